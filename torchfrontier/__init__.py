@@ -1,0 +1,67 @@
+"""Batched, differentiable stochastic frontier models for panel data.
+
+The public interface is the names in `__all__` here, in `torchfrontier.models` and in `torchfrontier.datasets`.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchfrontier import datasets, models
+    from torchfrontier.api import fit
+    from torchfrontier.core.errors import DataError, FrontierError, FrontierWarning, SpecificationError
+    from torchfrontier.core.estimator import Estimator
+    from torchfrontier.core.fit import Fit
+    from torchfrontier.core.panel import Panel
+    from torchfrontier.core.status import Status
+    from torchfrontier.models.registry import estimator
+    from torchfrontier.results.grouped import GroupedResults
+    from torchfrontier.results.results import Results
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DataError",
+    "Estimator",
+    "Fit",
+    "FrontierError",
+    "FrontierWarning",
+    "GroupedResults",
+    "Panel",
+    "Results",
+    "SpecificationError",
+    "Status",
+    "datasets",
+    "estimator",
+    "fit",
+    "models",
+]
+
+# Each name is imported on first use, so that the command line's help does not wait for torch.
+_SUBPACKAGES = ("datasets", "models")
+_HOMES = {
+    "DataError": "core.errors",
+    "Estimator": "core.estimator",
+    "Fit": "core.fit",
+    "FrontierError": "core.errors",
+    "FrontierWarning": "core.errors",
+    "GroupedResults": "results.grouped",
+    "Panel": "core.panel",
+    "Results": "results.results",
+    "SpecificationError": "core.errors",
+    "Status": "core.status",
+    "estimator": "models.registry",
+    "fit": "api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return _import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(_import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

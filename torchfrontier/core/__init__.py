@@ -1,0 +1,1 @@
+"""The tensor core: panels, the optimiser, inference, and the steps that every estimator shares."""

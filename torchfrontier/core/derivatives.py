@@ -1,0 +1,62 @@
+"""Derivatives of batched functions. Members are independent, so one backward pass of a sum serves them all."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfrontier.core.batching import detach
+from torchfrontier.core.linalg import inverse_on, matvec
+
+Objective = Callable[[Tensor, Any], Tensor]
+"""(points [batch, p], data) -> values [batch]."""
+
+
+def value_and_gradient(objective: Objective, point: Tensor, data: Any) -> tuple[Tensor, Tensor]:
+    with torch.enable_grad():
+        point = point.detach().requires_grad_()
+        value = objective(point, data)
+        (gradient,) = torch.autograd.grad(value.sum(), point)
+    return value.detach(), gradient
+
+
+def hessian(objective: Objective, point: Tensor, data: Any) -> Tensor:
+    """[batch, p, p]."""
+    with torch.enable_grad():
+        point = point.detach().requires_grad_()
+        return _jacobian_of_gradient(objective(point, detach(data)).sum(), point, point).mT
+
+
+def scores(terms: Callable[[Tensor], Tensor], point: Tensor) -> Tensor:
+    """The gradient of each term [batch, ...] of a sum: [batch, ..., p].
+
+    The gradient of Σ wᵢ termᵢ is linear in w, and its derivative in w holds the scores, so p passes find them all.
+    """
+    with torch.enable_grad():
+        point = point.detach().requires_grad_()
+        values = terms(point)
+        weights = torch.ones_like(values, requires_grad=True)
+        return _jacobian_of_gradient((weights * values).sum(), point, weights)
+
+
+def _jacobian_of_gradient(total: Tensor, point: Tensor, variable: Tensor) -> Tensor:
+    (gradient,) = torch.autograd.grad(total, point, create_graph=True)
+    columns = [
+        torch.autograd.grad(part, variable, retain_graph=True, materialize_grads=True)[0] for part in gradient.sum(0)
+    ]
+    return torch.stack(columns, -1)
+
+
+def implicit(objective: Objective, optimum: Tensor, data: Any, free: Tensor) -> Tensor:
+    """A maximiser, attached to the graph of the data by the implicit function theorem.
+
+    The first-order condition g(θ, data) = 0 gives dθ = −H⁻¹ dg, which is the derivative of one Newton step with a
+    detached Hessian. Only that derivative is kept, so the value is the same with gradients as without. Coordinates
+    that are not `free` are held fixed.
+    """
+    inverse = inverse_on(-hessian(objective, optimum, data), free).nan_to_num(0.0)
+    point = optimum.detach().requires_grad_()
+    (gradient,) = torch.autograd.grad(objective(point, data).sum(), point, create_graph=True)
+    gradient = torch.where(free & gradient.isfinite(), gradient, 0.0)
+    return optimum + matvec(inverse, gradient - gradient.detach())

@@ -1,0 +1,63 @@
+"""Why a member has the status INVALID_DATA or SINGULAR, in words."""
+
+import torch
+from torch import Tensor
+
+from torchfrontier.core.coverage import Coverage
+from torchfrontier.core.estimator import Estimator
+from torchfrontier.core.linalg import diagonal, least_squares
+from torchfrontier.core.panel import Panel
+from torchfrontier.core.sample import COLLINEAR, Scaling, moments
+
+_SMALLEST_PART = 1e-4
+"""A term takes part in a collinearity if it accounts for more than this share of the other's standard deviation."""
+
+
+def explain_refusal(estimator: Estimator, member: Panel, response: str, terms: list[str]) -> str:
+    """The cause and the remedy, for a batch of one that the estimator's screening refused."""
+    coverage = Coverage.of(member.mask)
+    if coverage.nobs == 0:
+        return "Every row has a missing value. Fill them in, or drop the terms that lack data."
+    for requirement in estimator._requirements(coverage, len(terms)):
+        if not requirement.met:
+            return requirement.otherwise
+    y, x = member.y.detach(), member.x.detach()
+    scaling, covariance = Scaling.of(y, x, coverage), moments(y, x, coverage)[1][0]
+    if not scaling.finite:
+        name = [*terms, response][int(diagonal(covariance).isfinite().byte().argmin())]
+        return f"{name} has values too large to compute with. Correct them, or rescale it."
+    if not scaling.varies:
+        return f"The response {response} is constant, so there is nothing to explain. Check the data."
+
+    noise = scaling.rounding[0, :-1].square()
+    if not scaling.full_rank:
+        return _describe(covariance[:-1, :-1], diagonal(covariance), noise, terms, "is constant", "")
+    factor = scaling.factor[0, :-1, :-1]
+    within = factor @ estimator._scan_all(y, x, coverage, scaling).gram[0, :-1, :-1] @ factor.mT / coverage.nobs
+    absorbed = f"{estimator._absorbed()}, so the firm effects of {estimator.name} absorb it"
+    return _describe(within, diagonal(covariance), noise, terms, absorbed, " once the firm effects are removed")
+
+
+def _describe(gram: Tensor, variances: Tensor, noise: Tensor, terms: list[str], vanishes: str, context: str) -> str:
+    """Name each term that the ones before it leave nothing of."""
+    kept: list[int] = []
+    faults = []
+    for index, term in enumerate(terms):
+        negligible = torch.maximum(2 * COLLINEAR * variances[index], 2 * noise[index])
+        chosen = [*kept, index]
+        coefficients, left = least_squares(gram[chosen][:, chosen])
+        if gram[index, index] <= negligible:
+            faults.append(f"{term} {vanishes}")
+        elif left <= negligible:
+            parts = coefficients.abs() * (diagonal(gram)[kept] / gram[index, index]).sqrt()
+            others = [terms[other] for other, part in zip(kept, parts, strict=True) if part > _SMALLEST_PART]
+            faults.append(f"{term} is collinear with {_listed(others, ', ')}{context}")
+        else:
+            kept.append(index)
+    if not faults:
+        return f"The terms {_listed(terms, ', ')} are too nearly collinear{context}. Drop one, or centre them."
+    return f"{_listed(faults, '; ')}. Drop {'this term' if len(faults) == 1 else 'these terms'} from the formula."
+
+
+def _listed(items: list[str], separator: str, most: int = 6) -> str:
+    return separator.join(items[:most]) + (f"{separator}and {len(items) - most} more" if len(items) > most else "")

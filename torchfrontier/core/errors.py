@@ -1,0 +1,47 @@
+"""The library's errors and warnings. A message names the cause, the place and the remedy."""
+
+import inspect
+import warnings
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+_MOST_CHOICES_LISTED = 25
+
+
+class FrontierError(Exception):
+    """Base class of every error that the library raises on purpose."""
+
+
+class SpecificationError(FrontierError, ValueError):
+    """The model, an option or the formula is not valid."""
+
+
+class DataError(FrontierError, ValueError):
+    """The data cannot be used as they are."""
+
+
+class FrontierWarning(UserWarning):
+    """Base class of the library's warnings."""
+
+
+def unknown(kind: str, name: object, valid: Iterable[object]) -> str:
+    """The message for a name that is not among the valid ones, with the nearest of them."""
+    choices = [str(choice) for choice in valid]
+    folded = {choice.strip().casefold(): choice for choice in choices}
+    nearest = [repr(folded[match]) for match in get_close_matches(str(name).casefold(), folded, n=2)]
+    hint = f" Did you mean {' or '.join(nearest)}?" if nearest else ""
+    listed = ", ".join(choices[:_MOST_CHOICES_LISTED]) + (", …" if len(choices) > _MOST_CHOICES_LISTED else "")
+    return f"Unknown {kind} {name!r}.{hint} Choose from: {listed}."
+
+
+def count(number: int, noun: str) -> str:
+    """'1 row', '1,200 rows'."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def warn(message: str) -> None:
+    """Issue a FrontierWarning that points to the caller's line, not to the library's."""
+    frame, depth = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("torchfrontier."):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, FrontierWarning, stacklevel=depth)

@@ -1,0 +1,160 @@
+"""The outcome of fitting a batch of panels, as tensors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchfrontier.core.batching import blockwise, detach, members_in
+from torchfrontier.core.coverage import Coverage
+from torchfrontier.core.errors import DataError, SpecificationError
+from torchfrontier.core.linalg import diagonal
+from torchfrontier.core.options import checked_level
+from torchfrontier.core.panel import Panel
+from torchfrontier.core.records import Estimates
+from torchfrontier.core.sample import moments
+from torchfrontier.core.status import Status
+
+if TYPE_CHECKING:
+    from torchfrontier.core.estimator import Estimator
+
+Result = TypeVar("Result")
+_Limits = tuple[tuple[Tensor, Tensor], tuple[Tensor, Tensor]]  # of effects, and of efficiency
+
+
+class Fit:
+    """Estimates for each member of a batch, on the panel's device and in its dtype.
+
+    `params`, `beta`, `loglik`, `effect` and `efficiency` carry gradients to the panel's `y` and `x`. Covariances and
+    intervals do not. They are computed on first use, from the panel, which must not be changed in place until then.
+    """
+
+    def __init__(
+        self, estimator: Estimator, panel: Panel, estimates: Estimates, effect: Tensor, efficiency: Tensor
+    ) -> None:
+        self.estimator = estimator
+        self.panel = panel
+        self._estimates = estimates
+        self._solution = solution = estimates.solution
+        self._layout = estimator._layout(panel.x.shape[-1])
+        self._latest_limits: tuple[float, _Limits] | None = None
+
+        self.status: Tensor = solution.status
+        """[batch]: values of `Status`."""
+        self.converged: Tensor = self.status <= Status.BOUNDARY
+        """[batch]: whether the optimum was found, in the interior or on a boundary."""
+        self._estimated = estimated = self.status < Status.SINGULAR
+        self.params: Tensor = estimates.params.masked_fill(solution.at_zero & estimated[:, None], 0.0).to(panel.dtype)
+        """[batch, p]: all parameters, in the order of `param_names`."""
+        loglik = solution.loglik - solution.density_rows * estimates.scaling.scale.log()
+        self.loglik: Tensor = torch.where(estimated, loglik, torch.nan).to(panel.dtype)
+        """[batch]. It is +∞ where the model fits the data exactly."""
+        self.nobs: Tensor = estimates.nobs.long()
+        """[batch]: observed cells."""
+        self.iterations: Tensor = solution.iterations
+        """[batch]: steps that the optimiser tried, over all starts."""
+        self.effect: Tensor = effect
+        """[batch, firm, time]: the firm's term in y = Xβ + effect + noise. NaN where unobserved."""
+        self.efficiency: Tensor = efficiency
+        """[batch, firm, time], in (0, 1]. NaN where unobserved."""
+
+    def __len__(self) -> int:
+        return len(self.panel)
+
+    def __repr__(self) -> str:
+        return f"Fit({self.estimator!r}, batch={len(self)}, converged={int(self.converged.sum())})"
+
+    @property
+    def param_names(self) -> list[str]:
+        """'Intercept' if the model has one, the slopes 'x0', 'x1', …, then the model's own parameters."""
+        return self._layout.names([f"x{index}" for index in range(self._layout.k)])
+
+    @property
+    def beta(self) -> Tensor:
+        """[batch, k]: the slopes."""
+        return self.params[:, self._layout.slopes]
+
+    @property
+    def aic(self) -> Tensor:
+        return (2 * self._solution.n_params - 2 * self.loglik).to(self.panel.dtype)
+
+    @property
+    def bic(self) -> Tensor:
+        return (self._estimates.nobs.log() * self._solution.n_params - 2 * self.loglik).to(self.panel.dtype)
+
+    @cached_property
+    def cov(self) -> Tensor:
+        """[batch, p, p], by the estimator's `cov_type`.
+
+        A parameter on a boundary is held fixed, and its row and column are NaN. So is all of an unconverged member.
+        """
+        known = self._solution.free & self.converged[:, None]
+        cov = self._from_data(self._covariance_block)
+        return torch.where(known[:, :, None] & known[:, None, :], cov, torch.nan).to(self.panel.dtype)
+
+    @property
+    def std_errors(self) -> Tensor:
+        """[batch, p]."""
+        return diagonal(self.cov).sqrt()
+
+    def efficiency_interval(self, *, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """Lower and upper limits for `efficiency`, given the estimated parameters."""
+        return self._limits(level)[1]
+
+    def effect_interval(self, *, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """Lower and upper limits for `effect`, given the estimated parameters."""
+        return self._limits(level)[0]
+
+    @property
+    def _has_intervals(self) -> bool:
+        return self.estimator._gives_intervals
+
+    def _limits(self, level: float) -> _Limits:
+        level, estimator = checked_level(level), self.estimator
+        if not self._has_intervals:
+            raise SpecificationError(
+                f"{estimator.name} gives no intervals for effects or efficiency. kalman, pitt_lee and bc92 do."
+            )
+        if self._latest_limits is not None and self._latest_limits[0] == level:
+            return self._latest_limits[1]
+
+        def block(y: Tensor, x: Tensor, coverage: Coverage, estimates: Estimates) -> tuple[tuple[Tensor, Tensor], ...]:
+            residual, own = estimator._residual(y, x, coverage, estimates.params)
+            limits = estimator._interval(residual, coverage, own, level)
+            return tuple(estimator._presented(limit, y, coverage) for limit in limits)
+
+        (low_effect, lower), (high_effect, upper) = self._from_data(block)
+        limits = (high_effect, low_effect) if estimator.cost else (low_effect, high_effect), (lower, upper)
+        self._latest_limits = level, limits
+        return limits
+
+    def _covariance_block(self, y: Tensor, x: Tensor, coverage: Coverage, estimates: Estimates) -> Tensor:
+        scaling, cost = estimates.scaling, self.estimator.cost
+        sample, jacobian = scaling.whitening(cost=cost).apply(y, x, coverage), self._layout.jacobian(scaling, cost=cost)
+        return jacobian @ self.estimator._covariance(sample, estimates.solution) @ jacobian.mT
+
+    def _from_data(self, function: Callable[[Tensor, Tensor, Coverage, Estimates], Result]) -> Result:
+        """Compute something more from the panel, a block at a time and outside the caller's graph."""
+
+        def block(y: Tensor, x: Tensor, mask: Tensor, estimates: Estimates, estimated: Tensor) -> Result:
+            coverage = Coverage.of(mask)
+            _check_unchanged(moments(y, x, coverage)[0], estimates, estimated)
+            return function(y, x, coverage, estimates)
+
+        with torch.inference_mode(False), torch.no_grad():
+            panel = self.panel
+            records = detach((panel.y, panel.x, panel.mask, self._estimates, self._estimated))
+            return blockwise(block, *records, size=members_in("block", panel.x))
+
+
+def _check_unchanged(mean: Tensor, estimates: Estimates, estimated: Tensor) -> None:
+    scaling = estimates.scaling
+    if not (((mean - scaling.mean).abs() <= 1e3 * scaling.rounding).all(-1) | ~estimated).all():
+        raise DataError(
+            "The panel's tensors were changed in place after the fit, so errors and intervals cannot be computed "
+            "from them. Ask for those before the change, or fit a panel of clones."
+        )

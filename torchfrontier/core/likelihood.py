@@ -1,0 +1,94 @@
+"""Estimators that maximise a likelihood."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import torch
+from torch import Tensor
+
+from torchfrontier.core import derivatives
+from torchfrontier.core.batching import detach
+from torchfrontier.core.coverage import Coverage
+from torchfrontier.core.estimator import Estimator
+from torchfrontier.core.inference import covariance
+from torchfrontier.core.lbfgs import Outcome
+from torchfrontier.core.options import Between
+from torchfrontier.core.records import Solution
+from torchfrontier.core.sample import Sample
+from torchfrontier.core.scanning import Scan
+from torchfrontier.core.search import Search
+from torchfrontier.core.status import Status
+
+
+@dataclass(frozen=True, kw_only=True)
+class LikelihoodEstimator(Estimator):
+    """A model states its likelihood twice, and the contract tests hold the two equal.
+
+    `_loglik_terms` is the definition, in the paper's parameters; standard errors come from it. `_objective` is the
+    same function on the summary of the data, in whatever coordinates make the search short.
+
+    max_iterations: the most steps that the optimiser tries from each start.
+    """
+
+    max_iterations: Annotated[int, Between(1, 1_000_000)] = 500
+
+    @abstractmethod
+    def _loglik_terms(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor]) -> Tensor:
+        """Terms with uncorrelated scores that sum to the log-likelihood, [batch, firm, term]."""
+
+    @abstractmethod
+    def _summarise(self, data: Scan, coverage: Coverage, resolution: Tensor) -> Any:
+        """The record that the search works on. Its `nobs` counts the rows in the likelihood."""
+
+    @abstractmethod
+    def _objective(self, point: Tensor, summary: Any) -> Tensor:
+        """The log-likelihood [batch] at a point [batch, coordinate] of the search."""
+
+    def _rounding(self, point: Tensor, summary: Any) -> Tensor:
+        """A generous bound on the objective's rounding error near a point."""
+        nobs: Tensor = summary.nobs
+        return 1e-11 * nobs
+
+    @abstractmethod
+    def _maximise(self, search: Search, usable: Tensor) -> tuple[Outcome, Tensor]:
+        """The best point from the model's starts, and which of its coordinates are in the interior."""
+
+    @abstractmethod
+    def _solution(self, outcome: Outcome, summary: Any) -> Solution:
+        """The parameters at the best point, usually with a status from `search_status`."""
+
+    def _solve(self, data: Scan, coverage: Coverage, resolution: Tensor, usable: Tensor) -> Solution:
+        summary = self._summarise(data, coverage, resolution)
+        with torch.no_grad():
+            search = Search(self._objective, self._rounding, detach(summary), self.max_iterations)
+            outcome, interior = self._maximise(search, usable)
+        if data.gram.requires_grad:
+            point = derivatives.implicit(self._objective, outcome.point, summary, interior)
+            # By the envelope theorem the optimum's own movement leaves the maximum unchanged.
+            outcome = outcome._replace(point=point, value=self._objective(outcome.point, summary))
+        return self._solution(outcome, summary)
+
+    def _covariance(self, sample: Sample, solution: Solution) -> Tensor:
+        layout = self._layout(sample.variables.shape[1] - 1)
+
+        def terms(params: Tensor) -> Tensor:
+            residual = sample.residual(params[:, layout.slopes])
+            if layout.intercept:
+                residual = sample.coverage.observed(residual - params[:, 0, None, None])
+            return self._loglik_terms(residual, sample.coverage, layout.own_values(params))
+
+        return covariance(
+            self.cov_type,
+            information=lambda: -derivatives.hessian(lambda params, _: terms(params).sum((1, 2)), solution.params, ()),
+            scores=lambda: derivatives.scores(terms, solution.params),
+            free=solution.free,
+            firms=sample.coverage.firms,
+        )
+
+
+def search_status(converged: Tensor, at_zero: Tensor, diverged: Tensor | None = None) -> Tensor:
+    """The status of a search, given the spreads [batch, p] that ended at zero."""
+    status = torch.where(at_zero.any(-1), Status.BOUNDARY, Status.CONVERGED)
+    status = torch.where(converged, status, Status.ITERATION_LIMIT)
+    return status if diverged is None else status.masked_fill(diverged, Status.NO_FINITE_OPTIMUM)

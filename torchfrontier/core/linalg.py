@@ -1,0 +1,54 @@
+"""Batched linear algebra in which one bad matrix never stops the others."""
+
+import torch
+from torch import Tensor
+
+
+def identity_like(matrix: Tensor) -> Tensor:
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (matrix @ vector.unsqueeze(-1)).squeeze(-1)
+
+
+def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The lower factor, and whether the matrix is positive definite. Where it is not, the factor is the identity."""
+    factor, failure = torch.linalg.cholesky_ex(matrix)
+    definite = (failure == 0) & diagonal(factor).isfinite().all(-1)
+    return torch.where(definite[..., None, None], factor, identity_like(matrix)), definite
+
+
+def inverse_factor(factor: Tensor) -> Tensor:
+    """The inverse of a lower triangular matrix."""
+    inverse: Tensor = torch.linalg.solve_triangular(factor, identity_like(factor), upper=False)
+    return inverse
+
+
+def inverse_on(matrix: Tensor, free: Tensor) -> Tensor:
+    """The inverse of the positive definite block that `free` picks out, with zeros around it. NaN if it is not so.
+
+    matrix: [..., p, p]. free: [..., p], boolean.
+    """
+    block = free[..., :, None] & free[..., None, :]
+    factor, definite = cholesky(torch.where(block, matrix, identity_like(matrix)))
+    root = inverse_factor(factor)
+    return torch.where(block, torch.where(definite[..., None, None], root.mT @ root, torch.nan), 0.0)
+
+
+def least_squares(gram: Tensor) -> tuple[Tensor, Tensor]:
+    """Coefficients [..., k] and residual sum of squares [...] from the cross products of [X, y], [..., k+1, k+1]."""
+    factor, _ = cholesky(gram[..., :-1, :-1])
+    projected = torch.linalg.solve_triangular(factor, gram[..., :-1, -1:], upper=False)
+    coefficients = torch.linalg.solve_triangular(factor.mT, projected, upper=True)
+    return coefficients.squeeze(-1), gram[..., -1, -1] - projected.square().sum((-2, -1))
+
+
+def cross_products(variables: Tensor) -> Tensor:
+    """Sums of products over all axes after the second: [batch, variable, ...] -> [batch, variable, variable]."""
+    flat = variables.flatten(2)
+    return flat @ flat.mT

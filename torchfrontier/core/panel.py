@@ -1,0 +1,116 @@
+"""A batch of panels as tensors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfrontier.core.errors import DataError, SpecificationError
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Panel:
+    """A batch of panels on one grid of firms and periods.
+
+    y: [batch, firm, time], the response, usually log output or log cost.
+    x: [batch, firm, time, k], the regressors, without a constant.
+    mask: [batch, firm, time], True where a cell is observed. Whatever lies elsewhere is ignored, NaN included, so
+        smaller panels are padded with masked firms and periods. Without a mask every cell is observed.
+
+    Tensors are kept, not copied. NumPy arrays are accepted, and integers become float64.
+    """
+
+    y: Tensor
+    x: Tensor
+    mask: Tensor
+
+    def __init__(self, y: Tensor | np.ndarray, x: Tensor | np.ndarray, mask: Tensor | np.ndarray | None = None) -> None:
+        y, x = _as_tensor("y", y), _as_tensor("x", x)
+        mask = y.new_ones((), dtype=torch.bool).expand(y.shape) if mask is None else _as_tensor("mask", mask)
+        _check_layout(y, x, mask)
+        dtype = torch.promote_types(y.dtype, x.dtype)
+        if not dtype.is_floating_point and not dtype.is_complex:
+            dtype = torch.float64
+        if dtype not in (torch.float32, torch.float64):
+            raise DataError(f"A panel holds float64 or float32, not {dtype}. Convert y and x with .double().")
+        object.__setattr__(self, "y", y.to(dtype))
+        object.__setattr__(self, "x", x.to(dtype))
+        object.__setattr__(self, "mask", mask)
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, members: int | slice | list[int] | Tensor) -> Panel:
+        """The chosen members, always with a batch axis."""
+        y, x, mask = self.y[members], self.x[members], self.mask[members]
+        return Panel(y, x, mask) if y.ndim == self.y.ndim else Panel(y[None], x[None], mask[None])
+
+    def __repr__(self) -> str:
+        batch, firms, periods, k = self.x.shape
+        return f"Panel({batch=}, {firms=}, {periods=}, {k=}, dtype={self.dtype}, device='{self.device}')"
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.y.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.y.device
+
+    def to(self, device: torch.device | str | None = None, *, dtype: torch.dtype | None = None) -> Panel:
+        """The same panel on another device, or in another precision."""
+        device = self.device if device is None else usable_device(device)
+        return Panel(self.y.to(device, dtype), self.x.to(device, dtype), self.mask.to(device))
+
+
+def usable_device(name: torch.device | str) -> torch.device:
+    """The named device, if this machine has it and it can do float64."""
+    try:
+        device = torch.device(name)
+    except (RuntimeError, TypeError):
+        raise SpecificationError(f"Unknown device {name!r}. Use 'cpu', 'cuda' or 'cuda:N'.") from None
+    if device.type == "mps":
+        raise SpecificationError("The 'mps' device has no float64, which estimation needs. Use 'cpu' or 'cuda'.")
+    if device.type not in ("cpu", "cuda"):
+        raise SpecificationError(f"The {device.type!r} device is not supported. Use 'cpu' or 'cuda'.")
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        raise SpecificationError(
+            f"The device '{device}' is not available: PyTorch finds {torch.cuda.device_count()} CUDA devices. "
+            "Use 'cpu', or install a CUDA build of PyTorch on a machine with a GPU."
+        )
+    return device
+
+
+def _as_tensor(name: str, values: Any) -> Tensor:
+    if isinstance(values, Tensor):
+        return values
+    if isinstance(values, np.ndarray) and values.dtype.kind in "biuf":
+        return torch.from_numpy(np.require(values, requirements=["C", "W"]))
+    raise DataError(
+        f"{name} must be a tensor or a numeric NumPy array, not {type(values).__name__}. For a DataFrame, use "
+        "torchfrontier.fit."
+    )
+
+
+def _check_layout(y: Tensor, x: Tensor, mask: Tensor) -> None:
+    shape = list(y.shape)
+    if y.ndim != 3:
+        raise DataError(f"y must be [batch, firm, time] but is {shape}. For a single panel, pass y[None] and x[None].")
+    if 0 in shape:
+        raise DataError(f"y is {shape}. A panel needs at least one member, one firm and one period.")
+    if x.shape[:-1] != y.shape:
+        raise DataError(
+            f"x must be [batch, firm, time, k] to match y's {shape} but is {list(x.shape)}. For a single regressor, "
+            "pass x[..., None]."
+        )
+    if mask.shape != y.shape:
+        raise DataError(f"mask must have y's shape {shape} but is {list(mask.shape)}. Use mask.expand_as(y).")
+    if mask.dtype != torch.bool:
+        raise DataError(f"mask must be boolean, True where observed, but is {mask.dtype}. Pass mask.bool().")
+    if not y.device == x.device == mask.device:
+        raise DataError(f"y, x and mask are on {y.device}, {x.device} and {mask.device}. Move them to one device.")
+    usable_device(y.device)

@@ -1,0 +1,121 @@
+"""A panel made ready for estimation: masked cells zeroed, the sign of a cost frontier reversed, units removed."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfrontier.core.coverage import Coverage
+from torchfrontier.core.linalg import cholesky, cross_products, diagonal, identity_like, inverse_factor, matvec
+from torchfrontier.core.scanning import Scan, scan
+
+COLLINEAR = 1e-12
+"""A regressor is collinear if the others leave less than this share of its variance."""
+FINEST = 1e-6
+"""The smallest standard deviation that sums of squares in float64 resolve, relative to the response's."""
+
+
+class Sample(NamedTuple):
+    """What a model estimates from. It is always float64, and always a production frontier."""
+
+    variables: Tensor  # [batch, k + 1, firm, time]: the standardised regressors, then the response; 0 if unobserved
+    coverage: Coverage
+
+    def residual(self, slopes: Tensor) -> Tensor:
+        """y − Xβ, [batch, firm, time]."""
+        return (combination(slopes)[:, None] @ self.variables.flatten(2)).view_as(self.variables[:, -1])
+
+
+def combination(slopes: Tensor) -> Tensor:
+    """[−β, 1], which turns the variables into y − Xβ."""
+    return torch.nn.functional.pad(-slopes, (0, 1), value=1.0)
+
+
+class Scaling(NamedTuple):
+    """The map [x, y] = mean + factor · standardised, with a lower triangular factor.
+
+    Standardised regressors are orthonormal, and the standardised response is the scaled residual of pooled least
+    squares. Units, origins and correlations among regressors therefore never reach a model. The map is a constant
+    as far as gradients go, which is exact, since no estimate depends on it.
+    """
+
+    mean: Tensor  # [batch, k + 1]
+    factor: Tensor  # [batch, k + 1, k + 1]
+    rounding: Tensor  # [batch, k + 1]: the rounding error of each variable, in its own units
+    finite: Tensor  # [batch]
+    varies: Tensor  # [batch]: the response is not constant
+    full_rank: Tensor  # [batch]
+
+    @staticmethod
+    def of(y: Tensor, x: Tensor, coverage: Coverage) -> "Scaling":
+        mean, covariance = moments(y, x, coverage)
+        variance = diagonal(covariance)
+        rounding = 4 * torch.finfo(y.dtype).eps * (mean.square() + variance).sqrt()
+        # The response's own pivot is only a unit. Lifting it keeps the factor usable when the regressors fit exactly.
+        lifted = covariance.clone()
+        lifted[:, -1, -1] *= 1 + 1e-8
+        factor, definite = cholesky(lifted)
+        independent = diagonal(factor).square() > torch.maximum(COLLINEAR * variance, rounding.square())
+        full_rank = definite & independent[:, :-1].all(-1)
+        factor = torch.where(full_rank[:, None, None], factor, identity_like(factor))
+        varies = variance[:, -1].sqrt() > rounding[:, -1]
+        return Scaling(mean, factor, rounding, variance.isfinite().all(-1), varies, full_rank)
+
+    @property
+    def scale(self) -> Tensor:
+        """The unit of the standardised response."""
+        return self.factor[:, -1, -1]
+
+    @property
+    def resolution(self) -> Tensor:
+        """The smallest standardised spread that can be told from zero."""
+        return (self.rounding[:, -1] / self.scale).clamp_min(FINEST)
+
+    def whitening(self, *, cost: bool) -> "Whitening":
+        """A cost frontier becomes the production frontier of (−y, −x)."""
+        matrix = inverse_factor(self.factor) * (-1 if cost else 1)
+        return Whitening(matrix[..., :-1].contiguous(), matrix[:, -1, -1:], -matrix @ self.mean[..., None])
+
+    def slopes(self) -> tuple[Tensor, Tensor]:
+        """(A, b) such that the slopes in the data's units are A · standardised slopes + b."""
+        inverse = inverse_factor(self.factor[:, :-1, :-1]).mT
+        return inverse * self.scale[:, None, None], matvec(inverse, self.factor[:, -1, :-1])
+
+    def identifies(self, gram: Tensor, nobs: Tensor) -> Tensor:
+        """Whether the standardised regressors keep full rank in what a model leaves of their cross products."""
+        factor, definite = cholesky(gram[:, :-1, :-1])
+        rounding = (self.rounding / diagonal(self.factor))[:, :-1]
+        left = diagonal(factor).square() / nobs[:, None]
+        return self.full_rank & definite & (left > rounding.square().clamp_min(COLLINEAR)).all(-1)
+
+
+class Whitening(NamedTuple):
+    """The inverse of a `Scaling`. Being triangular, it uses y for the last variable only."""
+
+    of_x: Tensor  # [batch, k + 1, k]
+    of_y: Tensor  # [batch, 1]
+    offset: Tensor  # [batch, k + 1, 1]
+
+    def apply(self, y: Tensor, x: Tensor, coverage: Coverage) -> Sample:
+        variables = torch.baddbmm(self.offset, self.of_x, x.flatten(1, 2).double().mT)
+        variables[:, -1].addcmul_(self.of_y, y.flatten(1).double())
+        return Sample(coverage.observed(variables.unflatten(-1, y.shape[1:])), coverage)
+
+
+@torch.no_grad()
+def moments(y: Tensor, x: Tensor, coverage: Coverage) -> tuple[Tensor, Tensor]:
+    """The mean [batch, k + 1] and the covariance of the regressors and the response over the observed cells."""
+    # Sums are taken about an observed cell, which keeps their digits however far from zero the data lie.
+    firm = coverage.counts.argmax(-1)
+    members = torch.arange(len(y), device=y.device)
+    period = coverage.pattern[members, 0 if coverage.complete else firm].byte().argmax(-1)
+    origin = torch.cat([x[members, firm, period], y[members, firm, period, None]], -1).double()
+
+    def about_origin(y: Tensor, x: Tensor, coverage: Coverage, origin: Tensor) -> Scan:
+        shifted = coverage.observed(torch.cat([x.movedim(-1, 1), y[:, None]], 1).double().sub_(origin))
+        return Scan(cross_products(shifted), shifted.sum((-2, -1)))
+
+    gram, sums, _ = scan(about_origin, y, x, coverage, origin[..., None, None])
+    assert sums is not None
+    shift = sums / coverage.nobs[:, None]
+    return origin + shift, gram / coverage.nobs[:, None, None] - shift[:, :, None] * shift[:, None, :]

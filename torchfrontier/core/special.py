@@ -1,0 +1,63 @@
+"""Normal tail functions whose values and derivatives stay accurate far from the centre."""
+
+import math
+
+import torch
+from torch import Tensor
+
+LOG_2PI = math.log(2 * math.pi)
+SQRT_HALF = math.sqrt(0.5)
+_CERTAIN = 9.0
+"""Φ(z) rounds to 1 from here on."""
+
+
+def log_mills(z: Tensor) -> Tensor:
+    """log Φ(z) + z²/2. The two cancel in the left tail, so neither is formed: the sum is the log of erfcx there."""
+    beyond = (z - _CERTAIN).relu()
+    return torch.addcmul(_log_mills_until_certain(z), beyond, 0.5 * beyond + _CERTAIN)
+
+
+def log_mills_change(z: Tensor, shift: Tensor) -> Tensor:
+    """log_mills(z − shift) − log_mills(z) for shift ≥ 0, without subtracting two large squares."""
+    beyond = (z - _CERTAIN).relu()
+    within = torch.minimum(shift, beyond)
+    squares = within * (0.5 * within - (beyond + _CERTAIN))
+    return _log_mills_until_certain(z - shift) - _log_mills_until_certain(z) + squares
+
+
+def _log_mills_until_certain(z: Tensor) -> Tensor:
+    scaled_tail: Tensor = torch.special.erfcx(z.clamp_max(_CERTAIN) * -SQRT_HALF)
+    return scaled_tail.log() - math.log(2)
+
+
+def inverse_mills_ratio(z: Tensor) -> Tensor:
+    """φ(z) / Φ(z)."""
+    return torch.exp(-0.5 * LOG_2PI - log_mills(z))
+
+
+def truncated_mean(z: Tensor) -> Tensor:
+    """The mean of N(z, 1) truncated to positive values: z + φ(z) / Φ(z)."""
+    # Far to the left the sum cancels, and its asymptotic series takes over.
+    far = z < -(200.0 if z.dtype == torch.float64 else 12.0)
+    inverse = -1 / torch.where(far, z, -1.0)
+    square = inverse.square()
+    return torch.where(far, inverse * (1 - square * (2 - 10 * square)), z + inverse_mills_ratio(z))
+
+
+def truncated_quantile(z: Tensor, probability: float) -> Tensor:
+    """The quantile of N(z, 1) truncated to positive values: the w with Φ(z − w) / Φ(z) = 1 − probability."""
+    log_survival = math.log1p(-probability)
+    direct = z - torch.special.ndtri((1 - probability) * 0.5 * torch.erfc(z.clamp_min(-5.0) * -SQRT_HALF))
+    # Where Φ would underflow: Newton's method on a concave function, from the exponential limit's quantile.
+    tail = z.clamp_max(-5.0)
+    quantile = log_survival / tail
+    for _ in range(5):
+        error = log_mills_change(tail, quantile) + quantile * (tail - 0.5 * quantile) - log_survival
+        quantile = quantile + error / inverse_mills_ratio(tail - quantile)
+    return torch.where(z < -5, quantile, direct)
+
+
+def safe_sqrt(variance: Tensor) -> Tensor:
+    """The square root, with a zero derivative in place of an infinite one at zero."""
+    zero = variance <= 0
+    return torch.where(zero, 0.0, torch.where(zero, 1.0, variance).sqrt())

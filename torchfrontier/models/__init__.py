@@ -1,0 +1,10 @@
+"""The estimators. Each is a frozen dataclass of options with `fit(panel) -> Fit`."""
+
+from torchfrontier.models.bc92 import BC92
+from torchfrontier.models.css import CSS
+from torchfrontier.models.fe import FixedEffects
+from torchfrontier.models.fourier import Fourier
+from torchfrontier.models.kalman import Kalman
+from torchfrontier.models.pitt_lee import PittLee
+
+__all__ = ["BC92", "CSS", "FixedEffects", "Fourier", "Kalman", "PittLee"]

@@ -1,0 +1,1 @@
+"""What the frontiers with composed errors share."""

@@ -1,0 +1,147 @@
+"""Finding the highest maximum of the Battese–Coelli likelihood, which on real data often has several.
+
+They arise where the model fits badly, so that sources of information disagree: variation within and between firms
+about the slopes, the trends in the mean and in the spread about η. One search starts from moment estimates, and its
+answer stands if the model then shows no sign of strain. Otherwise other starts follow, among them all those of each
+nested model, so that the larger model cannot end lower.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfrontier.core.batching import choose, put, take
+from torchfrontier.core.lbfgs import Bounds, Outcome
+from torchfrontier.core.search import TIE, Search, Start, highest
+from torchfrontier.likelihoods import composed
+from torchfrontier.models.composed import coordinates, moments
+from torchfrontier.models.composed.coordinates import DECAY, HALF_NORMAL, NOISE, NORMAL, SHAPE, SPREAD, Summary
+from torchfrontier.models.composed.moments import Lines, Shape
+
+_CONDENSED, _GENTLE = 16, 2.5
+"""So many artificial periods give the likelihood to eleven digits while |η|(T − 1) is below this."""
+_NEARLY_NORMAL = -5.0
+"""The shape at which μ/σ_u is about 3."""
+_FLAT = 1e-4
+"""A maximum that beats the normal limit by less than this says nothing of where the frontier is."""
+
+
+class Family(NamedTuple):
+    """Which of μ and η a model estimates."""
+
+    truncated: bool
+    decaying: bool
+
+    def bounds(self, summary: Summary) -> Bounds:
+        bounds = coordinates.widest_bounds(summary)
+        bounds = bounds if self.truncated else bounds.hold(SHAPE, HALF_NORMAL)
+        return bounds if self.decaying else bounds.hold(DECAY, 0.0)
+
+    def nested(self) -> list["Family"]:
+        """This family and those within it, smallest first."""
+        return [Family(t, d) for t in sorted({False, self.truncated}) for d in sorted({False, self.decaying})]
+
+    def guesses(self) -> list["_Guess"]:
+        """Where searches start. The first is the moment estimate."""
+        guesses = [_Guess("edge" if self.truncated else "half_normal", within) for within in (True, False)]
+        if self.truncated:
+            guesses += [_Guess("half_normal", True), _Guess("half_normal", False), _Guess("normal", True)]
+        if self.decaying:
+            guesses += [_Guess("half_normal", False, decay) for decay in (-12.0, -3.0, 0.7, 12.0)]
+            guesses += [_Guess("half_normal", True, decay) for decay in (-0.7, 3.0)]
+        if self.truncated and self.decaying:
+            guesses += [_Guess("half_normal", False, 3.0), _Guess("normal", False)]
+        return guesses
+
+
+class _Guess(NamedTuple):
+    shape: Shape
+    within: bool  # slopes from variation within firms, or else from pooled least squares
+    decay: float | None = None  # η(T − 1), or else its moment estimate
+
+
+def maximise(search: Search, usable: Tensor, family: Family) -> tuple[Outcome, Tensor]:
+    """The best point, and which of its coordinates are free there."""
+    quick = search._replace(data=coordinates.condensed(search.data, _CONDENSED if family.decaying else 3))
+    search = search if family.decaying else quick
+    lines, pooled = Lines.of(quick.data), _no_inefficiency(search.data)
+    best = quick.run(next(_starts(quick.data, lines, family, usable)))
+    doubtful = (usable & ~_unstrained(quick, lines, family, best, pooled)).nonzero().squeeze(1)
+    if len(doubtful):
+        best = put(best, doubtful, _look_further(search.on(doubtful), family, take(lines, doubtful)))
+
+    if family.truncated:
+        best = _or_normal_limit(search, family, best)
+    none = (best.point[:, SPREAD] <= coordinates.LEAST_SPREAD) | (best.value <= pooled.value + TIE)
+    best = choose(none, pooled._replace(iterations=best.iterations), best)
+    free = family.bounds(search.data).interior(best.point)
+    free[:, SPREAD:] &= ~none[:, None]
+    return best, free
+
+
+def _starts(summary: Summary, lines: Lines, family: Family, wanted: Tensor) -> Iterator[Start]:
+    bounds, within_slopes = family.bounds(summary), moments.within_slopes(summary, lines)
+    for shape, within, given in family.guesses():
+        slopes = within_slopes * within  # the standardised response is already the pooled residual
+        if family.decaying and given is None:
+            decay = moments.decay_estimate(summary, lines, slopes, shape)
+        else:
+            decay = torch.full_like(summary.nobs[:, None], given or 0.0)
+        yield moments.start(summary, bounds, wanted, slopes, decay, shape)
+
+
+def _look_further(search: Search, family: Family, lines: Lines) -> Outcome:
+    everyone = torch.ones_like(search.data.nobs, dtype=torch.bool)
+    smaller = [start for nested in family.nested()[:-1] for start in _starts(search.data, lines, nested, everyone)]
+    outcomes = search.run_all([*smaller, *_starts(search.data, lines, family, everyone)])
+    best = highest(outcomes[len(smaller) :])
+    if not smaller:
+        return best
+    nested = highest(outcomes[: len(smaller)])
+    released = search.run(Start(nested.point, family.bounds(search.data), nested.value > best.value + TIE))
+    return highest([best, released._replace(iterations=nested.iterations + released.iterations)])
+
+
+def _or_normal_limit(search: Search, family: Family, found: Outcome) -> Outcome:
+    """Toward the normal limit the likelihood can be so flat that a search stops short, so the limit is tried too."""
+    point = found.point
+    near = (point[:, SHAPE] < _NEARLY_NORMAL) & (point[:, SHAPE] > NORMAL) & found.value.isfinite()
+    # On the way there either the trend in mean inefficiency stays as it is, or, if the regressors absorb that, η does.
+    same_trend = _with(point, SHAPE, NORMAL)
+    same_eta = _with(same_trend, DECAY, (point[:, DECAY].sinh() * torch.exp((point[:, SHAPE] - NORMAL) / 4)).asinh())
+    bounds = family.bounds(search.data).hold(SHAPE, NORMAL)
+    limit = highest(search.run_all([Start(start, bounds, near) for start in (same_trend, same_eta)]))
+    return choose(limit.value > found.value - _FLAT, limit, found)._replace(
+        iterations=found.iterations + limit.iterations
+    )
+
+
+def _unstrained(search: Search, lines: Lines, family: Family, found: Outcome, pooled: Outcome) -> Tensor:
+    """Whether a maximum has none of the features that go with a second one."""
+    summary: Summary = search.data
+    point = found.point
+    visible = found.value - pooled.value > 50
+    # The slopes' distance from the pooled ones is the part of inefficiency that the regressors could explain.
+    uncorrelated = point[:, 1:NOISE].square().sum(-1).sqrt() < 0.5 * coordinates.SPREAD_UNIT * point[:, SPREAD].sinh()
+    unstrained = found.converged & visible & uncorrelated
+    if family.decaying:
+        at = coordinates.decode(point, summary)
+        unstrained &= (moments.trend_misfit(summary, lines, at) < 4) & (at.eta[:, 0].abs() * summary.span < _GENTLE)
+    skewed = found.value - search.objective(_with(point, SHAPE, NORMAL), summary) > 3
+    return unstrained & skewed
+
+
+def _no_inefficiency(summary: Summary) -> Outcome:
+    """Pooled least squares."""
+    point = _with(summary.sums.new_zeros(len(summary.sums), summary.sums.shape[1] + 4), SHAPE, HALF_NORMAL)
+    point[:, NOISE] = torch.maximum((summary.gram[:, -1, -1] / summary.nobs).sqrt(), summary.least_noise).log()
+    value = composed.normal_loglik(summary.gram[:, -1, -1], summary.nobs, point[:, NOISE].exp())
+    return Outcome(point, value, torch.ones_like(value, dtype=torch.bool), torch.zeros_like(value, dtype=torch.long))
+
+
+def _with(point: Tensor, coordinate: int, value: Tensor | float) -> Tensor:
+    point = point.clone()
+    point[:, coordinate] = value
+    return point

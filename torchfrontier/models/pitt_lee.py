@@ -1,0 +1,14 @@
+"""The random-effects frontier of Pitt and Lee (1981)."""
+
+from dataclasses import dataclass
+
+from torchfrontier.models.composed.estimator import ComposedErrorEstimator
+
+
+@dataclass(frozen=True, kw_only=True)
+class PittLee(ComposedErrorEstimator):
+    """yᵢₜ = α + Xᵢₜβ + vᵢₜ − uᵢ, with inefficiency uᵢ ≥ 0 constant over time."""
+
+    name = "pitt_lee"
+    _title = "Time-invariant inefficiency (Pitt and Lee 1981)"
+    _decaying = False

@@ -1,0 +1,39 @@
+"""The models by name. A model listed here works with `fit`, `by=`, the command line and the contract tests."""
+
+from typing import Any
+
+from torchfrontier.core.errors import SpecificationError, unknown
+from torchfrontier.core.estimator import Estimator
+from torchfrontier.core.options import option_types
+from torchfrontier.models.bc92 import BC92
+from torchfrontier.models.css import CSS
+from torchfrontier.models.fe import FixedEffects
+from torchfrontier.models.fourier import Fourier
+from torchfrontier.models.kalman import Kalman
+from torchfrontier.models.pitt_lee import PittLee
+
+MODELS: dict[str, type[Estimator]] = {
+    model.name: model
+    for model in (
+        FixedEffects,
+        CSS,
+        Fourier,
+        PittLee,
+        BC92,
+        Kalman,
+    )
+}
+
+
+def estimator(name: str, /, **options: Any) -> Estimator:
+    """The estimator with this name and these options, such as `estimator("css", degree=1, cost=True)`."""
+    if not isinstance(name, str) or name not in MODELS:
+        raise SpecificationError(unknown("model", name, MODELS))
+    check_option_names(MODELS[name], options)
+    return MODELS[name](**options)
+
+
+def check_option_names(model: type[Estimator], options: dict[str, Any]) -> None:
+    for option in options:
+        if option not in option_types(model):
+            raise SpecificationError(unknown(f"{model.name} option", option, option_types(model)))
