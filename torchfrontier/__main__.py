@@ -1,0 +1,3 @@
+from torchfrontier.cli import main
+
+main(prog_name="torchfrontier")

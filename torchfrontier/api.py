@@ -1,0 +1,116 @@
+"""The entry point for tables: `fit`."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any, overload
+
+import pandas as pd
+import torch
+
+from torchfrontier.core.errors import DataError, SpecificationError, count, warn
+from torchfrontier.core.estimator import Estimator
+from torchfrontier.core.inference import CovType
+from torchfrontier.core.options import checked
+from torchfrontier.core.panel import usable_device
+from torchfrontier.core.status import Status
+from torchfrontier.data.formula import Formula
+from torchfrontier.data.groups import Group, batches, split, to_panel
+from torchfrontier.data.rows import Table
+from torchfrontier.models.registry import check_option_names, estimator
+from torchfrontier.results.grouped import GroupedResults
+from torchfrontier.results.member import SCORE_COLUMNS, Member
+from torchfrontier.results.results import Results
+
+
+@overload
+def fit(formula: str, data: pd.DataFrame, *, by: None = None, **arguments: Any) -> Results: ...
+@overload
+def fit(formula: str, data: pd.DataFrame, *, by: str | int, **arguments: Any) -> GroupedResults: ...
+def fit(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    entity: Hashable | None = None,
+    time: Hashable | None = None,
+    model: str | Estimator = "kalman",
+    by: Hashable | None = None,
+    cost: bool = False,
+    cov_type: CovType | None = None,
+    device: torch.device | str | None = None,
+    **options: Any,
+) -> Results | GroupedResults:
+    """Fit a frontier to a table with one row for each firm and period.
+
+    formula: such as "log(output) ~ log(capital) + log(labour)". Rows with a missing value are left out and counted.
+    entity, time: the columns that identify a row. An (entity, time) MultiIndex serves in their place.
+    model: a model's name, with `options` its fields, or an estimator from `torchfrontier.models`.
+    by: a column whose groups are each fitted on their own, all in one batch.
+    cost: True for a cost frontier.
+    cov_type: "hessian" (unless an estimator object says otherwise), "opg", "robust" or "cluster".
+    device: where to compute; the CPU by default.
+
+    Data that cannot be fitted raise a DataError, except that under `by` one group's failure is only a warning. A
+    search that does not converge is a warning, and the result's `status` and `message` say why.
+    """
+    if checked("cost", cost, bool):
+        options["cost"] = True
+    if cov_type is not None:
+        options["cov_type"] = cov_type
+    chosen = _estimator(model, options)
+    device = usable_device("cpu" if device is None else device)
+    parsed, table = Formula.parse(formula), Table.of(data, entity, time, by)
+    groups = split(table, parsed)
+    _check_names(chosen, parsed, table, groups)
+
+    keys = table.frame[table.keys].copy()
+    results: dict[Hashable, Results] = {}
+    for batch in batches(groups):
+        fitted = chosen.fit(to_panel(batch).to(device))
+        for index, group in enumerate(batch):
+            results[group.label] = Results(Member(fitted, index, group, parsed, keys))
+    if by is None:
+        return _reported(results[None])
+    ordered = {group.label: results[group.label] for group in groups}
+    return _reported_groups(GroupedResults(by, ordered, int(table.column(by).isna().sum())))
+
+
+def _estimator(model: str | Estimator, options: dict[str, Any]) -> Estimator:
+    if not isinstance(model, Estimator):
+        return estimator(model, **options)
+    check_option_names(type(model), options)
+    return replace(model, **options)
+
+
+def _check_names(model: Estimator, formula: Formula, table: Table, groups: list[Group]) -> None:
+    if model._intercept and not formula.has_constant:
+        raise SpecificationError(f"{model.name} always has an intercept. Remove '- 1' or '0 +' from the formula.")
+    taken = {"Intercept", *(parameter.name for parameter in model._parameters())}
+    for name in sorted(taken.intersection(name for group in groups for name in group.design.names)):
+        raise SpecificationError(f"The term {name} has the name of a parameter of {model.name}. Write it as I({name}).")
+    for key in table.keys:
+        if key in SCORE_COLUMNS:
+            raise DataError(f"The column {key!r} has the name of a column of the efficiency table. Rename it.")
+
+
+def _suspect(result: Results) -> bool:
+    """Whether a fit deserves a warning. A variance at zero is ordinary, unless the model says that it is not."""
+    if result.status == Status.BOUNDARY:
+        return any(parameter.suspect_at_zero for parameter in result._member.at_zero)
+    return not result.converged
+
+
+def _reported(result: Results) -> Results:
+    if not result._member.estimated:
+        raise DataError(result.message)
+    if _suspect(result):
+        warn(f"{result.estimator.name} ended with the status '{result.status}'. {result.message}")
+    return result
+
+
+def _reported_groups(results: GroupedResults) -> GroupedResults:
+    suspect = [group for group, result in results.items() if _suspect(result)]
+    if not any(result._member.estimated for result in results.values()):
+        raise DataError(f"No group can be fitted. {results._describe(suspect)}")
+    if suspect:
+        warn(f"Check {len(suspect):,} of {count(len(results), 'group')}. {results._describe(suspect)}")
+    return results

@@ -1,0 +1,1 @@
+"""From a DataFrame to panels: formulas, the calendar, the grid of firms and periods, and reading files."""

@@ -1,0 +1,239 @@
+"""The expressions inside a formula's terms, such as log(capital / labour).
+
+They are written in Python's syntax but never run as Python. This module walks the syntax tree and knows only columns,
+literals, arithmetic, comparisons and the functions listed here, so a formula from someone else is only data.
+"""
+
+import ast
+import operator
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchfrontier.core.errors import DataError, SpecificationError, unknown
+from torchfrontier.data.rows import Table, show
+
+_FUNCTIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "log": np.log,
+    "log2": np.log2,
+    "log10": np.log10,
+    "log1p": np.log1p,
+    "exp": np.exp,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "center": lambda values: values - values.mean(),
+    "scale": lambda values: (values - values.mean()) / values.std(ddof=1),
+}
+_SAMPLE_DEPENDENT = ("center", "scale")
+_DOMAINS = {"log": "<= 0", "log2": "<= 0", "log10": "<= 0", "log1p": "<= -1", "sqrt": "< 0"}
+_ARITHMETIC: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+}
+_COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
+_QUOTED = re.compile(r"""('[^']*'|"[^"]*")|`([^`]*)`""")
+_LOOKS_NUMERIC = r"\s*[-+−$€£(]*\s*[.,]?\d[\d\s.,'’]*(?:[eE][-+]?\d+)?\s*[%)]?\s*"
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A checked expression. In its tree, names are columns and calls have one argument and a plain function name."""
+
+    text: str
+    tree: ast.expr
+
+    @staticmethod
+    def column(name: str) -> "Expression":
+        return Expression(name, ast.Name(name))
+
+    @staticmethod
+    def parse(text: str) -> "Expression":
+        quoted: dict[str, str] = {}
+
+        def stand_in(match: re.Match[str]) -> str:
+            if match[1]:
+                return match[1]
+            name = f"__quoted_{len(quoted)}"
+            quoted[name] = match[2]
+            return name
+
+        return Expression(text, _allowed(ast.parse(_QUOTED.sub(stand_in, text), mode="eval").body, quoted, text))
+
+    @property
+    def columns(self) -> list[str]:
+        functions = {node.func for node in ast.walk(self.tree) if isinstance(node, ast.Call)}
+        return [node.id for node in ast.walk(self.tree) if isinstance(node, ast.Name) and node not in functions]
+
+    @property
+    def learns_from_sample(self) -> bool:
+        return any(_function(node) in _SAMPLE_DEPENDENT for node in ast.walk(self.tree))
+
+    def evaluate(self, table: Table, rows: np.ndarray) -> "np.ndarray | pd.Categorical[Any]":
+        """Finite numbers, or categories, at these positions of the table."""
+        tree = self.tree
+        if isinstance(tree, ast.Call) and _function(tree) == "C":
+            return _categories(_Evaluation(table, rows).raw(tree.args[0]))
+        if isinstance(tree, ast.Name) and _holds_labels(table.column(tree.id)):
+            return _categories(table.column(tree.id).iloc[rows])
+        return self.numbers(table, rows)
+
+    def numbers(self, table: Table, rows: np.ndarray) -> np.ndarray:
+        return _Evaluation(table, rows).numbers(self.tree)
+
+
+def _function(node: ast.AST) -> str | None:
+    return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
+
+
+def _allowed(node: ast.expr, quoted: dict[str, str], text: str) -> ast.expr:
+    """A new tree of allowed nodes only."""
+
+    def check(child: ast.expr) -> ast.expr:
+        return _allowed(child, quoted, text)
+
+    match node:
+        case ast.Name(name):
+            return ast.Name(quoted.get(name, name))
+        case ast.Attribute(ast.Name() | ast.Attribute() as owner, name):  # R's names, such as gdp.real
+            dotted = check(owner)
+            assert isinstance(dotted, ast.Name)
+            return ast.Name(f"{dotted.id}.{name}")
+        case ast.Constant(int() | float() | str()):
+            return node
+        case ast.UnaryOp(sign, operand) if type(sign) in _ARITHMETIC:
+            return ast.UnaryOp(sign, check(operand))
+        case ast.BinOp(left, sign, right) if type(sign) in _ARITHMETIC:
+            return ast.BinOp(check(left), sign, check(right))
+        case ast.BinOp(op=ast.BitXor()):
+            raise SpecificationError(f"In the term {text}, write a power with ** and not with ^.")
+        case ast.Compare(left, [sign], [right]) if type(sign) in _COMPARISONS:
+            return ast.Compare(check(left), [sign], [check(right)])
+        case ast.Call(function, arguments, keywords):
+            name = re.sub(r"^(np|numpy)\.", "", ast.unparse(function))
+            if name not in (*_FUNCTIONS, "I", "C"):
+                raise SpecificationError(f"In the term {text}: " + unknown("function", name, [*_FUNCTIONS, "I", "C"]))
+            if len(arguments) != 1 or keywords:
+                raise SpecificationError(f"In the term {text}, {name} takes exactly one argument.")
+            return ast.Call(ast.Name(name), [check(arguments[0])], [])
+    raise SpecificationError(
+        f"The term {text} is not allowed in a formula, which holds only columns, numbers, + - * / **, comparisons and "
+        f"the functions {', '.join(_FUNCTIONS)}, I and C. Compute it as a column of the data instead."
+    )
+
+
+@dataclass(frozen=True)
+class _Evaluation:
+    table: Table
+    rows: np.ndarray
+
+    def raw(self, node: ast.expr) -> Any:
+        """A column or a literal as it is, for comparing or as categories."""
+        if isinstance(node, ast.Name):
+            return self.table.column(node.id).iloc[self.rows].reset_index(drop=True)
+        if isinstance(node, ast.Constant) and isinstance(node.value, str):
+            return node.value
+        return self.numbers(node)
+
+    def numbers(self, node: ast.expr) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            values = np.broadcast_to(np.asarray(self._compute(node), dtype=float), self.rows.shape)
+        finite = np.isfinite(values)
+        if not finite.all():
+            raise DataError(self._not_finite(node, self.rows[~finite]))
+        return values
+
+    def _compute(self, node: ast.expr) -> Any:
+        match node:
+            case ast.Name(name):
+                return self._column(name)
+            case ast.Constant(int() | float() as number):
+                return float(str(number + 0))  # through text, where an enormous integer becomes infinite
+            case ast.UnaryOp(sign, operand):
+                return _ARITHMETIC[type(sign)](self.numbers(operand))
+            case ast.BinOp(left, sign, right):
+                return _ARITHMETIC[type(sign)](self.numbers(left), self.numbers(right))
+            case ast.Compare(left, [sign], [right]):
+                return self._compare(node, left, _COMPARISONS[type(sign)], right)
+            case ast.Call(ast.Name(name), [argument]) if name != "C":
+                return self.numbers(argument) if name == "I" else _FUNCTIONS[name](self.numbers(argument))
+        raise SpecificationError(f"{ast.unparse(node)} is not a number, but the formula uses it as one.")
+
+    def _compare(self, node: ast.expr, left: ast.expr, compare: Callable[[Any, Any], Any], right: ast.expr) -> Any:
+        sides = [self.raw(side) for side in (left, right)]
+        numeric = [pd.api.types.is_numeric_dtype(np.asarray(side)) for side in sides]
+        try:
+            if numeric[0] == numeric[1]:
+                return compare(*sides)
+        except (TypeError, ValueError):
+            pass
+        raise DataError(
+            f"{ast.unparse(node)} compares values of different kinds. Compare numbers with numbers and text with text."
+        )
+
+    def _column(self, name: str) -> np.ndarray:
+        column = self.table.column(name).iloc[self.rows]
+        if column.dtype.kind in "biuf":
+            return column.to_numpy(dtype=float)
+        if column.dtype.kind in "mMc" or isinstance(column.dtype, pd.PeriodDtype):
+            raise DataError(
+                f"The column {name!r} holds {column.dtype} values, not real numbers. Make a numeric column from it."
+            )
+        values = column.astype(object)
+        converted = pd.to_numeric(values, errors="coerce")
+        text = converted.isna().to_numpy()
+        if text.any():
+            raise DataError(
+                f"The column {name!r} has text such as {show(values[text].iloc[0])} where a number is needed, in "
+                f"{self.table.where(self.rows[text])}. Correct those values or leave them empty; if the column holds "
+                f"categories, write C({name})."
+            )
+        if any(isinstance(value, str) for value in values):
+            raise DataError(
+                f"The column {name!r} holds numbers stored as text. Convert it with pandas.to_numeric, or write "
+                f"C({name}) if they are categories."
+            )
+        return converted.to_numpy(dtype=float)
+
+    def _not_finite(self, node: ast.expr, rows: np.ndarray) -> str:
+        text, where, function = ast.unparse(node), self.table.where(rows), _function(node)
+        if isinstance(node, ast.Call) and function in _DOMAINS:
+            condition = f"{ast.unparse(node.args[0])} {_DOMAINS[function]}"
+            return f"{text} is undefined where {condition}, in {where}. Correct or drop those rows."
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Div):
+            return (
+                f"{text} is undefined where {ast.unparse(node.right)} is zero, in {where}. Correct or drop those rows."
+            )
+        return f"{text} is not a finite number in {where}. Correct or drop those rows."
+
+
+def _holds_labels(column: "pd.Series[Any]") -> bool:
+    """Whether a column holds categories. One number among its text makes it a numeric column with mistakes in it."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return True
+    if column.dtype.kind in "biufcmM" or isinstance(column.dtype, pd.PeriodDtype):
+        return False
+    distinct = pd.Series(column.dropna().unique(), dtype=object)
+    is_text = all(isinstance(value, str) for value in distinct)
+    return is_text and not distinct.str.fullmatch(_LOOKS_NUMERIC).any()
+
+
+def _categories(values: Any) -> "pd.Categorical[Any]":
+    """Only the categories that occur, sorted unless the column has an order of its own."""
+    codes, levels = pd.factorize(pd.Series(values), sort=True)
+    return pd.Categorical.from_codes(codes, pd.Index(list(levels)))

@@ -1,0 +1,111 @@
+"""Formulas. formulaic does the algebra of terms and the coding of categories, and is given no code to run."""
+
+import math
+import re
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor, Term
+
+from torchfrontier.core.errors import DataError, SpecificationError
+from torchfrontier.data.expression import Expression
+from torchfrontier.data.rows import Table
+
+MOST_COLUMNS = 2000
+_EXAMPLE = "such as 'log(output) ~ log(capital) + log(labour)'"
+
+
+class Design(NamedTuple):
+    """A formula's values on some rows."""
+
+    y: np.ndarray  # [row]
+    x: np.ndarray  # [row, k], without a constant
+    names: list[str]
+    categorical: bool
+
+
+@dataclass(frozen=True)
+class Formula:
+    text: str
+    response: Expression
+    factors: dict[str, Expression]
+    terms: tuple[Term, ...]
+    """The right-hand side, with each factor looked up by its text."""
+    has_constant: bool
+
+    @staticmethod
+    def parse(text: str) -> "Formula":
+        if not isinstance(text, str):
+            raise SpecificationError(f"The formula comes first and is text, {_EXAMPLE}, not {type(text).__name__}.")
+        try:
+            return _parse(text)
+        except (FormulaicError, SyntaxError, RecursionError) as error:
+            reason = error.msg if isinstance(error, SyntaxError) else re.split(r"\n|(?<=\.) ", str(error))[0]
+            raise SpecificationError(
+                f"The formula {text!r} cannot be read: {reason.rstrip('.')}. Write it as response ~ terms, {_EXAMPLE}, "
+                "with `backticks` around a column name that has spaces or symbols or is a Python keyword."
+            ) from None
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns of the data that it uses."""
+        return list(dict.fromkeys(name for part in (self.response, *self.factors.values()) for name in part.columns))
+
+    @property
+    def learns_from_sample(self) -> bool:
+        return any(part.learns_from_sample for part in (self.response, *self.factors.values()))
+
+    def evaluate(self, table: Table, rows: np.ndarray) -> Design:
+        """The response and the regressors at these positions, which must have no missing values."""
+        y = self.response.numbers(table, rows)
+        values = {text: factor.evaluate(table, rows) for text, factor in self.factors.items()}
+        levels = {text: len(value.categories) for text, value in values.items() if isinstance(value, pd.Categorical)}
+        columns = sum(math.prod(levels.get(factor.expr, 1) for factor in term.factors) for term in self.terms)
+        if columns > MOST_COLUMNS:
+            most = f", most of them from {max(levels, key=levels.__getitem__)}" if levels else ""
+            raise DataError(
+                f"The formula expands to about {columns:,} columns{most}, and the limit is {MOST_COLUMNS:,}. Firms "
+                "need no dummies, since every model has firm effects. Merge categories or drop terms."
+            )
+        # Categories are always coded against a constant: a model has either an intercept or effects that contain one.
+        terms = formulaic.Formula([Term([Factor("1", eval_method="literal")]), *self.terms])
+        frame = pd.DataFrame(values, index=pd.RangeIndex(len(rows)), copy=False)
+        matrix = terms.get_model_matrix(frame, context={}, output="numpy", na_action="ignore")
+        names, x = list(matrix.model_spec.column_names[1:]), np.asarray(matrix, dtype=float)[:, 1:]
+        finite = np.isfinite(x)
+        if not finite.all():
+            column = int(finite.all(0).argmin())
+            raise DataError(f"{names[column]} overflows in {table.where(rows[~finite[:, column]])}. Rescale its parts.")
+        return Design(y, x, names, bool(levels))
+
+
+def _parse(text: str) -> Formula:
+    parsed = formulaic.Formula(text)
+    left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
+    if not isinstance(left, formulaic.SimpleFormula) or not isinstance(right, formulaic.SimpleFormula):
+        raise SpecificationError(f"The formula {text!r} must be response ~ terms, with one ~ and no |, {_EXAMPLE}.")
+    if len(left) != 1 or len(left[0].factors) != 1 or _is_number(left[0].factors[0]):
+        raise SpecificationError(
+            f"The formula {text!r} must have one response to the left of ~. Put arithmetic inside a function, as in "
+            "log(cost / wage) or I(y - x)."
+        )
+    terms = [term for term in right if not all(map(_is_number, term.factors))]
+    factors = {factor.expr: _expression(factor) for term in terms for factor in term.factors if not _is_number(factor)}
+    looked_up = tuple(
+        Term([factor if _is_number(factor) else Factor(factor.expr, eval_method="lookup") for factor in term.factors])
+        for term in terms
+    )
+    return Formula(text, _expression(left[0].factors[0]), factors, looked_up, len(terms) < len(right))
+
+
+def _is_number(factor: Factor) -> bool:
+    return factor.eval_method is Factor.EvalMethod.LITERAL
+
+
+def _expression(factor: Factor) -> Expression:
+    is_column = factor.eval_method is Factor.EvalMethod.LOOKUP
+    return Expression.column(factor.expr) if is_column else Expression.parse(factor.expr)

@@ -1,0 +1,139 @@
+"""From a table and a formula to panels: the rows in use, their groups, and their cells on a grid."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchfrontier.core.errors import DataError, count
+from torchfrontier.core.panel import Panel
+from torchfrontier.data.calendar import Calendar, Placement
+from torchfrontier.data.formula import Design, Formula
+from torchfrontier.data.rows import Table
+
+MOST_NUMBERS = 2**30
+"""In one group's grid of firms × periods × variables: 8 GiB."""
+_FREE_PADDING = 2**20
+"""Cells of padding that a batch may have beyond as many as it has real ones."""
+
+
+@dataclass(frozen=True)
+class Group:
+    """The rows of one panel and where each lies on its grid."""
+
+    label: Hashable
+    rows: np.ndarray  # positions in the table, ascending
+    firm: np.ndarray
+    firms: int
+    calendar: Placement
+    design: Design
+    left_out: int  # rows with a missing value
+    missing: dict[Hashable, int]  # how many of them each column accounts for
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """A group with no rows still has one cell, masked."""
+        return max(self.firms, 1), max(self.calendar.length, 1)
+
+
+def split(table: Table, formula: Formula) -> list[Group]:
+    """One group for each value of `by`, or a single one, each as it would be if it were fitted alone."""
+    absent = {name: table.column(name).isna().to_numpy() for name in dict.fromkeys([*table.keys, *formula.columns])}
+    keyed = np.flatnonzero(~np.any([absent[key] for key in table.keys], 0))
+    complete = ~np.any(list(absent.values()), 0)
+    absent = {name: flags for name, flags in absent.items() if flags.any()}
+    used = np.flatnonzero(complete)
+    if len(used) == 0:
+        missing = describe_missing(_tally(absent, slice(None)))
+        raise DataError(f"Every row has a missing value ({missing}). Fill them in, or drop the terms that lack data.")
+
+    codes, labels = (np.zeros(len(complete), dtype=int), [None]) if table.by is None else _codes(table.column(table.by))
+    entities, _ = _codes(table.column(table.entity))
+    calendar = Calendar.of(pd.Series(1, index=table.frame.index) if table.time is None else table.column(table.time))
+    _check_unique(table, keyed, codes[keyed], entities[keyed], calendar.ticks[calendar.codes[keyed]])
+    design = formula.evaluate(table, used)
+    position = np.cumsum(complete) - 1  # of a complete row among those in use
+
+    def group(label: Hashable, members: np.ndarray) -> Group:
+        rows = members[complete[members]]
+        own = slice(None) if len(rows) == len(used) else position[rows]
+        if len(rows) in (0, len(used)) or not (design.categorical or formula.learns_from_sample):
+            values = design._replace(y=design.y[own], x=design.x[own])
+        else:  # its dummies and its means are its own
+            values = formula.evaluate(table, rows)
+        firm, firms = pd.factorize(entities[rows], sort=True)
+        placement = calendar.place(rows) if len(rows) else Placement(rows, 0, "")
+        return Group(
+            label, rows, firm, len(firms), placement, values, len(members) - len(rows), _tally(absent, members)
+        )
+
+    order = np.argsort(codes, kind="stable")
+    starts = np.searchsorted(codes[order], np.arange(len(labels) + 1))
+    return [group(label, order[start:stop]) for label, start, stop in zip(labels, starts, starts[1:], strict=False)]
+
+
+def batches(groups: list[Group]) -> Iterator[list[Group]]:
+    """Groups that share a batch: all of them, unless their columns differ in number or padding would dwarf the data."""
+    ordered = sorted(groups, key=lambda group: (len(group.design.names), group.shape))
+    for _, alike in groupby(ordered, key=lambda group: len(group.design.names)):
+        batch: list[Group] = []
+        cells = periods = 0
+        for group in alike:
+            firms, length = group.shape
+            if batch and (len(batch) + 1) * firms * max(periods, length) > 2 * (cells + firms * length) + _FREE_PADDING:
+                yield batch
+                batch, cells, periods = [], 0, 0
+            batch.append(group)
+            cells, periods = cells + firms * length, max(periods, length)
+        yield batch
+
+
+def to_panel(groups: list[Group]) -> Panel:
+    firms, periods = (max(sizes) for sizes in zip(*(group.shape for group in groups), strict=True))
+    k = len(groups[0].design.names)
+    if firms * periods * (k + 1) > MOST_NUMBERS:
+        raise DataError(
+            f"A grid of {count(firms, 'firm')} × {count(periods, 'period')} × {count(k + 1, 'variable')} is past the "
+            f"limit of {MOST_NUMBERS:,} numbers. Check that entity and time name the right columns, or split the data."
+        )
+    shape = (len(groups), firms, periods)
+    y, x, mask = np.zeros(shape), np.zeros((*shape, k)), np.zeros(shape, dtype=bool)
+    for member, group in enumerate(groups):
+        cells = (member, group.firm, group.calendar.period)
+        y[cells], x[cells], mask[cells] = group.design.y, group.design.x, True
+    return Panel(y, x, mask)
+
+
+def describe_missing(missing: dict[Hashable, int]) -> str:
+    return ", ".join(f"{rows:,} in {name}" for name, rows in missing.items())
+
+
+def _tally(absent: dict[Hashable, np.ndarray], rows: np.ndarray | slice) -> dict[Hashable, int]:
+    counts = {name: int(flags[rows].sum()) for name, flags in absent.items()}
+    return {name: number for name, number in counts.items() if number}
+
+
+def _codes(column: "pd.Series[Any]") -> tuple[np.ndarray, list[Hashable]]:
+    """Codes in the order of the values, so that the order of the rows changes nothing. Missing values get −1."""
+    try:
+        codes, labels = pd.factorize(column, sort=True)
+    except TypeError:  # values of kinds that have no order among them
+        codes, labels = pd.factorize(column)
+    return codes, labels.tolist()
+
+
+def _check_unique(table: Table, rows: np.ndarray, *keys: np.ndarray) -> None:
+    """Refuse rows that share a cell, also when their periods are spelled differently."""
+    repeated = pd.DataFrame(dict(enumerate(keys)), copy=False).duplicated().to_numpy()
+    if not repeated.any():
+        return
+    where = table.where(rows[repeated])
+    if table.time is None:
+        raise DataError(f"{table.entity} repeats in {where}. Name the column that holds the period with time=.")
+    raise DataError(
+        f"A firm can have one row a period, but {table.entity} and {table.time} repeat an earlier row's in {where}. "
+        "Drop or combine the duplicates, or check that entity and time name the right columns."
+    )

@@ -1,0 +1,72 @@
+"""Reading a delimited text file without changing what it says."""
+
+import codecs
+import csv
+import warnings
+from collections import Counter
+from collections.abc import Collection
+from pathlib import Path
+
+import pandas as pd
+
+from torchfrontier.core.errors import DataError
+
+MISSING = ["", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null"]
+_DELIMITERS = ",;\t|"
+_SAVE_AS = "Save it as CSV in UTF-8, with one header row and decimal points."
+
+
+def read_csv(path: Path, *, identifiers: Collection[str], time: str | None = None) -> pd.DataFrame:
+    """The file as a table. Identifiers stay text, so that 007 keeps its zeros and NA can be a country."""
+    try:
+        encoding = _encoding(path)
+        delimiter, names = _header(path, encoding)
+        text = [name for name in names if name in identifiers or name == time]
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", pd.errors.ParserWarning)  # such as for rows longer than the header
+            data = pd.read_csv(
+                path,
+                sep=delimiter,
+                encoding=encoding,
+                header=0,
+                names=names,
+                index_col=False,
+                dtype=dict.fromkeys(text, str),
+                keep_default_na=False,
+                na_values={name: [""] if name in identifiers else MISSING for name in names},
+                skipinitialspace=True,
+                low_memory=False,
+                compression=None,
+            )
+    except UnicodeError:
+        raise DataError(f"{path} is not text in UTF-8 or UTF-16. {_SAVE_AS}") from None
+    except (pd.errors.ParserError, pd.errors.ParserWarning, csv.Error) as error:
+        reason = str(error).strip().removeprefix("Error tokenizing data. C error: ").rstrip(".")
+        raise DataError(f"{path} cannot be read as a table: {reason}. {_SAVE_AS}") from None
+    for name in data.select_dtypes(exclude=["number", "bool"]):
+        stripped = data[name].str.strip()
+        data[name] = stripped.mask(stripped == "")
+    return data.dropna(how="all")
+
+
+def _encoding(path: Path) -> str:
+    with path.open("rb") as file:
+        start = file.read(2)
+    return "utf-16" if start in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig"
+
+
+def _header(path: Path, encoding: str) -> tuple[str, list[str]]:
+    """The delimiter, and the names of the columns."""
+    with path.open(encoding=encoding) as file:
+        line = next((line for line in file if line.strip()), None)
+    if line is None:
+        raise DataError(f"{path} is empty. It needs a header row and a row for each firm and period.")
+    if "\0" in line:
+        raise UnicodeError
+    splits = {mark: next(csv.reader([line], delimiter=mark, skipinitialspace=True)) for mark in _DELIMITERS}
+    delimiter = max(splits, key=lambda mark: len(splits[mark]))
+    names = [name.strip() or f"Unnamed: {index}" for index, name in enumerate(splits[delimiter])]
+    name, repeats = Counter(names).most_common(1)[0]
+    if repeats > 1:
+        raise DataError(f"{path} has {repeats} columns named {name!r}. Rename or drop all but one.")
+    return delimiter, names

@@ -1,0 +1,89 @@
+"""The user's table, with the columns that identify each row."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchfrontier.core.errors import DataError, SpecificationError, count, unknown
+
+_EXAMPLES = 3
+
+
+@dataclass(frozen=True)
+class Table:
+    """A DataFrame whose index levels count as columns. Rows are referred to by position."""
+
+    frame: pd.DataFrame
+    entity: Hashable
+    time: Hashable | None
+    by: Hashable | None
+
+    @staticmethod
+    def of(data: pd.DataFrame, entity: Hashable | None, time: Hashable | None, by: Hashable | None) -> "Table":
+        if not isinstance(data, pd.DataFrame):
+            raise DataError(
+                f"data must be a pandas DataFrame, not {type(data).__name__}. Read a file with pandas.read_csv, or "
+                "pass tensors to torchfrontier.Panel."
+            )
+        for argument, name in (("entity", entity), ("time", time), ("by", by)):
+            if not isinstance(name, Hashable):
+                raise SpecificationError(f"{argument} must name one column, not {name!r}. Combine several into one.")
+        if data.index.nlevels == 2 and entity in (None, data.index.names[0]) and time is None:
+            first, second = data.index.names
+            levels = ["entity" if first is None else first, "time" if second is None else second]
+            data, (entity, time) = data.rename_axis(levels), levels
+        if entity is None:
+            raise SpecificationError(
+                "Name the column that identifies firms with entity=, or index data by (entity, time)."
+            )
+        keys = [key for key in (by, entity, time) if key is not None]
+        if len(set(keys)) < len(keys):
+            raise SpecificationError(
+                f"entity, time and by must be different columns, but are {entity!r}, {time!r}, {by!r}."
+            )
+
+        levels = [name for name in data.index.names if name is not None and name not in data.columns]
+        if levels or set(data.index.names) & set(keys):
+            frame = data.reset_index(levels) if levels else data
+            # An index level and a column of one name would make the tables that keep this index ambiguous.
+            data = frame.reset_index(drop=True) if set(data.index.names) & set(keys) else frame.set_axis(data.index)
+        table = Table(data, entity, time, by)
+        for key in keys:
+            table.column(key)
+        if len(data) == 0:
+            raise DataError("The data have no rows. Check the file, or the filter that made them.")
+        return table
+
+    @property
+    def keys(self) -> list[Hashable]:
+        return [key for key in (self.by, self.entity, self.time) if key is not None]
+
+    def column(self, name: Hashable) -> "pd.Series[Any]":
+        if name not in self.frame.columns:
+            raise DataError(unknown("column", name, self.frame.columns))
+        values = self.frame[name]
+        if isinstance(values, pd.DataFrame):
+            raise DataError(f"The data have {values.shape[1]} columns named {name!r}. Rename or drop all but one.")
+        return values
+
+    def where(self, rows: np.ndarray) -> str:
+        """'3 rows (first: firm "A12", year 2004; …)' for these positions."""
+        return f"{count(len(rows), 'row')} ({self.examples(rows)})"
+
+    def examples(self, rows: np.ndarray) -> str:
+        named = [
+            ", ".join(f"{key} {show(self.column(key).iloc[row])}" for key in self.keys) for row in rows[:_EXAMPLES]
+        ]
+        return ("first: " if len(rows) > _EXAMPLES else "") + "; ".join(named)
+
+
+def show(value: object) -> str:
+    """A value from the data as it appears in a message."""
+    if isinstance(value, pd.Timestamp) and value == value.normalize():
+        return str(value.date())
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        return str(int(value))
+    return f'"{value}"' if isinstance(value, str) else str(value)

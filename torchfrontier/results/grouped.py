@@ -1,0 +1,106 @@
+"""The fits of many groups, from `fit(..., by=...)`."""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchfrontier.core.errors import FrontierError, unknown, warn
+from torchfrontier.data.rows import show
+from torchfrontier.results.member import Member
+from torchfrontier.results.results import Results
+from torchfrontier.results.summaries import summarise_groups
+from torchfrontier.results.summary import Summary
+
+_GROUPS_NAMED = 5
+
+
+class _UnknownGroupError(FrontierError, KeyError):
+    __str__ = Exception.__str__
+
+
+class GroupedResults(Mapping[Hashable, Results]):
+    """Maps each group to its `Results`. A group that could not be fitted has NaN values, a status and a message."""
+
+    def __init__(self, by: Hashable, results: dict[Hashable, Results], ungrouped_rows: int) -> None:
+        self._by = by
+        self._results = results
+        self._ungrouped_rows = ungrouped_rows
+
+    def __getitem__(self, group: Hashable) -> Results:
+        if group not in self._results:
+            raise _UnknownGroupError(unknown(str(self._by), group, self._results))
+        return self._results[group]
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def __repr__(self) -> str:
+        converged = sum(result.converged for result in self.values())
+        return f"<GroupedResults by {self._by}: {len(self):,} groups, {converged:,} converged>"
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """A row per group and a column per parameter."""
+        return self._by_group(lambda result: result.params)
+
+    @property
+    def std_errors(self) -> pd.DataFrame:
+        return self._by_group(lambda result: result.std_errors)
+
+    @property
+    def status(self) -> "pd.Series[Any]":
+        """Each group's `Status`."""
+        return pd.Series([result.status for result in self.values()], index=self._index, dtype=object, name="status")
+
+    def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
+        """`Results.tidy` of all groups, indexed by group and parameter."""
+        tables = [result.tidy(level=level) for result in self.values()]
+        groups = self._index.repeat([len(table) for table in tables])
+        joined = pd.concat(tables)
+        return joined.set_axis(pd.MultiIndex.from_arrays([groups, joined.index]))
+
+    def efficiency(self, *, level: float = 0.95) -> pd.DataFrame:
+        """`Results.efficiency` of all groups, in the order of the data. Each has its own frontier."""
+        return self._by_row(lambda member: member.efficiency_columns(level))
+
+    def effects(self, *, level: float = 0.95) -> pd.DataFrame:
+        """`Results.effects` of all groups, in the order of the data."""
+        return self._by_row(lambda member: member.effect_columns(level))
+
+    def summary(self) -> Summary:
+        """The groups side by side."""
+        return summarise_groups(self)
+
+    @property
+    def _index(self) -> "pd.Index[Any]":
+        return pd.Index(list(self), name=self._by, tupleize_cols=False)
+
+    def _by_group(self, values: Callable[[Results], "pd.Series[float]"]) -> pd.DataFrame:
+        table = pd.DataFrame([values(result).to_dict() for result in self.values()], index=self._index)
+        own = [parameter.name for parameter in next(iter(self.values()))._member.layout.own]
+        return table[[name for name in table.columns if name not in own] + own].rename_axis(columns="parameter")
+
+    def _by_row(self, columns: Callable[[Member], dict[str, np.ndarray]]) -> pd.DataFrame:
+        stopped = [group for group, result in self.items() if not result.converged and result._member.estimated]
+        if stopped:
+            warn(f"Some scores are not estimates, because their group did not converge. {self._describe(stopped)}")
+        members = [result._member for result in self.values()]
+        rows = np.concatenate([member.group.rows for member in members])
+        order, parts = np.argsort(rows), [columns(member) for member in members]
+        return members[0].table(
+            {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}, rows[order]
+        )
+
+    def _describe(self, groups: list[Hashable]) -> str:
+        """The status and the message of the first few of these groups."""
+        named = [
+            f"{self._by} {show(group)} ({self[group].status}): {self[group].message}"
+            for group in groups[:_GROUPS_NAMED]
+        ]
+        rest = len(groups) - len(named)
+        return " ".join(named) + (f" For {rest:,} more, see .status and each group's .message." if rest else "")

@@ -1,0 +1,99 @@
+"""One member of a batched fit, tied to the rows and names that it came from."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from torchfrontier.core.diagnosis import explain_refusal
+from torchfrontier.core.fit import Fit
+from torchfrontier.core.options import checked_level
+from torchfrontier.core.parameters import Layout, Parameter
+from torchfrontier.core.status import Status
+from torchfrontier.data.formula import Formula
+from torchfrontier.data.groups import Group
+
+SCORE_COLUMNS = ("efficiency", "effect", "lower", "upper")
+
+
+@dataclass(frozen=True)
+class Member:
+    fit: Fit
+    index: int
+    group: Group
+    formula: Formula
+    keys: pd.DataFrame
+    """The columns that identify the rows of the whole table: by (if any), entity, and time (if any)."""
+
+    @property
+    def layout(self) -> Layout:
+        return self.fit._layout
+
+    @cached_property
+    def names(self) -> "pd.Index[str]":
+        return pd.Index(self.layout.names(self.group.design.names), name="parameter", dtype=str)
+
+    def of(self, values: Tensor) -> np.ndarray:
+        """This member's part of a batched tensor."""
+        return values[self.index].detach().cpu().numpy()
+
+    @property
+    def estimated(self) -> bool:
+        """Whether the member has values at all, converged or not."""
+        return bool(self.of(self.fit._estimated))
+
+    @property
+    def dof(self) -> float | None:
+        """The degrees of freedom of t statistics, or None where they are normal."""
+        residual_dof = self.fit._solution.residual_dof
+        if residual_dof is None:
+            return None
+        return self.group.firms - 1 if self.fit.estimator.cov_type == "cluster" else float(self.of(residual_dof))
+
+    @property
+    def noise(self) -> float | None:
+        """The noise's standard deviation, where it is not among the parameters."""
+        noise = self.fit._solution.noise
+        return None if noise is None else float(self.of(noise) * self.of(self.fit._estimates.scaling.scale))
+
+    @property
+    def at_zero(self) -> list[Parameter]:
+        flags = self.of(self.fit._solution.at_zero)[self.layout.slopes.stop :]
+        return [parameter for parameter, flag in zip(self.layout.own, flags, strict=True) if flag]
+
+    def by_row(self, values: Tensor) -> np.ndarray:
+        cells: np.ndarray = self.of(values)[self.group.firm, self.group.calendar.period]
+        return cells
+
+    def efficiency_columns(self, level: float) -> dict[str, np.ndarray]:
+        fit, level = self.fit, checked_level(level)
+        limits = fit.efficiency_interval(level=level) if fit._has_intervals else ()
+        return dict(zip(SCORE_COLUMNS, map(self.by_row, (fit.efficiency, fit.effect, *limits)), strict=False))
+
+    def effect_columns(self, level: float) -> dict[str, np.ndarray]:
+        fit, level = self.fit, checked_level(level)
+        limits = fit.effect_interval(level=level) if fit._has_intervals else ()
+        return dict(zip(SCORE_COLUMNS[1:], map(self.by_row, (fit.effect, *limits)), strict=False))
+
+    def table(self, columns: dict[str, np.ndarray], rows: np.ndarray | None = None) -> pd.DataFrame:
+        """Columns for this member's rows, or for the given ones, beside their keys."""
+        return self.keys.iloc[self.group.rows if rows is None else rows].assign(**columns)
+
+    def explain(self, status: Status) -> str:
+        estimator = self.fit.estimator
+        if status == Status.CONVERGED:
+            return ""
+        if status == Status.BOUNDARY:
+            meanings = [f"{parameter.name} is zero: {parameter.at_zero}" for parameter in self.at_zero]
+            return (
+                " ".join(meanings) or "The noise is zero: the model fits the data exactly, so the slopes have no error."
+            )
+        if status == Status.NO_FINITE_OPTIMUM:
+            own = self.layout.own_values(self.fit._estimates.params)
+            return estimator._explain_divergence({name: self.of(values).item() for name, values in own.items()})
+        if status == Status.ITERATION_LIMIT:
+            return "The search stopped before it converged. Raise max_iterations, or try a simpler model."
+        panel = self.fit.panel[self.index]
+        return explain_refusal(estimator, panel, self.formula.response.text, self.group.design.names)

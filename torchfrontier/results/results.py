@@ -1,0 +1,156 @@
+"""One panel's estimates as labelled tables."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from types import MappingProxyType
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from torch import Tensor
+
+from torchfrontier.core.errors import warn
+from torchfrontier.core.estimator import Estimator
+from torchfrontier.core.options import checked_level
+from torchfrontier.core.status import Status
+from torchfrontier.results.member import Member
+from torchfrontier.results.summaries import summarise
+from torchfrontier.results.summary import Summary
+
+
+@dataclass(frozen=True)
+class HypothesisTest:
+    """A chi-square test."""
+
+    statistic: float
+    df: float
+    pvalue: float
+    null: str
+
+
+class Results:
+    """The fit of one panel. Every table is a fresh copy, so changing one changes nothing here."""
+
+    def __init__(self, member: Member) -> None:
+        self._member = member
+
+    def __repr__(self) -> str:
+        return f"<Results of {self.estimator.name}: {self.nobs:,} rows, {self.status}>"
+
+    @property
+    def estimator(self) -> Estimator:
+        """The model, with the options that it was fitted with."""
+        return self._member.fit.estimator
+
+    @property
+    def formula(self) -> str:
+        return self._member.formula.text
+
+    @property
+    def status(self) -> Status:
+        return Status(int(self._member.of(self._member.fit.status)))
+
+    @property
+    def converged(self) -> bool:
+        """Whether the optimum was found, in the interior or on a boundary."""
+        return self.status.converged
+
+    @cached_property
+    def message(self) -> str:
+        """What the status means here and what to do about it. Empty for an ordinary optimum."""
+        return self._member.explain(self.status)
+
+    @property
+    def nobs(self) -> int:
+        """Rows used."""
+        return len(self._member.group.rows)
+
+    @property
+    def loglik(self) -> float:
+        return float(self._member.of(self._member.fit.loglik))
+
+    @property
+    def aic(self) -> float:
+        return float(self._member.of(self._member.fit.aic))
+
+    @property
+    def bic(self) -> float:
+        return float(self._member.of(self._member.fit.bic))
+
+    @property
+    def params(self) -> "pd.Series[float]":
+        return self._by_parameter(self._member.fit.params, "estimate")
+
+    @property
+    def std_errors(self) -> "pd.Series[float]":
+        """NaN for a parameter on a boundary, which is held fixed for the others' errors."""
+        return self._by_parameter(self._member.fit.std_errors, "std_error")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        names = self._member.names
+        return pd.DataFrame(self._member.of(self._member.fit.cov), index=names, columns=names, copy=True)
+
+    @property
+    def tstats(self) -> "pd.Series[float]":
+        return (self.params / self.std_errors).rename("tstat")
+
+    @property
+    def pvalues(self) -> "pd.Series[float]":
+        """Two-sided, from Student's t for least-squares models and from the normal for likelihood models."""
+        dof, tstats = self._member.dof, -self.tstats.abs().to_numpy()
+        tail = special.ndtr(tstats) if dof is None else special.stdtr(dof, tstats)
+        return pd.Series(2 * tail, index=self._member.names, name="pvalue")
+
+    def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Wald intervals, with the columns `lower` and `upper`."""
+        dof, probability = self._member.dof, (1 + checked_level(level)) / 2
+        margin = self.std_errors * float(
+            special.ndtri(probability) if dof is None else special.stdtrit(dof, probability)
+        )
+        return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+
+    def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
+        """A row per parameter: `estimate`, `std_error`, `tstat`, `pvalue`, `lower` and `upper`."""
+        return pd.concat([self.params, self.std_errors, self.tstats, self.pvalues, self.conf_int(level=level)], axis=1)
+
+    @cached_property
+    def tests(self) -> Mapping[str, HypothesisTest]:
+        """Tests by name. "slopes" is the Wald test that all slopes are zero, where their covariance allows one."""
+        slopes = self._member.layout.slopes
+        beta, cov = self.params.to_numpy()[slopes], self.cov.to_numpy()[slopes, slopes]
+        errors = np.sqrt(np.diag(cov))
+        tests = {}
+        if len(beta) and (errors > 0).all():
+            correlation = cov / np.outer(errors, errors)
+            if np.linalg.matrix_rank(correlation, hermitian=True) == len(beta):
+                statistic = float(beta / errors @ np.linalg.solve(correlation, beta / errors))
+                pvalue = float(special.chdtrc(len(beta), statistic))
+                tests["slopes"] = HypothesisTest(statistic, len(beta), pvalue, "all slopes are zero")
+        return MappingProxyType(tests)
+
+    def efficiency(self, *, level: float = 0.95) -> pd.DataFrame:
+        """A row for each row used, in the order and with the index of the data.
+
+        The columns are entity and time, `efficiency`, `effect`, and, where the model gives an interval for
+        efficiency, `lower` and `upper`.
+        """
+        self._warn_unless_converged()
+        return self._member.table(self._member.efficiency_columns(level))
+
+    def effects(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Like `efficiency`, for the effects alone: `effect`, and its own `lower` and `upper` if the model has them."""
+        self._warn_unless_converged()
+        return self._member.table(self._member.effect_columns(level))
+
+    def summary(self) -> Summary:
+        """The estimates as a table for reading: `print` it, show it in a notebook, or call `.to_latex()`."""
+        return summarise(self)
+
+    def _by_parameter(self, values: Tensor, name: str) -> "pd.Series[float]":
+        return pd.Series(self._member.of(values), index=self._member.names, name=name, copy=True)
+
+    def _warn_unless_converged(self) -> None:
+        if not self.converged:
+            warn(f"These scores are not estimates: the fit ended with the status '{self.status}'. {self.message}")

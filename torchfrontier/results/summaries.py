@@ -1,0 +1,185 @@
+"""What goes into the summary of one fit, and of many groups."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import fields
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from torchfrontier.core.errors import count
+from torchfrontier.core.status import Status
+from torchfrontier.data.groups import describe_missing
+from torchfrontier.results.summary import Block, Summary
+
+if TYPE_CHECKING:
+    from torchfrontier.results.grouped import GroupedResults
+    from torchfrontier.results.results import Results
+
+_ERRORS = {
+    "hessian": "observed Hessian",
+    "opg": "outer product of scores",
+    "robust": "robust",
+    "cluster": "clustered by firm",
+}
+_STARS = "* p < 0.10, ** p < 0.05, *** p < 0.01."
+_GROUPS_ACROSS = 6
+_SHORT_STATUS = {Status.BOUNDARY: "boundary"}
+
+
+def summarise(result: Results) -> Summary:
+    member, group = result._member, result._member.group
+    balance = "balanced" if result.nobs == group.firms * group.calendar.length else "unbalanced"
+    facts = _specification(result)
+    if group.label is not None:
+        facts.append(("Group", f"{member.keys.columns[0]} {group.label}"))
+    facts.append(("Observations", f"{count(result.nobs, 'row')}, {count(group.firms, 'firm')}, {balance}"))
+    if group.calendar.length > 1:
+        facts.append(("Periods", f"{group.calendar.length:,}, {group.calendar.description}"))
+    if group.left_out:
+        facts.append(
+            ("Left out", f"{count(group.left_out, 'row')} with missing values ({describe_missing(group.missing)})")
+        )
+    facts.append(("Status", str(result.status)))
+    if not member.estimated:
+        return Summary(result.estimator._title, facts, [], [result.message])
+
+    facts.append(("Log-likelihood", f"{result.loglik:.3f} (AIC {result.aic:.2f}, BIC {result.bic:.2f})"))
+    if member.noise is not None:
+        facts.append(("Noise", f"standard deviation {_number(member.noise)}"))
+    for test in result.tests.values():
+        facts.append(
+            ("Wald test", f"that {test.null}: chi2({test.df:g}) = {test.statistic:.2f}, p {_pvalue(test.pvalue, '= ')}")
+        )
+    blocks = [_coefficients(result), _distribution(_scores(result))]
+    return Summary(result.estimator._title, facts, blocks, [_STARS, *_notes(result)])
+
+
+def summarise_groups(results: GroupedResults) -> Summary:
+    groups, first = list(results.values()), next(iter(results.values()))
+    facts = _specification(first)
+    facts.append(
+        ("Groups", f"{len(groups):,} by {results._by}, {sum(result.converged for result in groups):,} converged")
+    )
+    left_out = results._ungrouped_rows + sum(result._member.group.left_out for result in groups)
+    if left_out:
+        facts.append(("Left out", f"{count(left_out, 'row')} with missing values"))
+    names = list(results.params.columns)
+    blocks = [
+        _side_by_side(groups[start : start + _GROUPS_ACROSS], names) for start in range(0, len(groups), _GROUPS_ACROSS)
+    ]
+
+    noted: dict[str, list[str]] = {}
+    for label, result in results.items():
+        for note in _notes(result):
+            noted.setdefault(note, []).append(str(label))
+    notes = [f"{', '.join(labels)}: {note}" for note, labels in noted.items()]
+    return Summary(first.estimator._title, facts, blocks, [f"Standard errors in parentheses. {_STARS}", *notes])
+
+
+def _specification(result: Results) -> list[tuple[str, str]]:
+    estimator = result.estimator
+    shown_elsewhere = ("cost", "cov_type", "max_iterations")
+    options = [f"{f.name}={getattr(estimator, f.name)}" for f in fields(estimator) if f.name not in shown_elsewhere]
+    classical = estimator.cov_type == "hessian" and result._member.dof is not None
+    return [
+        ("Formula", " ".join(result.formula.split())),
+        ("Model", ", ".join([estimator.name, *options])),
+        ("Frontier", "cost" if estimator.cost else "production"),
+        ("Standard errors", "classical" if classical else _ERRORS[estimator.cov_type]),
+    ]
+
+
+def _tested(result: Results) -> dict[str, tuple[float, ...]]:
+    """The rows of `tidy`, without tests for spreads: their null of zero lies on a boundary, where z is not normal."""
+    table = result.tidy()
+    spreads = [parameter.name for parameter in result._member.layout.own if parameter.kind == "spread"]
+    table.loc[spreads, ["tstat", "pvalue"]] = math.nan
+    return dict(zip(table.index, table.itertuples(index=False), strict=True))
+
+
+def _coefficients(result: Results) -> Block:
+    rows = [
+        [
+            name,
+            _starred(estimate, pvalue),
+            _number(error),
+            _fixed(tstat, 2),
+            _pvalue(pvalue),
+            _number(low),
+            _number(high),
+        ]
+        for name, (estimate, error, tstat, pvalue, low, high) in _tested(result).items()
+    ]
+    statistic = "z" if result._member.dof is None else "t"
+    return Block(["", "Estimate   ", "Std. error", statistic, "p", "2.5%", "97.5%"], rows)
+
+
+def _distribution(scores: np.ndarray) -> Block:
+    figures = [scores.mean(), scores.std(ddof=1), *np.quantile(scores, [0, 0.25, 0.5, 0.75, 1])]
+    header = ["", "Mean", "Std. dev.", "Min", "25%", "Median", "75%", "Max"]
+    return Block(header, [["Efficiency", *(_fixed(figure, 3) for figure in figures)]])
+
+
+def _side_by_side(results: list[Results], names: list[str]) -> Block:
+    tables = [_tested(result) for result in results]
+    rows = []
+    for name in names:
+        cells = [table.get(name, (math.nan,) * 6) for table in tables]
+        rows.append([name, *(_starred(estimate, pvalue) for estimate, _, _, pvalue, _, _ in cells)])
+        rows.append(["", *("" if math.isnan(error) else f"({_number(error)})  " for _, error, *_ in cells)])
+    footer = {
+        "Observations": [f"{result.nobs:,}" for result in results],
+        "Firms": [f"{result._member.group.firms:,}" for result in results],
+        "Periods": [f"{result._member.group.calendar.length:,}" for result in results],
+        "Log-likelihood": [_fixed(result.loglik, 2) for result in results],
+        "Mean efficiency": [_fixed(_scores(r).mean(), 3) if r._member.estimated else "" for r in results],
+        "Status": [_SHORT_STATUS.get(result.status, str(result.status)) for result in results],
+    }
+    header = ["", *(str(result._member.group.label) for result in results)]
+    return Block(header, rows, tuple([name, *cells] for name, cells in footer.items()))
+
+
+def _scores(result: Results) -> np.ndarray:
+    return result._member.by_row(result._member.fit.efficiency)
+
+
+def _notes(result: Results) -> list[str]:
+    member = result._member
+    notes = [result.message] if result.message else []
+    if member.estimated and not result.converged:
+        notes.append("The values shown are those at which the search stopped, not estimates.")
+    if result.converged and result.std_errors[member.of(member.fit._solution.free)].isna().any():
+        notes.append(
+            "Standard errors could not be computed: the data leave some combination of the parameters undetermined, "
+            "or there are too few firms for this cov_type. Try a simpler model, or cov_type='hessian'."
+        )
+    if result.converged and (
+        caution := result.estimator._caution(result.params.to_dict(), result.std_errors.to_dict())
+    ):
+        notes.append(caution)
+    elif result.converged and np.median(_scores(result)) < 0.02:
+        notes.append("Most scores are near zero. They assume a response in logarithms: check that it is.")
+    return notes
+
+
+def _number(value: float) -> str:
+    """Four decimals, or three significant digits where that shows more."""
+    if math.isnan(value):
+        return ""
+    if value == 0 or 0.01 <= abs(value) < 1e6:
+        return f"{value:.4f}"
+    return f"{value:#.3g}" if 1e-4 <= abs(value) < 0.01 else f"{value:.3e}"
+
+
+def _fixed(value: float, decimals: int) -> str:
+    return "" if math.isnan(value) else f"{value:.{decimals}f}"
+
+
+def _pvalue(value: float, equals: str = "") -> str:
+    return f"<{' ' * bool(equals)}0.001" if value < 0.001 else equals + _fixed(value, 3)
+
+
+def _starred(estimate: float, pvalue: float) -> str:
+    return _number(estimate) + ("*" * sum(pvalue < size for size in (0.10, 0.05, 0.01))).ljust(3)
