@@ -1,0 +1,68 @@
+import datetime
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchfrontier as tfr
+from torchfrontier.data.calendar import Calendar
+
+STEPS = np.array([3, 0, 1, 14, 2, 6, 1])
+MONTHS, QUARTERS = (pd.Period(start, unit) + STEPS for start, unit in (("2001-11", "M"), ("2001Q3", "Q")))
+
+
+def periods(values):
+    return Calendar.of(pd.Series(values, name="when")).place(np.arange(len(values))).period
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        1990 + STEPS,
+        1950 + 5 * STEPS,
+        STEPS - 4.0,
+        2001 + STEPS / 4,
+        np.round(2001 + STEPS / 12, 3),
+        [str(8 + step) for step in STEPS],
+        list(MONTHS),
+        [str(month) for month in MONTHS],
+        [f"{month.year}m{month.month}" for month in MONTHS],
+        [month.end_time.normalize() for month in MONTHS],
+        [pd.offsets.BMonthEnd().rollforward(month.start_time) for month in MONTHS],
+        [str(quarter) for quarter in QUARTERS],
+        [f"Q{quarter.quarter} {quarter.year}" for quarter in QUARTERS],
+        [str(quarter.end_time.date()) for quarter in QUARTERS],
+        [datetime.date(1999 + step, 12, 31) for step in STEPS],
+        [f"{1998 + step}-{(1999 + step) % 100:02d}" for step in STEPS],
+        pd.Timestamp("2001-01-05") + pd.to_timedelta(7 * STEPS, "D"),
+        pd.Timestamp("2001-01-05") + pd.to_timedelta(28 * STEPS, "D"),
+        (pd.Timestamp("2001-03-20") + pd.to_timedelta(STEPS, "D")).tz_localize("Europe/Paris"),
+        pd.Categorical.from_codes(STEPS, list("zyxwvutsrqponml"), ordered=True),
+        pd.Categorical(1990 + STEPS),
+    ],
+    ids=lambda values: str(values[0]),
+)
+def test_every_spelling_gives_the_same_periods(values):
+    assert periods(values).tolist() == STEPS.tolist()
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ([200111, 200112, 200201], "false gap.*months"),
+        ([20013, 20014, 20021], "false gap.*quarters"),
+        ([2009, 2010, 20011, 2012], "widest gap is from 2012 to 20011"),
+        ([2009, 2010, 2101, 2012], "widest gap"),
+        ([20010131, 20010228, 20010331, 20020131], "calendar"),
+        (["2001", "2002", "2OO3"], '"2OO3"'),
+        (["2001Q1", "2001Q5"], '"2001Q5"'),
+        (["spring", "summer"], "ordered Categorical"),
+        (["01/02/2001", "01/03/2001"], "write dates as"),
+        (["2001-02-30", "2001-03-30"], "cannot be read"),
+        ([2001.3, 2002], "2001.3"),
+        ([1.0, np.inf], "calendar"),
+    ],
+)
+def test_an_implausible_calendar_is_refused(values, message):
+    with pytest.raises(tfr.DataError, match=message):
+        periods(values)

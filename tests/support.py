@@ -1,0 +1,69 @@
+"""Simulated panels and independent computations that several test files share."""
+
+import numpy as np
+import pandas as pd
+import torch
+
+import torchfrontier as tfr
+
+STATES = {"formula": "log(gsp) ~ log(pcap) + log(pc) + log(emp) + unemp", "entity": "state", "time": "year"}
+FARMS = {
+    "formula": "log(goutput) ~ log(size) + log(totlabor) + log(seed) + log(urea)",
+    "entity": "id",
+    "time": "season",
+}
+
+
+def draw(batch=3, firms=30, periods=9, k=2, *, seed=0, noise=0.2, walk=0.1, spread=0.6, eta=0.05, missing=0.0):
+    """A panel with slopes of 0.5 and an intercept of 1, and its true effects: decaying inefficiency plus a random walk.
+
+    With `missing`, it also has a late entrant, an early leaver, a firm seen once, an absent firm and an empty period.
+    """
+    rng = np.random.default_rng(seed)
+    shape = (batch, firms, periods)
+    x = rng.normal(size=(*shape, k)) + rng.normal(size=(batch, firms, 1, k))
+    inefficiency = spread * abs(rng.normal(size=(batch, firms, 1))) * np.exp(eta * np.arange(periods)[::-1])
+    effect = walk * rng.normal(size=shape).cumsum(-1) - inefficiency
+    y = 1 + 0.5 * x.sum(-1) + effect + noise * rng.normal(size=shape)
+    mask = None
+    if missing:
+        mask = rng.random(shape) > missing
+        mask[:, 0, :3] = mask[:, 1, -2:] = mask[:, 2] = mask[:, 3] = mask[:, :, 4] = False
+        mask[:, 2, 1] = True
+    return tfr.Panel(y, x, mask), effect
+
+
+def frame(panel, member=0):
+    """The observed cells of one member as a table with the columns firm, year, y, x0, x1, …"""
+    mask = panel.mask[member].numpy()
+    firm, period = mask.nonzero()
+    regressors = {f"x{j}": column for j, column in enumerate(panel.x[member].numpy()[mask].T)}
+    return pd.DataFrame({"firm": firm, "year": 2000 + period, "y": panel.y[member].numpy()[mask], **regressors})
+
+
+def close(actual, expected, tolerance=1e-7):
+    actual, expected = (
+        v.detach().numpy() if isinstance(v, torch.Tensor) else np.asarray(v) for v in (actual, expected)
+    )
+    np.testing.assert_allclose(actual, expected, rtol=tolerance, atol=tolerance)
+
+
+def tensor(values, dtype=torch.float64):
+    return torch.tensor(values, dtype=dtype)
+
+
+def dense_level(residual, times, sigma_v, sigma_level):
+    """One firm's local level model as a dense normal: the log density given its first value, and the smoothed level.
+
+    The level at the first observation has a flat prior, so it is estimated by generalised least squares.
+    """
+    elapsed = times - times[0]
+    walk = sigma_level**2 * np.minimum.outer(elapsed, elapsed)
+    difference = np.diff(np.eye(len(times)), axis=0)
+    covariance = difference @ (walk + sigma_v**2 * np.eye(len(times))) @ difference.T
+    change = difference @ residual
+    precision = difference.T @ np.linalg.solve(covariance, difference)
+    loglik = -0.5 * (
+        len(change) * np.log(2 * np.pi) + np.linalg.slogdet(covariance)[1] + residual @ precision @ residual
+    )
+    return loglik, residual - sigma_v**2 * precision @ residual, sigma_v**2 - sigma_v**4 * np.diag(precision)

@@ -1,0 +1,263 @@
+"""What every registered model promises. A new model is tested here without being named."""
+
+import dataclasses
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from support import close, draw, frame
+
+import torchfrontier as tfr
+from torchfrontier.core import batching
+from torchfrontier.core.coverage import Coverage
+from torchfrontier.core.likelihood import LikelihoodEstimator
+from torchfrontier.models.registry import MODELS
+
+VARIANTS = [
+    ("bc92", {"distribution": "truncated_normal"}),
+    ("kalman", {"effects": "filtered", "trim": 0.1}),
+    ("fe", {"trim": 0.1}),
+]
+ESTIMATORS = [tfr.estimator(name, **options) for name, options in [*((name, {}) for name in MODELS), *VARIANTS]]
+OUTPUTS = ("params", "loglik", "effect", "efficiency", "std_errors")
+
+
+@pytest.fixture(params=ESTIMATORS, ids=[*MODELS, *(f"{name}-{'-'.join(options)}" for name, options in VARIANTS)])
+def estimator(request):
+    return request.param
+
+
+@pytest.fixture(params=[0.0, 0.1], ids=["balanced", "gapped"])
+def panel(request):
+    return draw(missing=request.param, walk=0.06)[0]
+
+
+def same(fit, other, tolerance=1e-6, members=slice(None), outputs=OUTPUTS):
+    assert fit.status[members].tolist() == other.status.tolist()
+    for output in outputs:
+        close(getattr(fit, output)[members], getattr(other, output), tolerance)
+
+
+def with_gradients(
+    estimator, y, x, mask, loss=lambda fit: fit.efficiency.nansum() + fit.beta.nansum() + fit.loglik.nansum()
+):
+    y, x = y.clone().requires_grad_(), x.clone().requires_grad_()
+    fit = estimator.fit(tfr.Panel(y, x, mask))
+    loss(fit).backward()
+    return fit, y.grad, x.grad
+
+
+def test_outputs_have_their_shapes_and_ranges(estimator, panel):
+    fit = estimator.fit(panel)
+    assert fit.converged.all()
+    assert fit.beta.shape == (3, 2)
+    assert fit.cov.shape == (3, len(fit.param_names), len(fit.param_names))
+    assert torch.equal(fit.nobs, panel.mask.sum((1, 2)))
+    assert torch.equal(fit.efficiency.isnan(), ~panel.mask)
+    assert torch.equal(fit.effect.isnan(), ~panel.mask)
+    assert ((fit.efficiency[panel.mask] > 0) & (fit.efficiency[panel.mask] <= 1)).all()
+    close(fit.beta, np.full((3, 2), 0.5), 0.1)
+
+
+def test_a_batch_equals_the_separate_fits(estimator, panel):
+    mask = panel.mask.clone()
+    mask[1] = True  # a complete member among gapped ones takes another path than it does alone
+    panel = tfr.Panel(panel.y, panel.x, mask)
+    fit = estimator.fit(panel)
+    for member in range(len(panel)):
+        same(fit, estimator.fit(panel[member]), members=slice(member, member + 1))
+
+
+def test_the_size_of_blocks_changes_nothing(estimator, panel, monkeypatch):
+    whole, *gradients = with_gradients(estimator, panel.y, panel.x, panel.mask)
+    assert whole.std_errors.isfinite().any()
+    monkeypatch.setattr(batching, "_CPU_NUMBERS", {"chunk": 2000, "recursion": 1, "block": 1, "tile": 60})
+    same(whole, estimator.fit(panel))
+    for blocked, gradient in zip(with_gradients(estimator, panel.y, panel.x, panel.mask)[1:], gradients, strict=True):
+        close(blocked, gradient, 1e-5)
+
+
+def test_padding_changes_nothing(estimator, panel):
+    y, x = torch.full((3, 35, 24), torch.nan).double(), torch.full((3, 35, 24, 2), torch.nan).double()
+    mask, inside = torch.zeros(3, 35, 24, dtype=torch.bool), np.s_[:, 2:32, 3:12]
+    y[inside], x[inside], mask[inside] = panel.y, panel.x, panel.mask
+    padded, fit = estimator.fit(tfr.Panel(y, x, mask)), estimator.fit(panel)
+    same(padded, fit, outputs=("params", "loglik", "std_errors", "bic"))
+    close(padded.efficiency[inside], fit.efficiency, 1e-6)
+    assert padded.efficiency[~mask].isnan().all()
+
+
+@pytest.mark.parametrize("hidden", [torch.nan, 1e30, -torch.inf])
+def test_masked_values_change_neither_estimates_nor_gradients(estimator, hidden):
+    panel, _ = draw(missing=0.1, walk=0.06)
+    y, x = panel.y.masked_fill(~panel.mask, hidden), panel.x.masked_fill(~panel.mask[..., None], hidden)
+    fit, *gradients = with_gradients(estimator, y, x, panel.mask)
+    plain, *expected = with_gradients(estimator, panel.y, panel.x, panel.mask)
+    same(fit, plain, 1e-12)
+    for gradient, other in zip(gradients, expected, strict=True):
+        assert gradient.isfinite().all()
+        assert (gradient[~panel.mask] == 0).all()
+        close(gradient, other, 1e-12)
+
+
+def test_units_and_origins_change_nothing(estimator, panel):
+    units, origins = torch.tensor([1e6, 1e7]).double(), torch.tensor([0, 1e9]).double()
+    fit = estimator.fit(panel)
+    moved = estimator.fit(tfr.Panel(panel.y + np.log(1e6), panel.x * units + origins, panel.mask))
+    same(moved, fit, outputs=("efficiency", "loglik"))
+    close(moved.beta * units, fit.beta)
+
+    stretched = estimator.fit(tfr.Panel(panel.y * 1e6, panel.x, panel.mask))
+    close(stretched.beta / 1e6, fit.beta)
+    close(stretched.effect / 1e6, fit.effect, 1e-6)
+    close(stretched.params / stretched.std_errors, fit.params / fit.std_errors, 1e-5)
+
+
+def test_the_order_of_firms_changes_nothing(estimator, panel):
+    fit, flipped = estimator.fit(panel), estimator.fit(tfr.Panel(panel.y.flip(1), panel.x.flip(1), panel.mask.flip(1)))
+    close(flipped.efficiency.flip(1), fit.efficiency, 1e-6)
+
+
+def test_a_cost_frontier_mirrors_a_production_frontier(estimator, panel):
+    fit = estimator.fit(panel)
+    cost = dataclasses.replace(estimator, cost=True).fit(tfr.Panel(-panel.y, -panel.x, panel.mask))
+    same(cost, fit, outputs=("beta", "loglik", "efficiency", "std_errors"))
+    close(cost.effect, -fit.effect, 1e-6)
+    if "Intercept" in fit.param_names:
+        close(cost.params[:, 0], -fit.params[:, 0], 1e-6)
+    if estimator._gives_intervals:
+        close(cost.efficiency_interval()[0], fit.efficiency_interval()[0], 1e-6)
+        close(cost.effect_interval()[0], -fit.effect_interval()[1], 1e-6)
+
+
+def test_bad_members_spoil_no_other(estimator, panel):
+    y, x, mask = (values[[0, 0, 0, 0, 0, 0, 0, 1]].clone() for values in (panel.y, panel.x, panel.mask))
+    mask[0, 5, 5] = mask[1, 5, 5] = True
+    y[0, 5, 5], x[1, 5, 5, 0] = torch.nan, torch.inf
+    y[2] = 3.0
+    mask[3] = False
+    mask[4, 1:] = mask[4, :, 2:] = False
+    x[5, ..., 1] = 2 * x[5, ..., 0]
+    x[6, ..., 1] = 7.0
+    fit, y_gradient, x_gradient = with_gradients(estimator, y, x, mask)
+    assert fit.status[:7].tolist() == [tfr.Status.INVALID_DATA] * 5 + [tfr.Status.SINGULAR] * 2
+    assert not fit.converged[:7].any()
+    assert all(getattr(fit, output)[:7].isnan().all() for output in OUTPUTS)
+    assert (y_gradient[:7] == 0).all()
+    assert (x_gradient[:7] == 0).all()
+    alone, gradient, _ = with_gradients(estimator, y[7:], x[7:], mask[7:])
+    same(fit, alone, members=slice(7, None))
+    close(y_gradient[7:], gradient, 1e-5)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 2), (2, 1), (3, 1), (1, 3)])
+def test_a_tiny_panel_gets_a_status(estimator, shape):
+    fit, gradient, _ = with_gradients(estimator, *dataclasses.astuple(draw(2, *shape)[0]))
+    assert (fit.status == tfr.Status.INVALID_DATA).all()
+    assert fit.std_errors.isnan().all()
+    assert (gradient == 0).all()
+
+
+def test_no_regressors(estimator, panel):
+    fit = estimator.fit(tfr.Panel(panel.y - 0.5 * panel.x.sum(-1), panel.x[..., :0], panel.mask))
+    assert fit.converged.all()
+    assert fit.beta.shape == (3, 0)
+    assert fit.std_errors.isfinite().all()
+    assert (fit.efficiency - estimator.fit(panel).efficiency).abs().nanmean() < 0.05
+
+
+def test_whole_fits_run_under_the_meta_default_device(estimator, panel):
+    expected, gradient, _ = with_gradients(estimator, panel.y, panel.x, panel.mask)
+    with torch.device("meta"):
+        fit, meta_gradient, _ = with_gradients(estimator, panel.y, panel.x, panel.mask)
+        same(fit, expected, 1e-12)
+        assert dataclasses.replace(estimator, cov_type="cluster").fit(panel).cov.isfinite().all()
+        if estimator._gives_intervals:
+            assert fit.efficiency_interval()[0].device == panel.device
+    close(meta_gradient, gradient, 1e-12)
+
+
+def test_float32(estimator, panel):
+    fit, single = estimator.fit(panel), estimator.fit(panel.to(dtype=torch.float32))
+    assert all(getattr(single, output).dtype == torch.float32 for output in OUTPUTS)
+    same(single, fit, 1e-4)
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_fits_with_autograd_switched_off(estimator, panel, mode):
+    expected = estimator.fit(panel)
+    with mode():
+        fit = estimator.fit(tfr.Panel(panel.y.clone().requires_grad_(), panel.x.clone(), panel.mask.clone()))
+        same(fit, expected, 1e-12)
+    assert not fit.beta.requires_grad
+
+
+def test_a_fit_leaves_no_trace(estimator, panel):
+    before = [values.clone() for values in (panel.y, panel.x, panel.mask, torch.get_rng_state())]
+    numpy_state = pickle.dumps(np.random.get_state())
+    first = estimator.fit(panel)
+    estimator.fit(draw(seed=1)[0])
+    same(estimator.fit(panel), first, 0)
+    assert all(map(torch.equal, before, (panel.y, panel.x, panel.mask, torch.get_rng_state())))
+    assert pickle.dumps(np.random.get_state()) == numpy_state
+    assert torch.get_default_dtype() == torch.float32
+
+
+def test_gradients_equal_finite_differences_of_whole_refits(estimator, panel):
+    generator = torch.Generator().manual_seed(0)
+    dy, dx, weights = (torch.randn(v.shape, generator=generator).double() for v in (panel.y, panel.x, panel.y))
+
+    def outputs(fit):
+        scores = [(values * weights).nansum((1, 2)) for values in (fit.efficiency, fit.effect)]
+        return torch.stack([*fit.params.unbind(-1), fit.loglik, *scores], -1)
+
+    step = 1e-6
+    up, down = (
+        outputs(estimator.fit(tfr.Panel(panel.y + h * dy, panel.x + h * dx, panel.mask))) for h in (step, -step)
+    )
+    y, x = panel.y.clone().requires_grad_(), panel.x.clone().requires_grad_()
+    values = outputs(estimator.fit(tfr.Panel(y, x, panel.mask)))
+    close(values, outputs(estimator.fit(panel)), 1e-8)
+    for value, expected in zip(values.unbind(-1), ((up - down) / (2 * step)).unbind(-1), strict=True):
+        y_gradient, x_gradient = torch.autograd.grad(value.sum(), (y, x), retain_graph=True)
+        close((y_gradient * dy).sum((1, 2)) + (x_gradient * dx).sum((1, 2, 3)), expected, 1e-4)
+
+
+def test_intervals_hold_the_estimate_or_are_refused(estimator, panel):
+    fit = estimator.fit(panel)
+    if not estimator._gives_intervals:
+        with pytest.raises(tfr.SpecificationError, match="no intervals"):
+            fit.efficiency_interval()
+        return
+    for estimate, interval in ((fit.efficiency, fit.efficiency_interval), (fit.effect, fit.effect_interval)):
+        (low, high), (lower, higher) = interval(level=0.9), interval(level=0.99)
+        ordered = torch.stack([lower, low, estimate, high, higher])
+        assert (ordered[:, panel.mask].diff(dim=0) >= -1e-12).all()
+        assert ordered[:, ~panel.mask].isnan().all()
+
+
+@pytest.mark.parametrize("model", [e for e in ESTIMATORS if isinstance(e, LikelihoodEstimator)], ids=repr)
+def test_the_search_maximises_the_defined_likelihood(model, panel):
+    fit, coverage = model.fit(panel), Coverage.of(panel.mask)
+    params = fit.params.clone().requires_grad_()
+    residual, own = model._residual(panel.y, panel.x, coverage, params)
+    loglik = model._loglik_terms(residual, coverage, own).sum((1, 2))
+    close(loglik, fit.loglik, 1e-10)
+    assert (torch.autograd.grad(loglik.sum(), params)[0] * fit.std_errors).abs().max() < 1e-4
+
+
+def test_the_table_layer_needs_nothing_more(estimator, panel):
+    result = tfr.fit("y ~ x0 + x1", frame(panel), entity="firm", time="year", model=estimator)
+    fit = estimator.fit(panel[0])
+    close(result.params, fit.params[0], 1e-6)
+    close(result.efficiency()["efficiency"], fit.efficiency[0][panel.mask[0]], 1e-6)
+    assert estimator._title in str(result.summary())
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+def test_cuda_equals_cpu(estimator, panel):
+    fit, on_gpu = estimator.fit(panel), estimator.fit(panel.to("cuda"))
+    for output in OUTPUTS:
+        assert getattr(on_gpu, output).is_cuda
+        close(getattr(on_gpu, output).cpu(), getattr(fit, output), 1e-6)
