@@ -34,7 +34,7 @@ from peers import Answer, panelsfa_bc92, statsmodels_local_level
 import torchfrontier as tfr
 
 FIRMS, PERIODS = 50, 60
-ROUNDS, PEER_FITS = 7, 6
+ROUNDS, PEER_FITS = 15, 3
 LARGE = {"firms": 100_000, "periods": 10, "k": 10}
 
 
@@ -119,13 +119,14 @@ def run_race(race: Race, panels: int, device: str) -> tuple[list[str], list[str]
         answers += found
         single.append(timed(race.estimator.fit, panel[members[0]])[0])
     own, peer, alone = (statistics.median(times) for times in (ours, theirs, single))
+    ratio = statistics.median(np.divide(theirs, ours))
     agreed, agrees = agreement(race, fit, answers[:panels])
     peer_time = f"{race.peer_name} {1e3 * peer:.0f} ms"
     converged = f"{int(fit.converged.sum()):,}"
     return (
-        [race.title, f"{1e3 * own:.3f} ms", peer_time, f"**{peer / own:,.0f}×**", f"{race.target}×", converged, agreed],
+        [race.title, f"{1e3 * own:.3f} ms", peer_time, f"**{ratio:,.0f}×**", f"{race.target}×", converged, agreed],
         [race.title, f"{1e3 * alone:.1f} ms", peer_time, f"{peer / alone:.1f}×"],
-        agrees and peer / own >= race.target,
+        agrees and ratio >= race.target,
     )
 
 

@@ -96,3 +96,12 @@ def test_an_exact_fit_is_a_boundary(model):
     close(result.params, [0.5, 0.5], 1e-12)
     assert (result.std_errors == 0).all()
     assert "fits the data exactly" in str(result.summary())
+
+
+@pytest.mark.parametrize("model", ["fe", "kalman"])
+def test_nearly_collinear_regressors_lose_no_more_digits_than_the_data(model):
+    panel, _ = draw()
+    mixing = torch.tensor([[1.0, 1.0], [0.0, 1e-5]], dtype=torch.float64)
+    plain, mixed = (tfr.estimator(model).fit(tfr.Panel(panel.y, x)) for x in (panel.x, panel.x @ mixing))
+    close(mixed.beta @ mixing.mT, plain.beta, 1e-9)
+    close(mixed.loglik, plain.loglik, 1e-9)

@@ -7,7 +7,7 @@ from torchfrontier.core.coverage import Coverage
 from torchfrontier.core.estimator import Estimator
 from torchfrontier.core.linalg import diagonal, least_squares
 from torchfrontier.core.panel import Panel
-from torchfrontier.core.sample import COLLINEAR, Scaling, moments
+from torchfrontier.core.sample import COLLINEAR, moments
 
 _SMALLEST_PART = 1e-4
 """A term takes part in a collinearity if it accounts for more than this share of the other's standard deviation."""
@@ -22,7 +22,7 @@ def explain_refusal(estimator: Estimator, member: Panel, response: str, terms: l
         if not requirement.met:
             return requirement.otherwise
     y, x = member.y.detach(), member.x.detach()
-    scaling, covariance = Scaling.of(y, x, coverage), moments(y, x, coverage)[1][0]
+    (data, scaling), covariance = estimator._scan_all(y, x, coverage), moments(y, x, coverage)[1][0]
     if not scaling.finite:
         name = [*terms, response][int(diagonal(covariance).isfinite().byte().argmin())]
         return f"{name} has values too large to compute with. Correct them, or rescale it."
@@ -33,7 +33,7 @@ def explain_refusal(estimator: Estimator, member: Panel, response: str, terms: l
     if not scaling.full_rank:
         return _describe(covariance[:-1, :-1], diagonal(covariance), noise, terms, "is constant", "")
     factor = scaling.factor[0, :-1, :-1]
-    within = factor @ estimator._scan_all(y, x, coverage, scaling).gram[0, :-1, :-1] @ factor.mT / coverage.nobs
+    within = factor @ data.gram[0, :-1, :-1] @ factor.mT / coverage.nobs
     absorbed = f"{estimator._absorbed()}, so the firm effects of {estimator.name} absorb it"
     return _describe(within, diagonal(covariance), noise, terms, absorbed, " once the firm effects are removed")
 

@@ -1,5 +1,6 @@
 """The steps that every estimator shares, and the few that each supplies."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
@@ -18,11 +19,12 @@ from torchfrontier.core.options import checked, option_types
 from torchfrontier.core.panel import Panel
 from torchfrontier.core.parameters import Layout, Parameter
 from torchfrontier.core.records import Estimates, Interval, Prediction, Solution
-from torchfrontier.core.sample import Sample, Scaling, Whitening
-from torchfrontier.core.scanning import Scan, scan
+from torchfrontier.core.sample import Sample, Scaling, standardised_scan
+from torchfrontier.core.scanning import Scan
 from torchfrontier.core.status import Status
 
-_LOWEST_LOG_EFFICIENCY = {torch.float32: -87.0, torch.float64: -708.0}  # any lower and exp leaves the normal range
+_LOG2_E = math.log2(math.e)  # exp2 is twice as fast as exp
+_LOWEST_EXPONENT = {torch.float32: -126.0, torch.float64: -1022.0}  # a score never underflows to zero
 
 
 class Requirement(NamedTuple):
@@ -73,6 +75,10 @@ class Estimator(ABC):
     def _scan(self, sample: Sample) -> Scan:
         """All that estimation needs from some firms' data. `gram` is of what the effects leave of the variables."""
 
+    def _quadratic(self, coverage: Coverage) -> bool:
+        """Whether `_scan` gives only cross products that constants do not change, which can save a pass."""
+        return False
+
     @abstractmethod
     def _solve(self, data: Scan, coverage: Coverage, resolution: Tensor, usable: Tensor) -> Solution:
         """The estimates in standard units, attached to the data's graph. Only `usable` members need solving.
@@ -120,8 +126,7 @@ class Estimator(ABC):
     def _fit_chunk(self, y: Tensor, x: Tensor, mask: Tensor) -> tuple[Estimates, Tensor, Tensor]:
         y, x = y.view_as(y), x.view_as(x)  # aliases, whose gradient hooks leave the caller's tensors alone
         coverage = Coverage.of(mask)
-        scaling = Scaling.of(y, x, coverage)
-        data = self._scan_all(y, x, coverage, scaling)
+        data, scaling = self._scan_all(y, x, coverage)
         screening = self._screen(data.gram.detach(), scaling, coverage)
         usable = screening == Status.CONVERGED
 
@@ -138,11 +143,8 @@ class Estimator(ABC):
             scores = map_tensors(lambda part: part.masked_fill(~usable[:, None, None], torch.nan), scores)
         return estimates, *scores
 
-    def _scan_all(self, y: Tensor, x: Tensor, coverage: Coverage, scaling: Scaling) -> Scan:
-        def tile(y: Tensor, x: Tensor, coverage: Coverage, whitening: Whitening) -> Scan:
-            return self._scan(whitening.apply(y, x, coverage))
-
-        return scan(tile, y, x, coverage, scaling.whitening(cost=self.cost))
+    def _scan_all(self, y: Tensor, x: Tensor, coverage: Coverage) -> tuple[Scan, Scaling]:
+        return standardised_scan(self._scan, y, x, coverage, cost=self.cost, quadratic=self._quadratic(coverage))
 
     def _screen(self, gram: Tensor, scaling: Scaling, coverage: Coverage) -> Tensor:
         """The status that the data alone decide, or CONVERGED where nothing is wrong with them."""
@@ -170,7 +172,7 @@ class Estimator(ABC):
     def _presented(self, prediction: Prediction, y: Tensor, coverage: Coverage) -> tuple[Tensor, Tensor]:
         """Effects in the sign of the data and efficiency in (0, 1], like y, with NaN where there is no score."""
         effect = -prediction.effect if self.cost else prediction.effect
-        efficiency = prediction.log_efficiency.clamp(_LOWEST_LOG_EFFICIENCY[y.dtype], 0.0).exp_()
+        efficiency = (prediction.log_efficiency * _LOG2_E).clamp_(_LOWEST_EXPONENT[y.dtype], 0.0).exp2_()
         effect, efficiency = (
             coverage.observed(part.to(y.dtype), torch.nan).expand_as(y) for part in (effect, efficiency)
         )

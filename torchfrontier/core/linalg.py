@@ -48,6 +48,16 @@ def least_squares(gram: Tensor) -> tuple[Tensor, Tensor]:
     return coefficients.squeeze(-1), gram[..., -1, -1] - projected.square().sum((-2, -1))
 
 
+def residual_squares(gram: Tensor) -> Tensor:
+    """The second value of `least_squares` alone, by elimination, which for many small matrices is much faster."""
+    if gram.shape[-1] > 6:
+        return least_squares(gram)[1]
+    gram = gram.movedim((-2, -1), (0, 1)).contiguous()
+    while len(gram) > 1:
+        gram = torch.addcmul(gram[1:, 1:], gram[1:, :1] / gram[:1, :1], gram[:1, 1:], value=-1)
+    return gram[0, 0]
+
+
 def cross_products(variables: Tensor) -> Tensor:
     """Sums of products over all axes after the second: [batch, variable, ...] -> [batch, variable, variable]."""
     flat = variables.flatten(2)

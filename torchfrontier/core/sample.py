@@ -1,10 +1,13 @@
 """A panel made ready for estimation: masked cells zeroed, the sign of a cost frontier reversed, units removed."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchfrontier.core.batching import map_tensors
 from torchfrontier.core.coverage import Coverage
 from torchfrontier.core.linalg import cholesky, cross_products, diagonal, identity_like, inverse_factor, matvec
 from torchfrontier.core.scanning import Scan, scan
@@ -47,10 +50,9 @@ class Scaling(NamedTuple):
     full_rank: Tensor  # [batch]
 
     @staticmethod
-    def of(y: Tensor, x: Tensor, coverage: Coverage) -> "Scaling":
-        mean, covariance = moments(y, x, coverage)
+    def of(mean: Tensor, covariance: Tensor, dtype: torch.dtype) -> "Scaling":
         variance = diagonal(covariance)
-        rounding = 4 * torch.finfo(y.dtype).eps * (mean.square() + variance).sqrt()
+        rounding = 4 * torch.finfo(dtype).eps * (mean.square() + variance).sqrt()
         # The response's own pivot is only a unit. Lifting it keeps the factor usable when the regressors fit exactly.
         lifted = covariance.clone()
         lifted[:, -1, -1] *= 1 + 1e-8
@@ -102,20 +104,53 @@ class Whitening(NamedTuple):
         return Sample(coverage.observed(variables.unflatten(-1, y.shape[1:])), coverage)
 
 
-@torch.no_grad()
-def moments(y: Tensor, x: Tensor, coverage: Coverage) -> tuple[Tensor, Tensor]:
-    """The mean [batch, k + 1] and the covariance of the regressors and the response over the observed cells."""
+def standardised_scan(
+    function: Callable[[Sample], Scan], y: Tensor, x: Tensor, coverage: Coverage, *, cost: bool, quadratic: bool
+) -> tuple[Scan, Scaling]:
+    """A function's scan of the standardised data. One pass finds the scaling, and a second applies it.
+
+    quadratic: the scan holds only cross products, which adding constants to the variables leaves alone. They can
+        then be taken in the first pass and standardised afterwards, unless that would cancel too many digits.
+    """
+    mean, covariance, early = moments(y, x, coverage, function if quadratic else None)
+    scaling = Scaling.of(mean, covariance, y.dtype)
+    if early is not None:
+        matrix = inverse_factor(scaling.factor)
+        cancellation = matvec(matrix.abs(), diagonal(covariance).sqrt()).square().amax(-1)
+        if not (scaling.full_rank & (cancellation > 100)).any():
+            return map_tensors(partial(_congruent, matrix), early), scaling
+
+    def tile(y: Tensor, x: Tensor, coverage: Coverage, whitening: Whitening) -> tuple[Scan]:
+        return (function(whitening.apply(y, x, coverage)),)
+
+    return scan(tile, y, x, coverage, scaling.whitening(cost=cost))[0], scaling
+
+
+def _congruent(matrix: Tensor, products: Tensor) -> Tensor:
+    """M S M′ for each symmetric S in [batch, ..., k + 1, k + 1]."""
+    batch, size = matrix.shape[:2]
+    half = matrix @ products.flatten(1, -2).mT
+    whole = matrix @ half.view(batch, half.shape[-1], size).mT
+    return whole.view(batch, size, size, *products.shape[1:-2]).movedim((1, 2), (-2, -1))
+
+
+def moments(
+    y: Tensor, x: Tensor, coverage: Coverage, also: Callable[[Sample], Scan] | None = None
+) -> tuple[Tensor, Tensor, Scan | None]:
+    """The mean [batch, k + 1] and the covariance of [x, y] over the observed cells, and another scan on the way."""
     # Sums are taken about an observed cell, which keeps their digits however far from zero the data lie.
     firm = coverage.counts.argmax(-1)
     members = torch.arange(len(y), device=y.device)
     period = coverage.pattern[members, 0 if coverage.complete else firm].byte().argmax(-1)
-    origin = torch.cat([x[members, firm, period], y[members, firm, period, None]], -1).double()
+    origin = torch.cat([x[members, firm, period], y[members, firm, period, None]], -1).detach().double()
 
-    def about_origin(y: Tensor, x: Tensor, coverage: Coverage, origin: Tensor) -> Scan:
+    def tile(y: Tensor, x: Tensor, coverage: Coverage, origin: Tensor) -> tuple[Scan, ...]:
         shifted = coverage.observed(torch.cat([x.movedim(-1, 1), y[:, None]], 1).double().sub_(origin))
-        return Scan(cross_products(shifted), shifted.sum((-2, -1)))
+        pooled = Scan(cross_products(shifted.detach()), shifted.detach().sum((-2, -1)))
+        return (pooled,) if also is None else (pooled, also(Sample(shifted, coverage)))
 
-    gram, sums, _ = scan(about_origin, y, x, coverage, origin[..., None, None])
+    (gram, sums, _), *others = scan(tile, y, x, coverage, origin[..., None, None])
     assert sums is not None
     shift = sums / coverage.nobs[:, None]
-    return origin + shift, gram / coverage.nobs[:, None, None] - shift[:, :, None] * shift[:, None, :]
+    covariance = gram / coverage.nobs[:, None, None] - shift[:, :, None] * shift[:, None, :]
+    return origin + shift, covariance, others[0] if others else None

@@ -6,25 +6,45 @@ the cosine coefficients cⱼ of a series are independent, √λⱼ cⱼ has the 
 diffuse level. No recursion is needed, and the results equal those of `likelihoods.kalman`.
 """
 
-import math
+from functools import lru_cache
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 
+class _Tables(NamedTuple):
+    eigenvalues: np.ndarray  # λⱼ for j = 1…T − 1
+    basis: np.ndarray  # [j = 0…T − 1, time], with rows of unit length but for the first
+    waves: np.ndarray  # cos(πjm/T) / T, [j = 1…T − 1, m = 1 − T…2T − 1]
+
+
+@lru_cache(maxsize=8)
+def _tables(periods: int) -> _Tables:
+    angles = np.arange(periods) * np.pi / periods
+    return _Tables(
+        4 * np.sin(angles[1:] / 2) ** 2,
+        np.cos(np.outer(angles, np.arange(periods) + 0.5)) * np.sqrt(2 / periods),
+        np.cos(np.outer(angles[1:], np.arange(1 - periods, 2 * periods))) / periods,
+    )
+
+
+def _like(table: np.ndarray, like: Tensor) -> Tensor:
+    return torch.from_numpy(table).to(like)
+
+
 def eigenvalues(periods: int, like: Tensor) -> Tensor:
     """λⱼ for j = 1…T − 1."""
-    index = torch.arange(1, periods, dtype=like.dtype, device=like.device)
-    return 4 * torch.sin(index * (math.pi / (2 * periods))).square()
+    return _like(_tables(periods).eigenvalues, like)
 
 
 def spectral_cross_products(variables: Tensor) -> Tensor:
     """Σᵢ cᵢⱼcᵢⱼ′ for j = 1…T − 1: [batch, variable, firm, time] -> [batch, frequency, variable, variable]."""
     batch, count, firms, periods = variables.shape
-    index = torch.arange(periods, dtype=variables.dtype, device=variables.device)
-    cosines = _cosines(index, index + 0.5, periods).mul_(math.sqrt(2 / periods))
-    coefficients = (cosines @ variables.flatten(0, 2).mT).view(periods, batch, count, firms)
-    return (coefficients @ coefficients.mT).narrow(0, 1, periods - 1).transpose(0, 1)
+    coefficients = _like(_tables(periods).basis, variables) @ variables.flatten(0, 2).mT
+    coefficients = coefficients.view(periods, batch, count, firms).narrow(0, 1, periods - 1)
+    return (coefficients @ coefficients.mT).transpose(0, 1)
 
 
 def smoothed_means(residual: Tensor, sigma_v: Tensor, sigma_level: Tensor) -> Tensor:
@@ -35,12 +55,7 @@ def smoothed_means(residual: Tensor, sigma_v: Tensor, sigma_level: Tensor) -> Te
     """
     periods = residual.shape[-1]
     level, noise = sigma_level.squeeze(1).square(), sigma_v.squeeze(1).square()
-    shrinkage = level / (level + eigenvalues(periods, residual) * noise)
-    lags = torch.arange(1 - periods, 2 * periods, dtype=residual.dtype, device=residual.device)
-    kernel = (0.5 + shrinkage @ _cosines(lags.narrow(0, periods, periods - 1), lags, periods)) / periods
+    shrinkage = level / torch.addcmul(level, eigenvalues(periods, residual), noise)
+    kernel = shrinkage @ _like(_tables(periods).waves, residual) + 0.5 / periods
     differences, sums = kernel.unfold(-1, periods, 1).split(periods, 1)
     return torch.bmm(residual, differences.flip(1).add_(sums))
-
-
-def _cosines(frequencies: Tensor, times: Tensor, periods: int) -> Tensor:
-    return torch.outer(frequencies * (math.pi / periods), times).cos_()

@@ -12,7 +12,7 @@ from torchfrontier.core.coverage import Coverage
 from torchfrontier.core.estimator import Requirement
 from torchfrontier.core.lbfgs import Outcome
 from torchfrontier.core.likelihood import LikelihoodEstimator, search_status
-from torchfrontier.core.linalg import cross_products, least_squares
+from torchfrontier.core.linalg import cross_products, least_squares, residual_squares
 from torchfrontier.core.parameters import Parameter
 from torchfrontier.core.records import Interval, Prediction, Solution
 from torchfrontier.core.relative import Trim, relative_log_efficiency, relative_log_interval
@@ -110,6 +110,9 @@ class Kalman(LikelihoodEstimator):
         means = variables.sum(-1, keepdim=True) / coverage.counts.clamp_min(1)[:, None, :, None]
         return Scan(cross_products(coverage.observed(variables - means)), series=variables.movedim(-1, 1).contiguous())
 
+    def _quadratic(self, coverage: Coverage) -> bool:
+        return _diagonal(coverage)
+
     def _summarise(self, data: Scan, coverage: Coverage, resolution: Tensor) -> _Summary:
         mask = None if data.series is None else coverage.pattern.mT[:, :, None].contiguous().double()
         nobs = coverage.nobs - coverage.firms
@@ -131,7 +134,8 @@ class Kalman(LikelihoodEstimator):
     def _solution(self, outcome: Outcome, summary: _Summary) -> Solution:
         exact = _exact(summary)
         share = _level_share(outcome.point.masked_fill(exact[:, None], 0.0), summary)
-        beta, variance = _concentrate(_whiten(share, summary)[0], summary)
+        beta, squares = least_squares(_whiten(share, summary)[0])
+        variance = _total_variance(squares, summary)
         spreads = safe_sqrt(variance[:, None] * torch.stack([1 - share, share], -1))
         at_zero = torch.cat([torch.zeros_like(beta, dtype=torch.bool), (spreads == 0) | exact[:, None]], -1)
         return Solution(
@@ -152,7 +156,7 @@ def _diagonal(coverage: Coverage) -> bool:
 
 def _exact(summary: _Summary) -> Tensor:
     """Whether slopes and constant effects fit the data exactly, so that both variances are zero."""
-    return least_squares(summary.gram.detach())[1] <= summary.nobs * summary.resolution.square()
+    return residual_squares(summary.gram.detach()) <= summary.nobs * summary.resolution.square()
 
 
 def _level_share(point: Tensor, summary: _Summary) -> Tensor:
@@ -182,14 +186,14 @@ def _whiten(share: Tensor, summary: _Summary) -> tuple[Tensor, Tensor]:
     return gram, variances.log().sum(-1) * summary.nobs / max(frequencies, 1)
 
 
-def _concentrate(gram: Tensor, summary: _Summary) -> tuple[Tensor, Tensor]:
-    """Generalised least squares: the slopes, and σ_level² + σ_v²."""
-    beta, squares = least_squares(gram)
-    return beta, torch.maximum(squares / summary.nobs, summary.resolution.square() / summary.periods)
+def _total_variance(squares: Tensor, summary: _Summary) -> Tensor:
+    """σ_level² + σ_v², from the sum of squares that generalised least squares leaves."""
+    return torch.maximum(squares / summary.nobs, summary.resolution.square() / summary.periods)
 
 
 def _loglik(gram: Tensor, log_determinant: Tensor, summary: _Summary) -> Tensor:
-    return -0.5 * (summary.nobs * (LOG_2PI + 1 + _concentrate(gram, summary)[1].log()) + log_determinant)
+    variance = _total_variance(residual_squares(gram), summary)
+    return -0.5 * (summary.nobs * (LOG_2PI + 1 + variance.log()) + log_determinant)
 
 
 def _envelope(point: Tensor, summary: _Summary) -> Tensor:

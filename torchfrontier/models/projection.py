@@ -67,6 +67,9 @@ class ProjectionEstimator(Estimator):
     def _scan(self, sample: Sample) -> Scan:
         return Scan(cross_products(self._within(sample)))
 
+    def _quadratic(self, coverage: Coverage) -> bool:
+        return True
+
     def _solve(self, data: Scan, coverage: Coverage, resolution: Tensor, usable: Tensor) -> Solution:
         beta, squares = least_squares(data.gram)
         nobs, estimated = coverage.nobs, self._rank(coverage) + beta.shape[-1]
