@@ -236,3 +236,21 @@ def test_public_names_resolve():
     assert all(getattr(tfr, name) is not None for name in tfr.__all__)
     with pytest.raises(tfr.SpecificationError, match="Did you mean 'rice_farms'"):
         tfr.datasets.load("ricefarms")
+
+
+def test_scaling_a_term_that_is_constant_in_one_group_fails_that_group_alone(states):
+    table = states.assign(unemp=states["unemp"].where(states["region"] > 1, 5.0))
+    with pytest.warns(tfr.FrontierWarning, match=r"1 of 9 groups.*scale\(unemp\) is constant"):
+        tfr.fit("log(gsp) ~ scale(unemp)", table, entity="state", time="year", by="region")
+
+
+def test_too_few_firms_for_the_scores_give_no_errors(states):
+    airlines, formula = tfr.datasets.load("us_airlines"), "log(cost) ~ log(output) + log(price) + load"
+    one_long = states[(states["state"] == "ALABAMA") | (states["year"] == 1970)]
+    for result in (
+        tfr.fit(formula, airlines, model="pitt_lee", cost=True, cov_type="opg", **KEYS),
+        tfr.fit(data=one_long, model="fe", cov_type="cluster", **STATES),
+    ):
+        assert result.std_errors.isna().all()
+        assert not result.tests
+        assert "too few firms" in " ".join(str(result.summary()).split())

@@ -8,33 +8,43 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchfrontier import datasets, models
-    from torchfrontier.api import fit
+    from torchfrontier.api.fit import fit
+    from torchfrontier.api.simulate import simulate
     from torchfrontier.core.errors import DataError, FrontierError, FrontierWarning, SpecificationError
     from torchfrontier.core.estimator import Estimator
     from torchfrontier.core.fit import Fit
     from torchfrontier.core.panel import Panel
+    from torchfrontier.core.random import Random
     from torchfrontier.core.status import Status
     from torchfrontier.models.registry import estimator
+    from torchfrontier.results.bootstrap import BootstrapResults
     from torchfrontier.results.grouped import GroupedResults
     from torchfrontier.results.results import Results
+    from torchfrontier.results.study import Study
+    from torchfrontier.simulation.designs import Draw
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "BootstrapResults",
     "DataError",
+    "Draw",
     "Estimator",
     "Fit",
     "FrontierError",
     "FrontierWarning",
     "GroupedResults",
     "Panel",
+    "Random",
     "Results",
     "SpecificationError",
     "Status",
+    "Study",
     "datasets",
     "estimator",
     "fit",
     "models",
+    "simulate",
 ]
 
 # Each name is imported on first use, so that the command line's help does not wait for torch.
@@ -51,7 +61,12 @@ _HOMES = {
     "SpecificationError": "core.errors",
     "Status": "core.status",
     "estimator": "models.registry",
-    "fit": "api",
+    "fit": "api.fit",
+    "BootstrapResults": "results.bootstrap",
+    "Draw": "simulation.designs",
+    "Random": "core.random",
+    "Study": "results.study",
+    "simulate": "api.simulate",
 }
 
 

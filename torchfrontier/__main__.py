@@ -1,3 +1,4 @@
 from torchfrontier.cli import main
 
-main(prog_name="torchfrontier")
+if __name__ == "__main__":
+    main(prog_name="torchfrontier")

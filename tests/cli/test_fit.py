@@ -93,3 +93,9 @@ def test_help_does_not_import_torch():
     assert "--formula" in outcome.stdout
     assert "click" in imported
     assert not imported & {"torch", "pandas"}
+
+
+def test_key_columns_can_be_regressors(run):
+    outcome = run("--formula", "log(goutput) ~ season + I(id > 300000)", "--model", "bc92", "--option", "cost=False")
+    assert outcome.exit_code == 0
+    assert "I(id > 300000)  " in outcome.stdout

@@ -12,7 +12,7 @@ MONTHS, QUARTERS = (pd.Period(start, unit) + STEPS for start, unit in (("2001-11
 
 
 def periods(values):
-    return Calendar.of(pd.Series(values, name="when")).place(np.arange(len(values))).period
+    return Calendar.of(pd.Series(values, name="when")).place(np.arange(len(values)), np.zeros(len(values), int)).period
 
 
 @pytest.mark.parametrize(
@@ -38,6 +38,9 @@ def periods(values):
         pd.Timestamp("2001-01-05") + pd.to_timedelta(28 * STEPS, "D"),
         (pd.Timestamp("2001-03-20") + pd.to_timedelta(STEPS, "D")).tz_localize("Europe/Paris"),
         pd.Categorical.from_codes(STEPS, list("zyxwvutsrqponml"), ordered=True),
+        pd.Timestamp("2000-01-01") + pd.to_timedelta(91 * STEPS, "D"),
+        pd.Timestamp("2000-01-01") + pd.to_timedelta(365 * STEPS, "D"),
+        list(pd.date_range("2000-06-01", periods=15, freq=pd.offsets.FY5253(weekday=5, startingMonth=12))[STEPS]),
         pd.Categorical(1990 + STEPS),
     ],
     ids=lambda values: str(values[0]),
@@ -50,6 +53,7 @@ def test_every_spelling_gives_the_same_periods(values):
     ("values", "message"),
     [
         ([200111, 200112, 200201], "false gap.*months"),
+        ([202051, 202052, 202101], "false gap.*weekly"),
         ([20013, 20014, 20021], "false gap.*quarters"),
         ([2009, 2010, 20011, 2012], "widest gap is from 2012 to 20011"),
         ([2009, 2010, 2101, 2012], "widest gap"),
@@ -66,3 +70,14 @@ def test_every_spelling_gives_the_same_periods(values):
 def test_an_implausible_calendar_is_refused(values, message):
     with pytest.raises(tfr.DataError, match=message):
         periods(values)
+
+
+def test_firms_with_different_fiscal_years_are_refused(states):
+    def fit(ends):
+        return tfr.fit(
+            "log(gsp) ~ log(emp)", states.assign(year=states["year"].astype(str) + ends), entity="state", time="year"
+        )
+
+    with pytest.raises(tfr.DataError, match="different fiscal years"):
+        fit(np.where(states["state"] == "ALABAMA", "-11-30", "-12-31"))
+    assert fit(np.where(states["state"] == "ALABAMA", "-12-28", "-12-31")).loglik == fit("").loglik

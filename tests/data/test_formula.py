@@ -76,6 +76,8 @@ def test_a_formula_cannot_run_code(farms, tmp_path, term):
         ("log(goutput) ~ ln(size)", "Unknown function 'ln'"),
         ("log(goutput) ~ lag(size)", "Unknown function 'lag'"),
         ("log(goutput) ~ I(size^2)", r"\*\*"),
+        ("log(goutput) ~ log(size) + log(size)**2", r"write I\(log\(size\) \*\* 2\)"),
+        ("log(goutput) ~ (size + seed):seed", r"write I\(seed"),
         ("log(goutput) ~ log(Size)", "Unknown column 'Size'. Did you mean 'size'"),
         (
             "log(goutput) ~ log(phosphate)",

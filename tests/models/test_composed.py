@@ -8,6 +8,7 @@ from support import FARMS, STATES, close, draw, frame
 
 import torchfrontier as tfr
 from torchfrontier.models import BC92, PittLee
+from torchfrontier.models.composed import maximum
 
 TRUNCATED = {"distribution": "truncated_normal"}
 KEYS = {"entity": "firm", "time": "year"}
@@ -215,3 +216,22 @@ def test_intervals_cover_the_truth():
     assert ((covered > 0.93) & (covered < 0.97)).all()
     lower, upper = (limit.numpy() for limit in fit.efficiency_interval())
     assert 0.93 < ((lower <= np.exp(effect)) & (np.exp(effect) <= upper)).mean() < 0.97
+
+
+@pytest.mark.parametrize("options", [{}, TRUNCATED])
+def test_no_noise_with_the_frontier_pinned_by_decay(states, options):
+    x = np.log(states[["pc", "emp"]].to_numpy()).reshape(1, 48, 17, 2).repeat(3, 0)
+    inefficiency = 0.3 * abs(np.random.default_rng(0).normal(size=(3, 48, 1))) * np.exp(0.05 * np.arange(17)[::-1])
+    fit = BC92(max_iterations=160, **options).fit(tfr.Panel(1 + x @ [0.3, 0.6] - inefficiency, x))
+    assert (fit.status == tfr.Status.BOUNDARY).all()
+    close(fit.efficiency, np.exp(-inefficiency), 1e-4)
+
+
+@pytest.mark.parametrize("options", [{}, TRUNCATED])
+@pytest.mark.parametrize(("firms", "periods", "noise"), [(40, 2, 0.05), (12, 6, 0.1), (30, 12, 0.3)])
+@pytest.mark.slow
+def test_a_first_search_that_is_believed_has_the_highest_maximum(monkeypatch, options, firms, periods, noise):
+    panel, _ = draw(200, firms, periods, noise=noise, walk=0, eta=0.02)
+    fit = BC92(**options).fit(panel)
+    monkeypatch.setattr(maximum, "_unstrained", lambda search, *_: search.data.nobs < 0)
+    close(fit.loglik - BC92(**options).fit(panel).loglik, 0, 1e-4)

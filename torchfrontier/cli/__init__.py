@@ -4,6 +4,7 @@ import click
 
 from torchfrontier import __version__
 from torchfrontier.cli.fit import fit
+from torchfrontier.cli.simulate import simulate
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -13,3 +14,4 @@ def main() -> None:
 
 
 main.add_command(fit)
+main.add_command(simulate)

@@ -19,7 +19,7 @@ def _options(_context: click.Context, _parameter: click.Parameter, pairs: tuple[
         if not equals:
             raise click.BadParameter(f"write {pair!r} as NAME=VALUE, such as degree=1.")
         try:
-            options[name] = tomllib.loads(f"value = {text}")["value"]
+            options[name] = tomllib.loads(f"value = {text.lower() if text in ('True', 'False') else text}")["value"]
         except tomllib.TOMLDecodeError:
             options[name] = text
     return options
@@ -65,7 +65,7 @@ def fit(
         if path.exists() and not overwrite:
             raise click.ClickException(f"{path} exists. Choose another folder for --out, or pass --overwrite.")
 
-    from torchfrontier import api
+    from torchfrontier.api.fit import fit
     from torchfrontier.data.reading import read_csv
     from torchfrontier.models.registry import estimator
     from torchfrontier.results.grouped import GroupedResults
@@ -73,8 +73,8 @@ def fit(
 
     with plain_messages():
         chosen = estimator(model, **options)
-        table = read_csv(data, identifiers={arguments["entity"], arguments["by"]}, time=arguments["time"])
-        result = api.fit(formula, table, model=chosen, **arguments)
+        table = read_csv(data, identifiers={arguments["entity"], arguments["by"]})
+        result = fit(formula, table, model=chosen, **arguments)
         click.echo(result.summary())
         if paths:
             tables = result.tidy().reset_index(allow_duplicates=True), result.efficiency()

@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar, NamedTuple
@@ -18,6 +19,7 @@ from torchfrontier.core.inference import CovType
 from torchfrontier.core.options import checked, option_types
 from torchfrontier.core.panel import Panel
 from torchfrontier.core.parameters import Layout, Parameter
+from torchfrontier.core.random import Random
 from torchfrontier.core.records import Estimates, Interval, Prediction, Solution
 from torchfrontier.core.sample import Sample, Scaling, standardised_scan
 from torchfrontier.core.scanning import Scan
@@ -51,6 +53,10 @@ class Estimator(ABC):
     _title: ClassVar[str]
     _intercept: ClassVar[bool] = False
     _gives_intervals: ClassVar[bool] = False
+    _simulates: ClassVar[bool] = False
+    _reflects_draws: ClassVar[bool] = False
+    """Whether `_draw_log_efficiency` adds a second estimation error to the estimate, so that an interval
+    must span the draws' mirror image too."""
 
     def __post_init__(self) -> None:
         for option, annotation in option_types(type(self)).items():
@@ -94,6 +100,16 @@ class Estimator(ABC):
         """Limits for what `_predict` gives, in a model that sets `_gives_intervals`."""
         raise NotImplementedError
 
+    def _simulate(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random) -> Tensor:
+        """New residuals from the fitted model, in a model that sets `_simulates`. `own` always has "sigma_v" here."""
+        raise NotImplementedError
+
+    def _draw_log_efficiency(
+        self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random
+    ) -> Tensor:
+        """A draw given the data and the parameters. This default leaves a bootstrap only the parameters' error."""
+        return self._predict(residual, coverage, own).log_efficiency
+
     @abstractmethod
     def _covariance(self, sample: Sample, solution: Solution) -> Tensor:
         """The covariance of the estimates in standard units, [batch, p, p]."""
@@ -112,9 +128,7 @@ class Estimator(ABC):
         """Estimate the model on each member. A member that cannot be fitted gets a status and disturbs no other."""
         if not isinstance(panel, Panel):
             raise DataError(f"fit takes a Panel, not {type(panel).__name__}. For a DataFrame, use torchfrontier.fit.")
-        # The search differentiates its objective even where the caller has switched autograd off.
-        recording = torch.is_grad_enabled()
-        with torch.inference_mode(False), torch.set_grad_enabled(recording):
+        with searching():
             estimates, effect, efficiency = blockwise(
                 self._fit_chunk, panel.y, panel.x, panel.mask, size=members_in("chunk", panel.x)
             )
@@ -126,22 +140,25 @@ class Estimator(ABC):
     def _fit_chunk(self, y: Tensor, x: Tensor, mask: Tensor) -> tuple[Estimates, Tensor, Tensor]:
         y, x = y.view_as(y), x.view_as(x)  # aliases, whose gradient hooks leave the caller's tensors alone
         coverage = Coverage.of(mask)
+        estimates = self._estimate(y, x, coverage)
+        status = estimates.solution.status
+        for variable in (y, x):
+            if variable.requires_grad:
+                variable.register_hook(partial(_only_for, status <= Status.BOUNDARY))
+        scores = blockwise(self._predict_block, y, x, coverage, estimates.params, size=members_in("block", x))
+        refused = (status >= Status.SINGULAR)[:, None, None]
+        if refused.any():
+            scores = map_tensors(lambda part: part.masked_fill(refused, torch.nan), scores)
+        return estimates, *scores
+
+    def _estimate(self, y: Tensor, x: Tensor, coverage: Coverage) -> Estimates:
         data, scaling = self._scan_all(y, x, coverage)
         screening = self._screen(data.gram.detach(), scaling, coverage)
         usable = screening == Status.CONVERGED
-
         solution = self._solve(data, coverage, scaling.resolution, usable)
         solution = solution._replace(status=torch.where(usable, solution.status, screening))
         params = self._layout(x.shape[-1]).in_data_units(solution.params, scaling, cost=self.cost)
-        estimates = Estimates(solution, scaling, torch.where(usable[:, None], params, torch.nan), coverage.nobs)
-
-        for variable in (y, x):
-            if variable.requires_grad:
-                variable.register_hook(partial(_only_for, solution.status <= Status.BOUNDARY))
-        scores = blockwise(self._predict_block, y, x, coverage, estimates.params, size=members_in("block", x))
-        if not usable.all():
-            scores = map_tensors(lambda part: part.masked_fill(~usable[:, None, None], torch.nan), scores)
-        return estimates, *scores
+        return Estimates(solution, scaling, torch.where(usable[:, None], params, torch.nan), coverage.nobs)
 
     def _scan_all(self, y: Tensor, x: Tensor, coverage: Coverage) -> tuple[Scan, Scaling]:
         return standardised_scan(self._scan, y, x, coverage, cost=self.cost, quadratic=self._quadratic(coverage))
@@ -177,6 +194,14 @@ class Estimator(ABC):
             coverage.observed(part.to(y.dtype), torch.nan).expand_as(y) for part in (effect, efficiency)
         )
         return effect.contiguous(), efficiency.contiguous()
+
+
+@contextmanager
+def searching() -> Iterator[None]:
+    """Lets a search differentiate its objective even where the caller is in inference mode."""
+    recording = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(recording):
+        yield
 
 
 def _only_for(converged: Tensor, gradient: Tensor) -> Tensor:

@@ -48,7 +48,7 @@ class Fit:
         self.converged: Tensor = self.status <= Status.BOUNDARY
         """[batch]: whether the optimum was found, in the interior or on a boundary."""
         self._estimated = estimated = self.status < Status.SINGULAR
-        self.params: Tensor = estimates.params.masked_fill(solution.at_zero & estimated[:, None], 0.0).to(panel.dtype)
+        self.params: Tensor = estimates.reported.to(panel.dtype)
         """[batch, p]: all parameters, in the order of `param_names`."""
         loglik = solution.loglik - solution.density_rows * estimates.scaling.scale.log()
         self.loglik: Tensor = torch.where(estimated, loglik, torch.nan).to(panel.dtype)
@@ -57,6 +57,8 @@ class Fit:
         """[batch]: observed cells."""
         self.iterations: Tensor = solution.iterations
         """[batch]: steps that the optimiser tried, over all starts."""
+        self.dimension: Tensor | None = solution.dimension
+        """[batch]: the number of factors, in a model that chooses one."""
         self.effect: Tensor = effect
         """[batch, firm, time]: the firm's term in y = Xβ + effect + noise. NaN where unobserved."""
         self.efficiency: Tensor = efficiency
@@ -100,6 +102,22 @@ class Fit:
     def std_errors(self) -> Tensor:
         """[batch, p]."""
         return diagonal(self.cov).sqrt()
+
+    def conf_int(self, *, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """Wald limits for the parameters, [batch, p] each."""
+        from scipy.special import stdtrit  # which torch lacks
+
+        critical = torch.from_numpy(stdtrit(self._dof.cpu().numpy(), (1 + checked_level(level)) / 2))
+        margin = self.std_errors * critical.to(self.params)[:, None]
+        return self.params.detach() - margin, self.params.detach() + margin
+
+    @cached_property
+    def _dof(self) -> Tensor:
+        """[batch]: the degrees of freedom of t statistics, infinite where they are normal."""
+        residual_dof = self._solution.residual_dof
+        if residual_dof is None:
+            return torch.full_like(self._estimates.nobs, torch.inf)
+        return Coverage.of(self.panel.mask).firms - 1 if self.estimator.cov_type == "cluster" else residual_dof
 
     def efficiency_interval(self, *, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """Lower and upper limits for `efficiency`, given the estimated parameters."""

@@ -18,16 +18,19 @@ def covariance(
 
     information: minus the Hessian of the log-likelihood, [batch, p, p].
     scores: the gradients of its uncorrelated terms, [batch, firm, term, p].
-    firms: [batch], the number of firms with a score.
+    firms: [batch], the number of firms.
     """
     if cov_type == "hessian":
         return inverse_on(information(), free)
     terms = torch.where(free[:, None, None], scores(), 0.0)
+    informative = (terms.abs().flatten(2).sum(-1) > 1e-9).sum(-1)  # a firm that its effect fits exactly has no score
     terms = terms.sum(2) if cov_type == "cluster" else terms.flatten(1, 2)
     outer = terms.mT @ terms
     if cov_type == "opg":
-        return inverse_on(outer, free)
+        return inverse_on(
+            outer, free, tolerance=1e-10
+        )  # scores sum to zero, so p of them are singular but for rounding
     if cov_type == "cluster":
-        outer = outer * torch.where(firms > 1, firms / (firms - 1), torch.nan)[:, None, None]
+        outer = outer * torch.where(informative > 1, firms / (firms - 1), torch.nan)[:, None, None]
     bread = inverse_on(information(), free)
     return bread @ outer @ bread

@@ -29,13 +29,14 @@ def inverse_factor(factor: Tensor) -> Tensor:
     return inverse
 
 
-def inverse_on(matrix: Tensor, free: Tensor) -> Tensor:
+def inverse_on(matrix: Tensor, free: Tensor, tolerance: float = 0.0) -> Tensor:
     """The inverse of the positive definite block that `free` picks out, with zeros around it. NaN if it is not so.
 
-    matrix: [..., p, p]. free: [..., p], boolean.
+    matrix: [..., p, p]. free: [..., p], boolean. tolerance: the least pivot, as a share of its diagonal entry.
     """
     block = free[..., :, None] & free[..., None, :]
     factor, definite = cholesky(torch.where(block, matrix, identity_like(matrix)))
+    definite = definite & ((diagonal(factor).square() > tolerance * diagonal(matrix)) | ~free).all(-1)
     root = inverse_factor(factor)
     return torch.where(block, torch.where(definite[..., None, None], root.mT @ root, torch.nan), 0.0)
 

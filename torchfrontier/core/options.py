@@ -18,6 +18,9 @@ class Between:
     high: float
 
 
+Seed = Annotated[int, Between(0, 2**63 - 1)]
+
+
 @cache
 def option_types(owner: type) -> dict[str, Any]:
     """The annotation of each field of a dataclass."""
@@ -31,7 +34,7 @@ def checked(name: str, value: Any, annotation: Any) -> Any:
         kind, limits = get_args(annotation)
         number = checked(name, value, kind)
         if not limits.low <= number <= limits.high:
-            raise SpecificationError(f"{name} must be between {limits.low} and {limits.high}, not {value!r}.")
+            raise SpecificationError(f"{name} must be between {limits.low:,} and {limits.high:,}, not {value!r}.")
         return number
     if get_origin(annotation) is Literal:
         if not isinstance(value, str) or value not in get_args(annotation):

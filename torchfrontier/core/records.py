@@ -28,6 +28,8 @@ class Solution(NamedTuple):
     """The degrees of freedom of t statistics, where they are not normal."""
     noise: Tensor | None = None
     """The noise's standard deviation, where it is not among the parameters."""
+    dimension: Tensor | None = None
+    """The number of factors, where the model chooses one."""
 
 
 class Estimates(NamedTuple):
@@ -37,6 +39,15 @@ class Estimates(NamedTuple):
     scaling: Scaling
     params: Tensor  # [batch, p], in the data's units
     nobs: Tensor
+
+    @property
+    def reported(self) -> Tensor:
+        """The parameters with exact zeros on a boundary."""
+        return self.params.masked_fill(self.solution.at_zero & ~self.params.isnan(), 0.0)
+
+    @property
+    def noise(self) -> Tensor | None:
+        return None if self.solution.noise is None else self.solution.noise * self.scaling.scale
 
 
 class Prediction(NamedTuple):

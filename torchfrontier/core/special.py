@@ -44,9 +44,9 @@ def truncated_mean(z: Tensor) -> Tensor:
     return torch.where(far, inverse * (1 - square * (2 - 10 * square)), z + inverse_mills_ratio(z))
 
 
-def truncated_quantile(z: Tensor, probability: float) -> Tensor:
+def truncated_quantile(z: Tensor, probability: Tensor | float) -> Tensor:
     """The quantile of N(z, 1) truncated to positive values: the w with Φ(z − w) / Φ(z) = 1 − probability."""
-    log_survival = math.log1p(-probability)
+    log_survival = torch.log1p(torch.zeros_like(z) - probability)
     direct = z - torch.special.ndtri((1 - probability) * 0.5 * torch.erfc(z.clamp_min(-5.0) * -SQRT_HALF))
     # Where Φ would underflow: Newton's method on a concave function, from the exponential limit's quantile.
     tail = z.clamp_max(-5.0)

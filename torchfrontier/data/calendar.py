@@ -53,7 +53,7 @@ class Calendar:
             ticks, unit = column.dtype.categories.get_indexer(pd.Index(labels)), ""
         return Calendar(column.name, codes, labels, np.asarray(ticks, dtype=np.int64), unit)
 
-    def place(self, rows: np.ndarray) -> Placement:
+    def place(self, rows: np.ndarray, firm: np.ndarray) -> Placement:
         """The calendar of these rows alone, none of which may have a missing period."""
         codes = self.codes[rows]
         present = np.flatnonzero(np.bincount(codes, minlength=len(self.labels)))
@@ -62,7 +62,22 @@ class Calendar:
         step = int(np.gcd.reduce(np.diff(ticks))) or 1
         self._check_density((ticks - ticks[0]) // step, labels)
         description = f"{show(labels[0])} to {show(labels[-1])}".replace('"', "") + _step_in_words(step, self.unit)
-        return Placement((self.ticks[codes] - ticks[0]) // step, int(ticks[-1] - ticks[0]) // step + 1, description)
+        period = (self.ticks[codes] - ticks[0]) // step
+        if self.unit:
+            self._check_phase(period, firm, len(ticks))
+        return Placement(period, int(ticks[-1] - ticks[0]) // step + 1, description)
+
+    def _check_phase(self, period: np.ndarray, firm: np.ndarray, distinct: int) -> None:
+        """Firms that report at the same pace but on different dates would never be compared with each other."""
+        order = np.lexsort((period, firm))
+        gaps = np.diff(period[order])[np.diff(firm[order]) == 0]
+        pace = np.quantile(gaps, 0.25, method="lower") if len(gaps) else 1
+        if pace > 1 and distinct > period.max() // pace + 1 and distinct > np.bincount(firm).max():
+            raise DataError(
+                f"Firms report on different dates of {self.name!r}, as with different fiscal years, so on its calendar "
+                "many would have few rivals or none. Use a column that names the period in which they compete, such as "
+                "the year."
+            )
 
     def _check_density(self, periods: np.ndarray, labels: list[Any]) -> None:
         """A calendar that is nearly all gap comes from a typing error, or from codes that are not counts."""
@@ -117,7 +132,11 @@ def _number_ticks(numbers: np.ndarray, name: Hashable) -> tuple[np.ndarray, str]
     if np.abs(numbers).max() > 2**53:
         raise DataError(f"The time column {name!r} has numbers too large for a calendar. Use {_ACCEPTED}.")
     if (numbers == numbers.round()).all():
-        for base, parts, example in ((100, 12, "months, such as 2001-07"), (10, 4, "quarters, such as 2001Q3")):
+        for base, parts, example in (
+            (100, 12, "months, such as 2001-07"),
+            (100, 53, "weekly Periods"),
+            (10, 4, "quarters, such as 2001Q3"),
+        ):
             year, part = np.divmod(numbers, base)
             if ((year >= 1800) & (year <= 2200) & (part >= 1) & (part <= parts)).all() and np.ptp(year) > 0:
                 raise DataError(
@@ -142,15 +161,17 @@ def _date_ticks(labels: list[Any], name: Hashable) -> tuple[np.ndarray, str]:
     except ValueError as error:
         raise DataError(f"The time column {name!r} has a date that cannot be read ({error}). Correct it.") from None
     instants: np.ndarray = dates.to_numpy().astype(np.int64)
-    months = (12 * dates.year + dates.month).to_numpy()
     day = _NANOSECONDS["day"]
     gaps = np.ediff1d(np.unique(instants))
-    # Dates stand for their months when no two in a month are more than a few days apart, as with month ends that
-    # are sometimes the last working day. Steps of exactly four weeks are not months.
-    spread_in_month = pd.Series(instants).groupby(months).agg(np.ptp).max()
-    four_weekly = len(gaps) > 1 and gaps.min() == 28 * day == np.gcd.reduce(gaps)
-    if spread_in_month <= 4 * day and np.ptp(instants) >= 25 * day and not four_weekly:
-        return months, "month"
+    by_the_month = dates.day.nunique() == 1 or dates.is_month_end.all()
+    by_the_day = len(gaps) > 1 and np.gcd.reduce(gaps) >= 28 * day and not by_the_month  # such as every 13 weeks
+    if np.ptp(instants) >= 25 * day and not by_the_day:
+        # Dates stand for their months if no two in a month are a week apart. Those that wander across the turn of a
+        # month, as the ends of 52-week years do, are more regular when moved half a month on.
+        options = [(12 * moved.year + moved.month).to_numpy() for moved in (dates, dates + pd.Timedelta(days=15))]
+        options = [months for months in options if pd.Series(instants).groupby(months).agg(np.ptp).max() < 7 * day]
+        if options:
+            return min(options, key=lambda months: np.ptp(months) // (np.gcd.reduce(months - months[0]) or 1)), "month"
     unit = next((unit for unit, size in _NANOSECONDS.items() if not (gaps % size).any()), "")
     return instants // _NANOSECONDS.get(unit, 1), unit
 

@@ -26,7 +26,7 @@ _FUNCTIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "sqrt": np.sqrt,
     "abs": np.abs,
     "center": lambda values: values - values.mean(),
-    "scale": lambda values: (values - values.mean()) / values.std(ddof=1),
+    "scale": lambda values: (values - values.mean()) / values.std(ddof=1) if np.ptp(values) else 0 * values,
 }
 _SAMPLE_DEPENDENT = ("center", "scale")
 _DOMAINS = {"log": "<= 0", "log2": "<= 0", "log10": "<= 0", "log1p": "<= -1", "sqrt": "< 0"}
@@ -145,7 +145,7 @@ class _Evaluation:
     def raw(self, node: ast.expr) -> Any:
         """A column or a literal as it is, for comparing or as categories."""
         if isinstance(node, ast.Name):
-            return self.table.column(node.id).iloc[self.rows].reset_index(drop=True)
+            return self.table.column(node.id).iloc[self.rows].reset_index(drop=True).infer_objects()
         if isinstance(node, ast.Constant) and isinstance(node.value, str):
             return node.value
         return self.numbers(node)
@@ -194,21 +194,21 @@ class _Evaluation:
             raise DataError(
                 f"The column {name!r} holds {column.dtype} values, not real numbers. Make a numeric column from it."
             )
-        values = column.astype(object)
+        values = self.table.column(name).astype(object)  # all rows, since text in any makes the whole column text
         converted = pd.to_numeric(values, errors="coerce")
-        text = converted.isna().to_numpy()
+        text = (converted.isna() & values.notna()).to_numpy()
         if text.any():
             raise DataError(
                 f"The column {name!r} has text such as {show(values[text].iloc[0])} where a number is needed, in "
-                f"{self.table.where(self.rows[text])}. Correct those values or leave them empty; if the column holds "
-                f"categories, write C({name})."
+                f"{self.table.where(np.flatnonzero(text))}. Correct those values or leave them empty; if the column "
+                f"holds categories, write C({name})."
             )
         if any(isinstance(value, str) for value in values):
             raise DataError(
                 f"The column {name!r} holds numbers stored as text. Convert it with pandas.to_numeric, or write "
                 f"C({name}) if they are categories."
             )
-        return converted.to_numpy(dtype=float)
+        return converted.iloc[self.rows].to_numpy(dtype=float)
 
     def _not_finite(self, node: ast.expr, rows: np.ndarray) -> str:
         text, where, function = ast.unparse(node), self.table.where(rows), _function(node)

@@ -9,7 +9,8 @@ import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
-from formulaic.parser.types import Factor, Term
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode, Factor, Term, Token
 
 from torchfrontier.core.errors import DataError, SpecificationError
 from torchfrontier.data.expression import Expression
@@ -93,6 +94,7 @@ def _parse(text: str) -> Formula:
             f"The formula {text!r} must have one response to the left of ~. Put arithmetic inside a function, as in "
             "log(cost / wage) or I(y - x)."
         )
+    _check_products(DefaultFormulaParser().get_ast(text))
     terms = [term for term in right if not all(map(_is_number, term.factors))]
     factors = {factor.expr: _expression(factor) for term in terms for factor in term.factors if not _is_number(factor)}
     looked_up = tuple(
@@ -100,6 +102,23 @@ def _parse(text: str) -> Formula:
         for term in terms
     )
     return Formula(text, _expression(left[0].factors[0]), factors, looked_up, len(terms) < len(right))
+
+
+def _check_products(node: ASTNode | Token) -> set[str]:
+    """Refuse x**2 and x:x, which the algebra of terms would turn into x. Gives the factors under the node."""
+    if isinstance(node, Token):
+        return set() if node.kind is Token.Kind.VALUE else {node.token}
+    sides = [_check_products(argument) for argument in node.args]
+    factors, symbol = set().union(*sides), node.operator.symbol
+    repeated = factors if symbol in ("**", "^") and len(factors) == 1 else set()
+    if symbol in (":", "*"):
+        repeated = set.intersection(*sides)
+    if repeated:
+        name = min(repeated)
+        raise SpecificationError(
+            f"In a formula, {name} times itself is just {name}. For a power, write I({name} ** 2)."
+        )
+    return factors
 
 
 def _is_number(factor: Factor) -> bool:

@@ -65,7 +65,7 @@ def split(table: Table, formula: Formula) -> list[Group]:
         else:  # its dummies and its means are its own
             values = formula.evaluate(table, rows)
         firm, firms = pd.factorize(entities[rows], sort=True)
-        placement = calendar.place(rows) if len(rows) else Placement(rows, 0, "")
+        placement = calendar.place(rows, firm) if len(rows) else Placement(rows, 0, "")
         return Group(
             label, rows, firm, len(firms), placement, values, len(members) - len(rows), _tally(absent, members)
         )

@@ -2,26 +2,30 @@
 
 import codecs
 import csv
+import re
 import warnings
 from collections import Counter
 from collections.abc import Collection
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from torchfrontier.core.errors import DataError
 
 MISSING = ["", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null"]
+_PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _DELIMITERS = ",;\t|"
 _SAVE_AS = "Save it as CSV in UTF-8, with one header row and decimal points."
 
 
-def read_csv(path: Path, *, identifiers: Collection[str], time: str | None = None) -> pd.DataFrame:
-    """The file as a table. Identifiers stay text, so that 007 keeps its zeros and NA can be a country."""
+def read_csv(path: Path, *, identifiers: Collection[str]) -> pd.DataFrame:
+    """The file as a table. Identifiers other than plain integers stay text: 007 keeps its zeros, and NA is a name."""
     try:
         encoding = _encoding(path)
         delimiter, names = _header(path, encoding)
-        text = [name for name in names if name in identifiers or name == time]
+        text = [name for name in names if name in identifiers]
         with warnings.catch_warnings():
             warnings.simplefilter("error", pd.errors.ParserWarning)  # such as for rows longer than the header
             data = pd.read_csv(
@@ -44,9 +48,17 @@ def read_csv(path: Path, *, identifiers: Collection[str], time: str | None = Non
         reason = str(error).strip().removeprefix("Error tokenizing data. C error: ").rstrip(".")
         raise DataError(f"{path} cannot be read as a table: {reason}. {_SAVE_AS}") from None
     for name in data.select_dtypes(exclude=["number", "bool"]):
-        stripped = data[name].str.strip()
-        data[name] = stripped.mask(stripped == "")
+        data[name] = _tidied(data[name], identifier=name in identifiers)
     return data.dropna(how="all")
+
+
+def _tidied(column: "pd.Series[Any]", *, identifier: bool) -> "pd.Series[Any]":
+    codes, distinct = pd.factorize(column)
+    values = [(value.replace("\xa0", " ").strip() or None) if isinstance(value, str) else value for value in distinct]
+    if identifier and all(value is None or _PLAIN_INTEGER.fullmatch(value) for value in values):
+        numbers = np.array([None if value is None else int(value) for value in (*values, None)], dtype=object)
+        return pd.Series(numbers[codes], column.index, dtype="Int64")
+    return pd.Series(np.array([*values, None], dtype=object)[codes], column.index).infer_objects()
 
 
 def _encoding(path: Path) -> str:

@@ -13,17 +13,17 @@ from torch import Tensor
 from torchfrontier.core.special import LOG_2PI, log_mills, log_mills_change, truncated_mean, truncated_quantile
 
 
-class Posterior(NamedTuple):
-    """uᵢ given the firm's residuals: σ* times N(z*, 1) truncated to positive values. Each is [..., firm, 1]."""
+class TruncatedNormal(NamedTuple):
+    """The distribution of uᵢ: `scale` times N(`location`, 1) truncated to positive values. Each is [..., firm, 1]."""
 
-    location: Tensor  # z* = μ*/σ*
+    location: Tensor  # given the firm's residuals, z* = μ*/σ*
     scale: Tensor  # σ*
 
     def mean(self) -> Tensor:
         """E[uᵢ | eᵢ] (Jondrow, Lovell, Materov and Schmidt 1982)."""
         return self.scale * truncated_mean(self.location)
 
-    def quantile(self, probability: float) -> Tensor:
+    def quantile(self, probability: Tensor | float) -> Tensor:
         """The limits of Horrace and Schmidt (1996) are two of these."""
         return self.scale * truncated_quantile(self.location, probability)
 
@@ -37,10 +37,14 @@ def decay_weights(eta: Tensor, periods_to_go: Tensor) -> Tensor:
     return torch.exp(eta * periods_to_go)
 
 
-def posterior(residual: Tensor, weights: Tensor, sigma_v: Tensor, sigma_u: Tensor, mu: Tensor) -> Posterior:
+def prior(sigma_u: Tensor, mu: Tensor) -> TruncatedNormal:
+    return TruncatedNormal(_standardised(mu, sigma_u), sigma_u)
+
+
+def posterior(residual: Tensor, weights: Tensor, sigma_v: Tensor, sigma_u: Tensor, mu: Tensor) -> TruncatedNormal:
     """weights: gₜ, zero where unobserved."""
     location, shrinkage = _update(*_sums(residual, weights), sigma_v, sigma_u, _standardised(mu, sigma_u))
-    return Posterior(location, sigma_u * shrinkage)
+    return TruncatedNormal(location, sigma_u * shrinkage)
 
 
 def firm_loglik(

@@ -14,6 +14,7 @@ from torchfrontier.core.lbfgs import Outcome
 from torchfrontier.core.likelihood import LikelihoodEstimator, search_status
 from torchfrontier.core.linalg import cross_products, least_squares, residual_squares
 from torchfrontier.core.parameters import Parameter
+from torchfrontier.core.random import Random
 from torchfrontier.core.records import Interval, Prediction, Solution
 from torchfrontier.core.relative import Trim, relative_log_efficiency, relative_log_interval
 from torchfrontier.core.sample import Sample
@@ -62,6 +63,7 @@ class Kalman(LikelihoodEstimator):
     name = "kalman"
     _title = "Kalman filter estimator (Duygun, Kutlu and Sickles 2016)"
     _gives_intervals = True
+    _simulates = True
 
     def _parameters(self) -> tuple[Parameter, ...]:
         return SIGMA_V, SIGMA_LEVEL
@@ -96,6 +98,17 @@ class Kalman(LikelihoodEstimator):
         lower, upper = relative_log_interval(effect, variance, coverage, self.trim, critical)
         margin = critical * variance.sqrt()
         return Interval(Prediction(effect - margin, lower), Prediction(effect + margin, upper))
+
+    def _simulate(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random) -> Tensor:
+        """The estimates do not depend on where each walk starts, so they start at zero."""
+        walk = own["sigma_level"] * random.normal(*residual.shape).cumsum(-1)
+        return walk + own["sigma_v"] * random.normal(*residual.shape)
+
+    def _draw_log_efficiency(
+        self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random
+    ) -> Tensor:
+        effect, variance = self._level(residual, coverage, own)
+        return relative_log_efficiency(effect + variance.sqrt() * random.normal(*effect.shape), coverage, self.trim)
 
     def _level(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor]) -> kalman.Level:
         return (kalman.smoothed if self.effects == "smoothed" else kalman.filtered)(residual, coverage.pattern, **own)

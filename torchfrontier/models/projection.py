@@ -15,6 +15,7 @@ from torchfrontier.core.coverage import Coverage
 from torchfrontier.core.estimator import Estimator, Requirement
 from torchfrontier.core.inference import covariance
 from torchfrontier.core.linalg import cross_products, least_squares
+from torchfrontier.core.random import Random
 from torchfrontier.core.records import Prediction, Solution
 from torchfrontier.core.relative import Trim, relative_log_efficiency
 from torchfrontier.core.sample import Sample
@@ -28,6 +29,9 @@ class ProjectionEstimator(Estimator):
     """trim: the share of each period's effects, at each end, that is pulled in before scoring."""
 
     trim: Trim = 0.0
+
+    _simulates = True
+    _reflects_draws = True
 
     @property
     @abstractmethod
@@ -92,6 +96,15 @@ class ProjectionEstimator(Estimator):
     def _predict(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor]) -> Prediction:
         effect = self._project(residual[:, None], coverage)[:, 0]
         return Prediction(effect, relative_log_efficiency(effect, coverage, self.trim))
+
+    def _simulate(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random) -> Tensor:
+        effect = self._project(residual[:, None], coverage)[:, 0]
+        return coverage.observed(effect + own["sigma_v"] * random.normal(*residual.shape))
+
+    def _draw_log_efficiency(
+        self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random
+    ) -> Tensor:
+        return self._predict(self._simulate(residual, coverage, own, random), coverage, own).log_efficiency
 
     def _covariance(self, sample: Sample, solution: Solution) -> Tensor:
         assert solution.noise is not None and solution.residual_dof is not None

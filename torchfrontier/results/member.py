@@ -45,18 +45,15 @@ class Member:
         return bool(self.of(self.fit._estimated))
 
     @property
-    def dof(self) -> float | None:
-        """The degrees of freedom of t statistics, or None where they are normal."""
-        residual_dof = self.fit._solution.residual_dof
-        if residual_dof is None:
-            return None
-        return self.group.firms - 1 if self.fit.estimator.cov_type == "cluster" else float(self.of(residual_dof))
+    def dof(self) -> float:
+        """The degrees of freedom of t statistics, infinite where they are normal."""
+        return float(self.of(self.fit._dof))
 
     @property
     def noise(self) -> float | None:
         """The noise's standard deviation, where it is not among the parameters."""
-        noise = self.fit._solution.noise
-        return None if noise is None else float(self.of(noise) * self.of(self.fit._estimates.scaling.scale))
+        noise = self.fit._estimates.noise
+        return None if noise is None else float(self.of(noise))
 
     @property
     def at_zero(self) -> list[Parameter]:

@@ -10,13 +10,14 @@ import pandas as pd
 from scipy import special
 from torch import Tensor
 
-from torchfrontier.core.errors import warn
+from torchfrontier.core.errors import DataError, warn
 from torchfrontier.core.estimator import Estimator
-from torchfrontier.core.options import checked_level
 from torchfrontier.core.status import Status
+from torchfrontier.results.bootstrap import BootstrapResults
 from torchfrontier.results.member import Member
 from torchfrontier.results.summaries import summarise
 from torchfrontier.results.summary import Summary
+from torchfrontier.simulation.bootstrap import Method
 
 
 @dataclass(frozen=True)
@@ -99,17 +100,13 @@ class Results:
     @property
     def pvalues(self) -> "pd.Series[float]":
         """Two-sided, from Student's t for least-squares models and from the normal for likelihood models."""
-        dof, tstats = self._member.dof, -self.tstats.abs().to_numpy()
-        tail = special.ndtr(tstats) if dof is None else special.stdtr(dof, tstats)
+        tail = special.stdtr(self._member.dof, -self.tstats.abs().to_numpy())
         return pd.Series(2 * tail, index=self._member.names, name="pvalue")
 
     def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
         """Wald intervals, with the columns `lower` and `upper`."""
-        dof, probability = self._member.dof, (1 + checked_level(level)) / 2
-        margin = self.std_errors * float(
-            special.ndtri(probability) if dof is None else special.stdtrit(dof, probability)
-        )
-        return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+        lower, upper = self._member.fit.conf_int(level=level)
+        return pd.concat([self._by_parameter(lower, "lower"), self._by_parameter(upper, "upper")], axis=1)
 
     def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
         """A row per parameter: `estimate`, `std_error`, `tstat`, `pvalue`, `lower` and `upper`."""
@@ -122,7 +119,8 @@ class Results:
         beta, cov = self.params.to_numpy()[slopes], self.cov.to_numpy()[slopes, slopes]
         errors = np.sqrt(np.diag(cov))
         tests = {}
-        if len(beta) and (errors > 0).all():
+        enough_firms = self.estimator.cov_type == "hessian" or self._member.group.firms > len(beta)
+        if len(beta) and enough_firms and (errors > 0).all():
             correlation = cov / np.outer(errors, errors)
             if np.linalg.matrix_rank(correlation, hermitian=True) == len(beta):
                 statistic = float(beta / errors @ np.linalg.solve(correlation, beta / errors))
@@ -143,6 +141,18 @@ class Results:
         """Like `efficiency`, for the effects alone: `effect`, and its own `lower` and `upper` if the model has them."""
         self._warn_unless_converged()
         return self._member.table(self._member.effect_columns(level))
+
+    def bootstrap(
+        self, draws: int = 1000, *, method: Method = "firms", seed: int = 0, memory: float = 1.0
+    ) -> BootstrapResults:
+        """Refit the model to many resamples, as one batch, for errors and intervals that need no asymptotic formula.
+
+        method: resample "firms" with replacement, or draw "parametric" data from the fitted model.
+        memory: roughly how many gigabytes the batch may take, beyond which it is split. It changes no number.
+        """
+        if not self.converged:
+            raise DataError(f"A fit with the status '{self.status}' cannot be bootstrapped. {self.message}")
+        return BootstrapResults(self._member, draws, method, seed, memory)
 
     def summary(self) -> Summary:
         """The estimates as a table for reading: `print` it, show it in a notebook, or call `.to_latex()`."""

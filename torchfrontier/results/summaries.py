@@ -11,7 +11,7 @@ import numpy as np
 from torchfrontier.core.errors import count
 from torchfrontier.core.status import Status
 from torchfrontier.data.groups import describe_missing
-from torchfrontier.results.summary import Block, Summary
+from torchfrontier.results.summary import Block, Summary, number
 
 if TYPE_CHECKING:
     from torchfrontier.results.grouped import GroupedResults
@@ -47,7 +47,7 @@ def summarise(result: Results) -> Summary:
 
     facts.append(("Log-likelihood", f"{result.loglik:.3f} (AIC {result.aic:.2f}, BIC {result.bic:.2f})"))
     if member.noise is not None:
-        facts.append(("Noise", f"standard deviation {_number(member.noise)}"))
+        facts.append(("Noise", f"standard deviation {number(member.noise)}"))
     for test in result.tests.values():
         facts.append(
             ("Wald test", f"that {test.null}: chi2({test.df:g}) = {test.statistic:.2f}, p {_pvalue(test.pvalue, '= ')}")
@@ -82,7 +82,7 @@ def _specification(result: Results) -> list[tuple[str, str]]:
     estimator = result.estimator
     shown_elsewhere = ("cost", "cov_type", "max_iterations")
     options = [f"{f.name}={getattr(estimator, f.name)}" for f in fields(estimator) if f.name not in shown_elsewhere]
-    classical = estimator.cov_type == "hessian" and result._member.dof is not None
+    classical = estimator.cov_type == "hessian" and math.isfinite(result._member.dof)
     return [
         ("Formula", " ".join(result.formula.split())),
         ("Model", ", ".join([estimator.name, *options])),
@@ -104,15 +104,15 @@ def _coefficients(result: Results) -> Block:
         [
             name,
             _starred(estimate, pvalue),
-            _number(error),
+            number(error),
             _fixed(tstat, 2),
             _pvalue(pvalue),
-            _number(low),
-            _number(high),
+            number(low),
+            number(high),
         ]
         for name, (estimate, error, tstat, pvalue, low, high) in _tested(result).items()
     ]
-    statistic = "z" if result._member.dof is None else "t"
+    statistic = "z" if math.isinf(result._member.dof) else "t"
     return Block(["", "Estimate   ", "Std. error", statistic, "p", "2.5%", "97.5%"], rows)
 
 
@@ -128,7 +128,7 @@ def _side_by_side(results: list[Results], names: list[str]) -> Block:
     for name in names:
         cells = [table.get(name, (math.nan,) * 6) for table in tables]
         rows.append([name, *(_starred(estimate, pvalue) for estimate, _, _, pvalue, _, _ in cells)])
-        rows.append(["", *("" if math.isnan(error) else f"({_number(error)})  " for _, error, *_ in cells)])
+        rows.append(["", *("" if math.isnan(error) else f"({number(error)})  " for _, error, *_ in cells)])
     footer = {
         "Observations": [f"{result.nobs:,}" for result in results],
         "Firms": [f"{result._member.group.firms:,}" for result in results],
@@ -164,15 +164,6 @@ def _notes(result: Results) -> list[str]:
     return notes
 
 
-def _number(value: float) -> str:
-    """Four decimals, or three significant digits where that shows more."""
-    if math.isnan(value):
-        return ""
-    if value == 0 or 0.01 <= abs(value) < 1e6:
-        return f"{value:.4f}"
-    return f"{value:#.3g}" if 1e-4 <= abs(value) < 0.01 else f"{value:.3e}"
-
-
 def _fixed(value: float, decimals: int) -> str:
     return "" if math.isnan(value) else f"{value:.{decimals}f}"
 
@@ -182,4 +173,4 @@ def _pvalue(value: float, equals: str = "") -> str:
 
 
 def _starred(estimate: float, pvalue: float) -> str:
-    return _number(estimate) + ("*" * sum(pvalue < size for size in (0.10, 0.05, 0.01))).ljust(3)
+    return number(estimate) + ("*" * sum(pvalue < size for size in (0.10, 0.05, 0.01))).ljust(3)

@@ -1,6 +1,7 @@
 """A summary's content, and its forms as text, HTML and LaTeX. Names from the data stay text in each."""
 
 import html
+import math
 import re
 import textwrap
 import unicodedata
@@ -16,6 +17,7 @@ _LATEX = {
     "<": r"$<$",
     ">": r"$>$",
     "|": r"$|$",
+    "×": r"$\times$",
     "`": r"\textasciigrave{}",
 }
 _NUMBER = re.compile(r"(\(?)([-<]?\d[\d,]*\.?\d*)(?:e([-+]\d+))?(\)?)(\**) *")
@@ -94,6 +96,15 @@ class Summary:
         notes = [f"{name}: {value}." for name, value in self._facts] + self._notes
         lines += [r"\begin{minipage}{\linewidth}\footnotesize", *map(_latex, notes), r"\end{minipage}", r"\end{table}"]
         return "\n".join(lines)
+
+
+def number(value: float) -> str:
+    """Four decimals, or three significant digits where that shows more."""
+    if math.isnan(value):
+        return ""
+    if value == 0 or 0.01 <= abs(value) < 1e6:
+        return f"{value:.4f}"
+    return f"{value:#.3g}" if 1e-4 <= abs(value) < 0.01 else f"{value:.2e}"
 
 
 def _printable(text: str) -> str:

@@ -1,10 +1,11 @@
 """Writing tables to files."""
 
-import os
 import re
 from pathlib import Path
 
 import pandas as pd
+
+from torchfrontier.core.files import write_atomically
 
 _FORMULA = re.compile(r"(?![-+]?\d+\.?\d*$)\s*[-+=@]|[\t\r]")
 
@@ -16,13 +17,7 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
         if dtype.kind not in "biufM":
             column = table.iloc[:, position].astype(object)
             inert.isetitem(position, column.map({value: _as_text(value) for value in column.unique()}).to_numpy())
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
-    try:
-        inert.to_csv(draft, index=False)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    write_atomically(path, inert.to_csv(index=False).encode())
 
 
 def _as_text(value: object) -> object:

@@ -146,18 +146,37 @@ def firm_sums(weights: Tensor, summary: Summary) -> Tensor:
     return (weights @ summary.series.flatten(2)).view(*weights.shape[:2], *summary.series.shape[2:])
 
 
-def decode(point: Tensor, summary: Summary) -> Values:
-    intercept, slopes, noise, spread, shape, decay = point.split([1, point.shape[1] - 5, 1, 1, 1, 1], -1)
-    variation, steepest = torch.exp(shape / 4), steepest_decay(summary)[:, None]
+def decode(point: Tensor, summary: Summary, anchor: Tensor | None = None) -> Values:
+    """anchor: a point whose spread and shape stand in for this one's in the meaning of `mean` and `decay`."""
+    intercept, slopes, noise, _, shape, decay = point.split([1, point.shape[1] - 5, 1, 1, 1, 1], -1)
+    (mean, variation), steepest = (
+        _mean_and_variation(point if anchor is None else anchor),
+        steepest_decay(summary)[:, None],
+    )
     decay = (decay.sinh() * variation).clamp(-steepest, steepest)
     g, sums = weighted(decay, summary)
     # z is 1/c near the normal limit and 0 at c² = 1/2, and 1/z² is linear in c near the exponential limit.
     tangent = torch.expm1(-shape / 2).sqrt()
-    z, mean = tangent - 1 / tangent, SPREAD_UNIT * spread.sinh() / variation
+    z = tangent - 1 / tangent
+    sigma_u = (mean if anchor is None else _mean_and_variation(point)[0]) / truncated_mean(z)
     # The constant and the regressors are orthonormal, so these are the coefficients of mean inefficiency on them.
     intercept = intercept + mean * (summary.shares * g).sum(-1, keepdim=True)
     slopes = slopes + mean / summary.nobs[:, None] * sums[:, :-1].sum(-1)
-    return Values(intercept, slopes, noise.exp(), mean / truncated_mean(z), z, decay / summary.span[:, None], g, sums)
+    return Values(intercept, slopes, noise.exp(), sigma_u, z, decay / summary.span[:, None], g, sums)
+
+
+def _mean_and_variation(point: Tensor) -> tuple[Tensor, Tensor]:
+    variation = torch.exp(point[:, SHAPE, None] / 4)
+    return SPREAD_UNIT * point[:, SPREAD, None].sinh() / variation, variation
+
+
+def unanchored(point: Tensor, summary: Summary, anchor: Tensor) -> Tensor:
+    """The ordinary point with the parameters that this one has under the anchor."""
+    point, wanted = point.clone(), decode(point, summary, anchor)
+    point[:, DECAY] = (wanted.eta * summary.span[:, None] / _mean_and_variation(point)[1]).asinh()[:, 0]
+    at = decode(point, summary)
+    point[:, :NOISE] += torch.cat([wanted.intercept - at.intercept, wanted.slopes - at.slopes], -1)
+    return point
 
 
 def residual(sums: Tensor, slopes: Tensor) -> Tensor:
@@ -176,8 +195,8 @@ def residual_sums(
     return squares + summary.nobs[:, None] * intercept.square(), g_e, g_g
 
 
-def loglik(point: Tensor, summary: Summary) -> Tensor:
-    at = decode(point, summary)
+def loglik(point: Tensor, summary: Summary, anchor: Tensor | None = None) -> Tensor:
+    at = decode(point, summary, anchor)
     squares, g_e, g_g = residual_sums(at.intercept, at.slopes, at.weights, at.weighted_sums, summary)
     inefficiency = composed.log_likelihood_ratio(g_e, g_g, at.sigma_v, at.sigma_u, at.z)
     return composed.normal_loglik(squares, summary.nobs[:, None], at.sigma_v)[:, 0] + inefficiency.sum(-1)
@@ -185,5 +204,5 @@ def loglik(point: Tensor, summary: Summary) -> Tensor:
 
 def rounding(point: Tensor, summary: Summary) -> Tensor:
     """The likelihood is the difference of sums as large as e′e/σ_v²."""
-    mean = SPREAD_UNIT * point[:, SPREAD].sinh() * torch.exp(-point[:, SHAPE] / 4)
+    mean = _mean_and_variation(point)[0][:, 0]
     return summary.nobs * (1e-11 + 1e-14 * (1 + mean.square()) * torch.exp(-2 * point[:, NOISE]))

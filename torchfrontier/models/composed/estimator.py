@@ -12,6 +12,7 @@ from torchfrontier.core.estimator import Requirement
 from torchfrontier.core.lbfgs import Outcome
 from torchfrontier.core.likelihood import LikelihoodEstimator, search_status
 from torchfrontier.core.parameters import Parameter
+from torchfrontier.core.random import Random
 from torchfrontier.core.records import Interval, Prediction, Solution
 from torchfrontier.core.sample import Sample
 from torchfrontier.core.scanning import Scan
@@ -49,6 +50,7 @@ class ComposedErrorEstimator(LikelihoodEstimator):
     _decaying: ClassVar[bool]
     _intercept = True
     _gives_intervals = True
+    _simulates = True
 
     @property
     def _truncated(self) -> bool:
@@ -77,7 +79,7 @@ class ComposedErrorEstimator(LikelihoodEstimator):
 
     def _posterior(
         self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor]
-    ) -> tuple[composed.Posterior, Tensor]:
+    ) -> tuple[composed.TruncatedNormal, Tensor]:
         weights, *parameters = self._distribution(coverage, own)
         posterior = composed.posterior(residual, weights, *parameters)
         return posterior, weights if self._decaying else torch.ones_like(own["sigma_u"])
@@ -90,6 +92,17 @@ class ComposedErrorEstimator(LikelihoodEstimator):
         posterior, weights = self._posterior(residual, coverage, own)
         lower, upper = (-posterior.quantile(0.5 + half) * weights for half in (level / 2, -level / 2))
         return Interval(Prediction(lower, lower), Prediction(upper, upper))
+
+    def _simulate(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random) -> Tensor:
+        weights, sigma_v, sigma_u, mu = self._distribution(coverage, own)
+        inefficiency = composed.prior(sigma_u, mu).quantile(random.uniform(*residual.shape[:2], 1))
+        return sigma_v * random.normal(*residual.shape) - weights * inefficiency
+
+    def _draw_log_efficiency(
+        self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random
+    ) -> Tensor:
+        posterior, weights = self._posterior(residual, coverage, own)
+        return -weights * posterior.quantile(random.uniform(*residual.shape[:2], 1))
 
     def _explain_divergence(self, own: dict[str, float]) -> str:
         z = own.get("mu", 0.0) / own["sigma_u"]

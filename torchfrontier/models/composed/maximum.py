@@ -72,6 +72,9 @@ def maximise(search: Search, usable: Tensor, family: Family) -> tuple[Outcome, T
     if len(doubtful):
         best = put(best, doubtful, _look_further(search.on(doubtful), family, take(lines, doubtful)))
 
+    stuck = (usable & ~best.converged).nonzero().squeeze(1)
+    if len(stuck):
+        best = put(best, stuck, _anchored(search.on(stuck), family, take(best, stuck)))
     if family.truncated:
         best = _or_normal_limit(search, family, best)
     none = (best.point[:, SPREAD] <= coordinates.LEAST_SPREAD) | (best.value <= pooled.value + TIE)
@@ -104,6 +107,23 @@ def _look_further(search: Search, family: Family, lines: Lines) -> Outcome:
     return highest([best, released._replace(iterations=nested.iterations + released.iterations)])
 
 
+def _anchored(search: Search, family: Family, found: Outcome) -> Outcome:
+    """Go on with the frontier and η as coordinates of their own.
+
+    With next to no noise the data pin those down, and in the usual coordinates that is a narrow curved ridge.
+    """
+    summary, anchor = search.data, found.point
+    straightened = Search(
+        lambda point, data: coordinates.loglik(point, *data),
+        lambda point, data: coordinates.rounding(point, data[0]),
+        (summary, anchor),
+        search.max_iterations,
+    )
+    more = straightened.run(Start(anchor, family.bounds(summary), found.value.isfinite()))
+    point = coordinates.unanchored(more.point, summary, anchor)
+    return more._replace(point=point, iterations=found.iterations + more.iterations)
+
+
 def _or_normal_limit(search: Search, family: Family, found: Outcome) -> Outcome:
     """Toward the normal limit the likelihood can be so flat that a search stops short, so the limit is tried too."""
     point = found.point
@@ -125,7 +145,8 @@ def _unstrained(search: Search, lines: Lines, family: Family, found: Outcome, po
     visible = found.value - pooled.value > 50
     # The slopes' distance from the pooled ones is the part of inefficiency that the regressors could explain.
     uncorrelated = point[:, 1:NOISE].square().sum(-1).sqrt() < 0.5 * coordinates.SPREAD_UNIT * point[:, SPREAD].sinh()
-    unstrained = found.converged & visible & uncorrelated
+    long_enough = summary.nobs >= 5 * summary.firms  # for firms' own series to show a strain
+    unstrained = found.converged & visible & uncorrelated & long_enough
     if family.decaying:
         at = coordinates.decode(point, summary)
         unstrained &= (moments.trend_misfit(summary, lines, at) < 4) & (at.eta[:, 0].abs() * summary.span < _GENTLE)

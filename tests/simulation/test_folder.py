@@ -1,0 +1,183 @@
+import json
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+
+import torchfrontier as tfr
+from torchfrontier.simulation import runner
+from torchfrontier.simulation.config import read_config
+from torchfrontier.simulation.designs import DESIGNS
+
+STUDY = {"design": ["dks2", "dks5"], "estimators": ["fe", "css"], "n_firms": 6, "n_periods": 5, "replications": 2500}
+CONFIG = "\n".join(f"{key} = {json.dumps(value)}" for key, value in STUDY.items())
+FIXTURES = Path(__file__).parent / "fixtures"
+COMMAND = [sys.executable, "-m", "torchfrontier", "simulate"]
+LOOPBACK = {
+    "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+    "MASTER_ADDR": "127.0.0.1",
+    "OMP_NUM_THREADS": "1",
+}
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return tfr.simulate(**STUDY).table()
+
+
+@pytest.fixture
+def config(tmp_path):
+    (tmp_path / "study.toml").write_text(CONFIG)
+    return tmp_path / "study.toml"
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def written_table(folder):
+    return pd.read_csv(folder / "table.csv", index_col=["design", "estimator"])
+
+
+def free_port():
+    with socket.socket() as listener:
+        listener.bind(("127.0.0.1", 0))
+        return str(listener.getsockname()[1])
+
+
+def test_only_missing_and_damaged_blocks_are_recomputed(tmp_path, expected, monkeypatch):
+    assert_frame_equal(tfr.simulate(**STUDY, out=tmp_path).table(), expected, check_exact=True)
+    missing, truncated, flipped, misplaced, *whole = sorted((tmp_path / "blocks").iterdir())
+    missing.unlink()
+    truncated.write_bytes(truncated.read_bytes()[:-100])
+    content = bytearray(flipped.read_bytes())
+    content[len(content) // 2] ^= 1
+    flipped.write_bytes(content)
+    shutil.copy(whole[0], misplaced)
+    with pytest.raises(tfr.DataError, match="unfinished or damaged"):
+        tfr.Study.load(tmp_path).table()
+
+    computed, compute = [], runner._compute
+    monkeypatch.setattr(runner, "_compute", lambda *arguments: computed.append(arguments[1]) or compute(*arguments))
+    assert_frame_equal(tfr.simulate(**STUDY, out=tmp_path).table(), expected, check_exact=True)
+    assert len(computed) == 4
+    assert_frame_equal(tfr.Study.load(tmp_path).table(), expected, check_exact=True)
+
+
+def test_a_killed_run_resumes(tmp_path, config):
+    config.write_text(CONFIG.replace("2500", "40000"))
+    out = tmp_path / "out"
+    with subprocess.Popen(
+        [*COMMAND, config, "--out", out], stdout=subprocess.DEVNULL, env={**os.environ, **LOOPBACK}
+    ) as process:
+        while process.poll() is None and not list(out.glob("blocks/*.safetensors")):
+            time.sleep(0.005)
+        process.kill()
+    assert 0 < len(list(out.glob("blocks/*.safetensors"))) < 80
+    assert_frame_equal(
+        tfr.simulate(**read_config(config), out=out).table(), tfr.simulate(**read_config(config)).table(), rtol=1e-10
+    )
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"seed": 1}, "seed = 0, not 1"),
+        ({"replications": 20}, "replications = 10, not 20"),
+        ({"estimators": {"fe": "fe", "css": tfr.models.CSS(degree=1)}}, "estimators"),
+        ({"n_firms": 7}, "scenarios"),
+        ({"design": {"dks2": DESIGNS["dks1"], "dks5": "dks5"}}, "dks2 drew other numbers"),
+    ],
+)
+def test_another_studys_folder_is_refused_and_kept(tmp_path, changes, message):
+    study = {**STUDY, "replications": 10, "out": tmp_path}
+    tfr.simulate(**study)
+    before = contents(tmp_path)
+    with pytest.raises(tfr.DataError, match=f"belongs to another study.*{message}"):
+        tfr.simulate(**{**study, **changes})
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("table.csv", "mine", "holds other files"),
+        ("study.json", '{"format": 1, "stu', "damaged"),
+        ("study.json", '{"format": 1, "block_sizes": [1], "probes": [1], "study": {"scenarios": [1]}}', "damaged"),
+        ("study.json", '{"format": 2}', "Upgrade"),
+    ],
+)
+def test_a_foreign_folder_is_refused_and_kept(tmp_path, name, text, message):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(tfr.DataError, match=message):
+        tfr.simulate(**STUDY, out=tmp_path)
+    assert contents(tmp_path) == {tmp_path / name: text.encode()}
+
+
+def test_a_format_1_folder_opens_and_resumes(tmp_path):
+    stored = FIXTURES / "format1"
+    assert_frame_equal(tfr.Study.load(stored).table(), written_table(stored), check_like=True)
+    shutil.copytree(stored, tmp_path / "copy")
+    min((tmp_path / "copy/blocks").iterdir()).unlink()
+    resumed = tfr.simulate(**read_config(FIXTURES / "format1.toml"), out=tmp_path / "copy")
+    assert_frame_equal(resumed.table(), written_table(stored), check_like=True)
+
+
+def test_two_spawned_ranks_give_the_one_process_table(expected, monkeypatch):
+    for name, value in {**LOOPBACK, "MASTER_PORT": free_port()}.items():
+        monkeypatch.setenv(name, value)
+    assert_frame_equal(tfr.simulate(**STUDY, devices=2).table(), expected, rtol=1e-10)
+
+
+def test_two_ranks_under_torchrun_give_the_one_process_table(tmp_path, config, expected):
+    launcher = [
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={free_port()}",
+    ]
+    command = [sys.executable, *launcher, *COMMAND[1:], config, "--out", tmp_path / "out"]
+    printed = subprocess.run(
+        command, env={**os.environ, **LOOPBACK}, capture_output=True, text=True, check=True, timeout=300
+    )
+    assert printed.stdout.count("Monte Carlo study") == 1
+    assert_frame_equal(written_table(tmp_path / "out"), expected, rtol=1e-10)
+
+
+def test_two_nodes_with_slurms_variables_give_the_one_process_table(tmp_path, config, expected):
+    job = {
+        "JOB_ID": "1",
+        "JOB_NAME": "test",
+        "NTASKS": "2",
+        "NNODES": "2",
+        "NTASKS_PER_NODE": "1",
+        "STEP_NUM_TASKS": "2",
+        "STEP_NUM_NODES": "2",
+        "LOCALID": "0",
+    }
+    shared = {
+        **os.environ,
+        **LOOPBACK,
+        "MASTER_PORT": free_port(),
+        **{f"SLURM_{name}": value for name, value in job.items()},
+    }
+    command = [*COMMAND, config, "--out", tmp_path / "out"]
+    tasks = [
+        subprocess.Popen(command, env={**shared, "SLURM_PROCID": rank, "SLURM_NODEID": rank}, stdout=subprocess.PIPE)
+        for rank in "01"
+    ]
+    try:
+        printed = [task.communicate(timeout=300)[0] for task in tasks]
+    finally:
+        for task in tasks:
+            task.kill()
+    assert [b"Monte Carlo study" in text for text in printed] == [True, False]
+    assert_frame_equal(written_table(tmp_path / "out"), expected, rtol=1e-10)

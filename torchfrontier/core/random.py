@@ -1,0 +1,45 @@
+"""Seeded random numbers that leave the global generators alone."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+class Random:
+    """A stream of float64 draws on one device, fixed by a key of numbers and names."""
+
+    def __init__(self, *key: int | str, device: torch.device | str = "cpu") -> None:
+        self.device = torch.device(device)
+        entropy = int.from_bytes(hashlib.sha256(json.dumps(key).encode()).digest())
+        self._seed = entropy % 2**63
+        # On a CPU, NumPy's normals are several times as fast as torch's, and its seeds are not cut to 32 bits.
+        self._numpy = np.random.Generator(np.random.SFC64(entropy))
+        self._torch = None if self.device.type == "cpu" else torch.Generator(self.device).manual_seed(self._seed)
+
+    def normal(self, *shape: int) -> Tensor:
+        """Standard normal."""
+        if self._torch is None:
+            return torch.from_numpy(self._numpy.standard_normal(shape))
+        return torch.randn(shape, generator=self._torch, dtype=torch.float64, device=self.device)
+
+    def uniform(self, *shape: int) -> Tensor:
+        """Uniform on [0, 1)."""
+        if self._torch is None:
+            return torch.from_numpy(self._numpy.random(shape))
+        return torch.rand(shape, generator=self._torch, dtype=torch.float64, device=self.device)
+
+    @contextmanager
+    def _seeding_torch(self) -> Iterator[None]:
+        """Lend the key to torch's own generators for a while, for code that draws from those."""
+        on_gpu = self.device.type == "cuda"
+        with torch.random.fork_rng([self.device] if on_gpu else []):
+            torch.default_generator.manual_seed(self._seed)
+            if on_gpu:
+                with torch.cuda.device(self.device):
+                    torch.cuda.manual_seed(self._seed + 1)
+            yield

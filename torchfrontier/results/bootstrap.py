@@ -1,0 +1,92 @@
+"""A bootstrap's draws as labelled tables."""
+
+from typing import Annotated
+
+import numpy as np
+import pandas as pd
+
+from torchfrontier.core.batching import map_tensors
+from torchfrontier.core.errors import DataError, count, warn
+from torchfrontier.core.options import Between, Seed, checked, checked_level
+from torchfrontier.core.panel import Panel
+from torchfrontier.core.status import Status
+from torchfrontier.results.member import Member
+from torchfrontier.simulation.bootstrap import Bootstrap, Method, Refits
+from torchfrontier.simulation.budget import Gigabytes
+
+
+class BootstrapResults:
+    """From `Results.bootstrap`. Errors and intervals use the draws that converged."""
+
+    def __init__(self, member: Member, draws: int, method: Method, seed: int, memory: float) -> None:
+        draws = checked("draws", draws, Annotated[int, Between(2, 1_000_000)])
+        self._member, self._method = member, checked("method", method, Method)
+        fit, own = member.fit, slice(member.index, member.index + 1)
+        grid = (own, *map(slice, member.group.shape))
+        self._efficiency = fit.efficiency[grid][0]
+        self._bootstrap = Bootstrap(
+            fit.estimator,
+            Panel(fit.panel.y[grid], fit.panel.x[grid], fit.panel.mask[grid]),
+            map_tensors(lambda values: values[own], Refits.of(fit._estimates)),
+            checked("seed", seed, Seed),
+            checked("memory", memory, Gigabytes),
+        )
+        self._refits = self._bootstrap.refit(self._method, draws)
+        self._converged = (self._refits.status <= Status.BOUNDARY).cpu().numpy()
+        if self._converged.sum() < 2:
+            raise DataError(f"The bootstrap has no draws to go on: {self._failures()}. Try a simpler model.")
+        if self.failed:
+            warn(f"{self._failures()}. The errors and intervals use the others, and may be too narrow.")
+
+    def __repr__(self) -> str:
+        kind = "of firms" if self._method == "firms" else "from the fitted model"
+        failures = f"; {self._failures()}" if self.failed else ""
+        return f"Bootstrap with {count(len(self._converged), 'draw')} {kind}{failures}\n{self.tidy()}"
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """A row of parameters for each draw, NaN where it did not converge."""
+        params = np.where(self._converged[:, None], self._refits.params.cpu().numpy(), np.nan)
+        return pd.DataFrame(params, columns=self._member.names).rename_axis("draw")
+
+    @property
+    def status(self) -> pd.Series:
+        """Each draw's `Status`."""
+        return pd.Series(map(Status, self._refits.status.tolist()), dtype=object, name="status").rename_axis("draw")
+
+    @property
+    def failed(self) -> int:
+        """How many draws did not converge."""
+        return int((~self._converged).sum())
+
+    @property
+    def std_errors(self) -> "pd.Series[float]":
+        return self.draws.std().rename("std_error")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        return self.draws.cov()
+
+    def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Percentile intervals, with the columns `lower` and `upper`."""
+        tail, draws = (1 - checked_level(level)) / 2, self.draws
+        return pd.DataFrame({"lower": draws.quantile(tail), "upper": draws.quantile(1 - tail)})
+
+    def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
+        """A row per parameter: the `estimate`, and the bootstrap's `bias`, `std_error`, `lower` and `upper`."""
+        estimate = pd.Series(self._member.of(self._member.fit.params), index=self._member.names, name="estimate")
+        bias = (self.draws.mean() - estimate).rename("bias")
+        return pd.concat([estimate, bias, self.std_errors, self.conf_int(level=level)], axis=1)
+
+    def efficiency(self, *, level: float = 0.95) -> pd.DataFrame:
+        """`Results.efficiency`, with `lower` and `upper` that allow for the error in the parameters too."""
+        member = self._member
+        limits = self._bootstrap.efficiency_limits(self._refits, self._efficiency, checked_level(level))
+        lower, upper = (limit.cpu().numpy()[member.group.firm, member.group.calendar.period] for limit in limits)
+        scores = {"efficiency": member.by_row(member.fit.efficiency), "effect": member.by_row(member.fit.effect)}
+        return member.table({**scores, "lower": lower, "upper": upper})
+
+    def _failures(self) -> str:
+        counts = self._refits.status.bincount().tolist()
+        causes = ", ".join(f"{n:,} {Status(code)}" for code, n in enumerate(counts) if n and not Status(code).converged)
+        return f"{self.failed:,} of {count(len(self._converged), 'draw')} failed ({causes})"

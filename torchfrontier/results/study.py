@@ -1,0 +1,125 @@
+"""A Monte Carlo study's results as tables."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchfrontier.core.errors import DataError
+from torchfrontier.core.status import Status
+from torchfrontier.results.averages import STATUS_COLUMNS, Averages, per_replication
+from torchfrontier.results.summary import Block, Summary, number
+from torchfrontier.simulation.plan import Scenario
+from torchfrontier.simulation.store import Arrays, Folder, Store
+
+
+class Study:
+    """From `torchfrontier.simulate`. One that was written to a folder reads its results from there when asked."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._study: dict[str, Any] = store.manifest["study"]
+        self._labels = [estimator["label"] for estimator in self._study["estimators"]]
+
+    @staticmethod
+    def load(folder: str | PathLike[str]) -> "Study":
+        """The finished study in a folder. Its designs and estimators are not needed."""
+        return Study(Folder(Path(folder)))
+
+    def __repr__(self) -> str:
+        size = f"{len(self._study['scenarios'])} × {self._study['replications']:,}"
+        return f"<Study: {size} replications of {', '.join(self._labels)}>"
+
+    def table(self) -> pd.DataFrame:
+        """A row per estimator, and per design and size if `simulate` was given lists of those.
+
+        Each metric is over the fits that converged, and is followed by its Monte Carlo standard error as `…_se`.
+        """
+        return self._indexed(self._rows)
+
+    def replications(self) -> pd.DataFrame:
+        """A row for each fit, with its `status`, its slopes and its metrics. Those of a failed fit are NaN."""
+        statuses = np.array(list(Status), dtype=object)
+        parts = []
+        for index, scenario in enumerate(self._study["scenarios"]):
+            by_estimator: list[list[pd.DataFrame]] = [[] for _ in self._labels]
+            for block in self._blocks(index):
+                for tables, arrays in zip(by_estimator, block, strict=True):
+                    slopes = {f"beta_x{j}": column for j, column in enumerate(arrays["beta"].T)}
+                    columns = per_replication(arrays, **slopes)
+                    tables.append(pd.DataFrame({"status": statuses[arrays["status"]], **columns}))
+            for label, tables in zip(self._labels, by_estimator, strict=True):
+                table = pd.concat(tables, ignore_index=True).reset_index(names="replication")
+                parts.append(table.assign(**Scenario(*scenario)._asdict(), estimator=label))
+        return self._indexed(pd.concat(parts), "replication")
+
+    def summary(self) -> Summary:
+        """For each design and size, the metrics down and the estimators across, as papers print them."""
+        study = self._study
+        facts = [("Replications", f"{study['replications']:,}, seed {study['seed']}")]
+        facts.append(
+            (
+                "True efficiency",
+                "relative to each period's best firm" if study["efficiency"] == "relative" else "exp(-u)",
+            )
+        )
+        if study["protocol"] == "paper":
+            facts.append(("Protocol", "effects drawn once; correlations are of the scores' averages over replications"))
+        if study["level"] is not None:
+            facts.append(("Coverage", f"of {100 * study['level']:g}% intervals"))
+        blocks = [_block(rows) for _, rows in self._rows.groupby(list(Scenario._fields), sort=False)]
+        return Summary(
+            "Monte Carlo study",
+            facts,
+            blocks,
+            ["Over the fits that converged, with Monte Carlo standard errors in parentheses."],
+        )
+
+    @cached_property
+    def _rows(self) -> pd.DataFrame:
+        rows = []
+        for index, scenario in enumerate(self._study["scenarios"]):
+            averages = [Averages() for _ in self._labels]
+            for block in self._blocks(index):
+                for average, arrays in zip(averages, block, strict=True):
+                    average.add(arrays)
+            for label, average in zip(self._labels, averages, strict=True):
+                rows.append({**Scenario(*scenario)._asdict(), "estimator": label, **average.row()})
+        table = pd.DataFrame(rows)
+        return table[[name for name in table if name not in STATUS_COLUMNS] + list(STATUS_COLUMNS)]
+
+    def _blocks(self, scenario: int) -> Iterator[list[Arrays]]:
+        """Each block in turn, as the metrics of each estimator."""
+        for block in self._store.blocks(scenario):
+            arrays = self._store.read(block)
+            if arrays is None:
+                raise DataError(
+                    f"The study is unfinished or damaged: replications {block.start:,} to {block.stop - 1:,} of "
+                    f"{self._study['scenarios'][scenario][0]} are missing. Run it again into the same folder."
+                )
+            split: list[Arrays] = [{} for _ in self._labels]
+            for key, values in arrays.items():
+                estimator, _, name = key.partition("/")
+                split[int(estimator)][name] = values
+            yield split
+
+    def _indexed(self, table: pd.DataFrame, *more: str) -> pd.DataFrame:
+        grid = self._store.manifest["grid"]
+        return table.drop(columns=[name for name in Scenario._fields if name not in grid]).set_index(
+            [*grid, "estimator", *more]
+        )
+
+
+def _block(rows: pd.DataFrame) -> Block:
+    design, firms, periods = rows.iloc[0][list(Scenario._fields)]
+    lines = []
+    for name in (name for name in rows if f"{name}_se" in rows and rows[name].notna().any()):
+        lines.append([str(name), *(f"{number(value)} " for value in rows[name])])
+        lines.append(["", *("" if np.isnan(error) else f"({number(error)})" for error in rows[f"{name}_se"])])
+    counted = [name for name in STATUS_COLUMNS if name == "failed" or (name != "replications" and rows[name].any())]
+    footer = tuple([name, *(f"{n:,} " for n in rows[name])] for name in counted)
+    return Block([f"{design}, {firms:,} × {periods:,}", *rows["estimator"]], lines, footer)

@@ -1,0 +1,1 @@
+"""Monte Carlo studies and the bootstrap: seeded draws, fitted in batches."""

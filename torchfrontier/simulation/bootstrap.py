@@ -1,0 +1,126 @@
+"""The bootstrap of one fitted panel, with its draws on the batch axis."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfrontier.core.batching import Record, blockwise, map_tensors, members_in
+from torchfrontier.core.coverage import Coverage
+from torchfrontier.core.errors import SpecificationError
+from torchfrontier.core.estimator import Estimator, searching
+from torchfrontier.core.panel import Panel
+from torchfrontier.core.random import Random
+from torchfrontier.core.records import Estimates
+from torchfrontier.core.status import Status
+from torchfrontier.simulation.budget import Batcher
+from torchfrontier.simulation.drawing import in_runs
+
+Method = Literal["firms", "parametric"]
+
+
+class Refits(NamedTuple):
+    """A row per draw."""
+
+    status: Tensor
+    params: Tensor  # as they are reported
+    working: Tensor  # as the model's formulas take them
+    noise: Tensor | None  # the noise's standard deviation, where it is not among the parameters
+
+    @staticmethod
+    def of(estimates: Estimates) -> "Refits":
+        return Refits(estimates.solution.status, estimates.reported, estimates.params, estimates.noise)
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    estimator: Estimator
+    panel: Panel  # a batch of one, without padding
+    fitted: Refits  # its own estimates
+    seed: int
+    memory: float
+
+    def refit(self, method: Method, draws: int) -> Refits:
+        if method == "parametric" and not self.estimator._simulates:
+            raise SpecificationError(f"{self.estimator.name} cannot simulate data. Use method='firms'.")
+        make = self._resampled if method == "firms" else self._simulated
+        original = Coverage.of(self.panel.mask)
+
+        def estimate(y: Tensor, x: Tensor, mask: Tensor) -> Refits:
+            # A draw keeps the original calendar, on which parameters may depend, even if it lacks the last period.
+            coverage = Coverage.of(mask)._replace(
+                first=original.first.expand(len(y)), last=original.last.expand(len(y))
+            )
+            return Refits.of(self.estimator._estimate(y, x, coverage))
+
+        def work(start: int, stop: int) -> Refits:
+            y, x, mask = self._in_runs(make, method, start, stop)
+            return blockwise(estimate, y, x, mask, size=members_in("chunk", x))
+
+        with searching(), torch.no_grad():
+            return map_tensors(lambda *parts: torch.cat(parts), *self._batcher().over(work, 0, draws))
+
+    @torch.no_grad()
+    def efficiency_limits(self, refits: Refits, efficiency: Tensor, level: float) -> tuple[Tensor, Tensor]:
+        """Quantiles [firm, time] of the original firms' efficiency, over the draws that converged.
+
+        Each draw scores the original data with its own parameters, and with effects drawn from their distribution
+        given those. Only the two tails are kept, so the memory is a small part of draws × cells.
+        """
+        members = (refits.status <= Status.BOUNDARY).nonzero().squeeze(1)
+        position = (1 - level) / 2 * (len(members) - 1)
+        kept = min(len(members), int(position) + 2)
+
+        def scores(random: Random, start: int, length: int) -> Tensor:
+            chosen = members[torch.arange(start, start + length, device=members.device) % len(members)]
+            residual, coverage, own = self._residual(map_tensors(lambda values: values[chosen], refits))
+            return self.estimator._draw_log_efficiency(residual, coverage, own, random).expand_as(residual)
+
+        lowest = highest = efficiency.new_empty(0, *efficiency.shape, dtype=torch.float64)
+        for batch in self._batcher().over(
+            lambda start, stop: self._in_runs(scores, "efficiency", start, stop), 0, len(members)
+        ):
+            lowest, highest = torch.cat([lowest, batch]), torch.cat([highest, batch])
+            count = min(kept, len(lowest))
+            lowest, highest = lowest.topk(count, 0, largest=False).values, highest.topk(count, 0).values
+        lower, upper = (torch.lerp(tail[int(position)], tail[-1], position % 1) for tail in (lowest, highest))
+        if self.estimator._reflects_draws:
+            twice = 2 * efficiency.log()
+            lower, upper = torch.minimum(lower, twice - upper), torch.maximum(upper, twice - lower)
+        return lower.clamp_max(0).exp(), upper.clamp_max(0).exp()
+
+    def _batcher(self) -> Batcher:
+        return Batcher(self.memory, cells=self.panel.y.numel(), k=self.panel.x.shape[-1])
+
+    def _in_runs(self, make: Callable[[Random, int, int], Record], purpose: str, start: int, stop: int) -> Record:
+        """make(random, first draw, length) over seeded runs, so that the batch's length changes no draw."""
+
+        def run(number: int, length: int) -> Record:
+            return make(Random(self.seed, purpose, number, device=self.panel.device), number * length, length)
+
+        return in_runs(run, self.panel.y.numel(), start, stop)
+
+    def _residual(self, refits: Refits) -> tuple[Tensor, Coverage, dict[str, Tensor]]:
+        """The original data's residual under each row of parameters."""
+        y, x, mask = (
+            values.expand(len(refits.status), *values.shape[1:])
+            for values in (self.panel.y, self.panel.x, self.panel.mask)
+        )
+        coverage = Coverage.of(mask)
+        residual, own = self.estimator._residual(y, x, coverage, refits.working)
+        return residual, coverage, own if refits.noise is None else {**own, "sigma_v": refits.noise[:, None, None]}
+
+    def _resampled(self, random: Random, _start: int, length: int) -> tuple[Tensor, Tensor, Tensor]:
+        firms = self.panel.y.shape[1]
+        chosen = (random.uniform(length, firms) * firms).long()
+        return self.panel.y[0, chosen], self.panel.x[0, chosen], self.panel.mask[0, chosen]
+
+    def _simulated(self, random: Random, _start: int, length: int) -> tuple[Tensor, Tensor, Tensor]:
+        residual, coverage, own = self._residual(
+            map_tensors(lambda row: row.expand(length, *row.shape[1:]), self.fitted)
+        )
+        change = self.estimator._simulate(residual, coverage, own, random) - residual
+        y = self.panel.y + (-change if self.estimator.cost else change)
+        return y, self.panel.x.expand(length, -1, -1, -1), self.panel.mask.expand_as(y)

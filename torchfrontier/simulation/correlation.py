@@ -1,0 +1,67 @@
+"""Correlations of the rows of [batch, cell] tensors, over the cells that a mask keeps."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Centred(NamedTuple):
+    """Rows less their means, with zeros where masked."""
+
+    values: Tensor
+    length: Tensor  # NaN for a constant row, which has no correlation
+
+    @staticmethod
+    def of(values: Tensor, mask: Tensor | None) -> "Centred":
+        if mask is None:
+            mean = values.mean(-1, keepdim=True)
+            centred = values - mean
+        else:
+            mean = torch.where(mask, values, 0.0).sum(-1, keepdim=True) / mask.sum(-1, keepdim=True)
+            centred = torch.where(mask, values - mean, 0.0)
+        length = norm(centred)
+        rounding = 1e-13 * mean[:, 0].abs() * values.shape[-1] ** 0.5
+        return Centred(centred, torch.where(length > rounding, length, torch.nan))
+
+    def correlation(self, other: "Centred") -> Tensor:
+        return (self.values * other.values).sum(-1) / (self.length * other.length)
+
+
+def norm(values: Tensor) -> Tensor:
+    length: Tensor = torch.linalg.vector_norm(values, dim=-1)
+    return length
+
+
+def ranks(values: Tensor, mask: Tensor | None) -> Tensor:
+    """Ranks from 0 of positive float64 values, with ties sharing their mean rank. Masked cells rank last.
+
+    Positive floats sort as their bits do. Each value's position replaces its lowest bits, so one sort of integers
+    gives the order, and values that differ by rounding alone, 1 in 10¹² among 3,000, count as tied.
+    """
+    batch, cells = values.shape
+    bits = max(cells - 1, 2**8).bit_length()
+    position = torch.arange(cells, device=values.device)
+    keys = (values if mask is None else torch.where(mask, values, torch.inf)).contiguous().view(torch.int64)
+    keys = (keys + (1 << bits - 1)).bitwise_and_(-1 << bits).bitwise_or_(position)  # rounded, so 1 − ε ties with 1
+    if keys.device.type == "cpu":
+        keys.numpy().sort()  # several times as fast as torch's sort
+    else:
+        keys = keys.sort().values
+    order = keys & ((1 << bits) - 1)
+    keys -= order
+
+    in_order = position.double().repeat(batch, 1)
+    row, tied = (keys[:, 1:] == keys[:, :-1]).nonzero().unbind(1)  # the value there equals the next one
+    if len(tied):
+        flat = row * cells + tied
+        _, run, lengths = (flat - torch.arange(len(flat), device=flat.device)).unique_consecutive(True, True)
+        mean = (tied[lengths.cumsum(0) - lengths] + 0.5 * lengths.double())[run]
+        in_order.view(-1)[flat] = in_order.view(-1)[flat + 1] = mean
+    return torch.empty_like(in_order).scatter_(-1, order, in_order)
+
+
+def correlations(left: Tensor, right: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Pearson's and Spearman's."""
+    spearman = Centred.of(ranks(left, mask), mask).correlation(Centred.of(ranks(right, mask), mask))
+    return Centred.of(left, mask).correlation(Centred.of(right, mask)), spearman

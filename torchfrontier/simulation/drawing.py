@@ -1,0 +1,84 @@
+"""Any range of a scenario's replications, always the same ones.
+
+Replications are drawn in runs, each from a stream keyed by the seed, the scenario and the run's number. A run's length
+depends on the panel's size alone. So a replication is the same whatever else is in the study, however many there are,
+and however the work is divided.
+"""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfrontier.core.batching import Record, concatenate, map_tensors
+from torchfrontier.core.errors import DataError, SpecificationError
+from torchfrontier.core.panel import Panel
+from torchfrontier.core.random import Random
+from torchfrontier.simulation.designs import Draw, PaperDesign
+from torchfrontier.simulation.plan import Plan, Scenario
+
+
+class Replications(NamedTuple):
+    y: Tensor
+    x: Tensor
+    mask: Tensor | None
+    beta: Tensor  # [batch, k]
+    effect: Tensor  # [batch, firm, time]
+    cost: bool
+
+
+def run_length(cells: int) -> int:
+    """How many panels of so many cells share a stream. Stored studies depend on this rule."""
+    return next((length for length in (100, 50, 25, 10, 5, 2) if length * cells <= 2**18), 1)
+
+
+def in_runs(make: Callable[[int, int], Record], cells: int, start: int, stop: int) -> Record:
+    """The panels from start to stop, cut from the whole runs that make(number, length) gives."""
+    length = run_length(cells)
+    runs = [make(number, length) for number in range(start // length, -(-stop // length))]
+    wanted = slice(start % length, start % length + stop - start)
+    return map_tensors(lambda *parts: concatenate(parts, 0)[wanted], *runs)
+
+
+def draw(plan: Plan, scenario: Scenario, start: int, stop: int, device: torch.device) -> Replications:
+    run = partial(_run, plan, scenario, device if plan.draws == "device" else torch.device("cpu"))
+    drawn = map_tensors(lambda part: part.to(device), in_runs(run, scenario.n_firms * scenario.n_periods, start, stop))
+    if plan.protocol == "paper":
+        effect = run("effects", 1).effect.to(device).expand_as(drawn.effect)
+        drawn = drawn._replace(y=drawn.y - drawn.effect + effect, effect=effect)
+    return drawn
+
+
+def _run(plan: Plan, scenario: Scenario, device: torch.device, number: int | str, length: int) -> Replications:
+    design, random = plan.designs[scenario.design], Random(plan.seed, *scenario, number, device=device)
+    shape = (length, scenario.n_firms, scenario.n_periods)
+    with nullcontext() if isinstance(design, PaperDesign) else random._seeding_torch():
+        made = design(random, *shape)
+    try:
+        return _checked(made, shape, plan)
+    except DataError as error:
+        raise SpecificationError(f"The design {scenario.design} is not usable: {error}") from None
+
+
+def _checked(made: Draw, shape: tuple[int, int, int], plan: Plan) -> Replications:
+    if not isinstance(made, Draw):
+        raise DataError(f"it returns a {type(made).__name__}. Return torchfrontier.Draw(y, x, beta=..., effect=...).")
+    panel = Panel(made.y, made.x, made.mask)
+    if panel.y.shape != shape:
+        raise DataError(f"y must be [batch, n_firms, n_periods], here {list(shape)}, but is {list(panel.y.shape)}.")
+    if plan.efficiency == "absolute" and not made.one_sided:
+        raise DataError("its effects are not one-sided, so it has no absolute efficiency. Use efficiency='relative'.")
+
+    def truth(name: str, values: object, *size: int) -> Tensor:
+        tensor = torch.as_tensor(values, dtype=torch.float64, device=panel.device).detach()
+        try:
+            return tensor.expand(size)
+        except RuntimeError:
+            raise DataError(f"{name} is {list(tensor.shape)}, and must broadcast to {list(size)}.") from None
+
+    beta, effect = truth("beta", made.beta, shape[0], panel.x.shape[-1]), truth("effect", made.effect, *shape)
+    mask = None if made.mask is None else panel.mask
+    return Replications(panel.y.detach(), panel.x.detach(), mask, beta, effect, made.cost)

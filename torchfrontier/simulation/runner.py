@@ -1,0 +1,85 @@
+"""Running a study, a block of replications at a time."""
+
+from itertools import islice
+from typing import Any
+
+import torch
+from tqdm.auto import tqdm
+
+from torchfrontier import __version__
+from torchfrontier.simulation.budget import Batcher
+from torchfrontier.simulation.drawing import draw, run_length
+from torchfrontier.simulation.metrics import Metrics, join, measure
+from torchfrontier.simulation.plan import Plan, Scenario, changed_options
+from torchfrontier.simulation.store import FORMAT, Arrays, Block, Store
+
+_RUNS_IN_BLOCK = {"cpu": 10, "cuda": 200}
+
+
+def manifest(plan: Plan, device: torch.device) -> dict[str, Any]:
+    """The study's description. Making it draws from each design once, so a faulty one is found before any work."""
+    estimators = [
+        {"label": label, "model": model.name, "options": changed_options(model)}
+        for label, model in plan.estimators.items()
+    ]
+    study = {
+        name: getattr(plan, name) for name in ("scenarios", "replications", "seed", "level", "protocol", "efficiency")
+    }
+    return {
+        "format": FORMAT,
+        "torchfrontier": __version__,
+        "study": {**study, "estimators": estimators, "draws": device.type if plan.draws == "device" else "cpu"},
+        "grid": plan.grid,
+        "block_sizes": [
+            _RUNS_IN_BLOCK[device.type] * run_length(firms * periods) for _, firms, periods in plan.scenarios
+        ],
+        "probes": [_probe(plan, scenario, device) for scenario in plan.scenarios],
+    }
+
+
+def _probe(plan: Plan, scenario: Scenario, device: torch.device) -> list[float]:
+    """Figures of the first replication, by which a design whose code has changed is told from the stored one."""
+    drawn = draw(plan, scenario, 0, 1, device)
+    seen = slice(None) if drawn.mask is None else drawn.mask
+    sums = [
+        float(part.double().nan_to_num(0, 0, 0).abs().sum())
+        for part in (drawn.y[seen], drawn.x[seen], drawn.effect[seen], drawn.beta)
+    ]
+    return [*sums, float(drawn.cost)]
+
+
+def run(
+    plan: Plan, store: Store, device: torch.device, *, memory: float, progress: bool, rank: int = 0, ranks: int = 1
+) -> None:
+    """Compute this rank's share of the blocks that the store lacks."""
+    share = list(islice(store.blocks(), rank, None, ranks))
+    missing = [block for block in share if store.read(block) is None]
+    total, left = (sum(block.stop - block.start for block in blocks) for blocks in (share, missing))
+    batchers: dict[int, Batcher] = {}
+    quiet = None if progress and rank == 0 else True  # None leaves it to whether there is a terminal
+    label = f"Process 1 of {ranks}" if ranks > 1 else None
+    with tqdm(
+        desc=label, total=total, initial=total - left, unit=" replications", smoothing=0.05, disable=quiet
+    ) as bar:
+        for block in missing:
+            scenario = plan.scenarios[block.scenario]
+            if block.scenario not in batchers:
+                k, cells = draw(plan, scenario, 0, 1, device).x.shape[-1], scenario.n_firms * scenario.n_periods
+                batchers[block.scenario] = Batcher(memory, cells=cells, k=k, estimators=len(plan.estimators))
+            store.write(block, _compute(plan, block, batchers[block.scenario], device))
+            bar.update(block.stop - block.start)
+
+
+def _compute(plan: Plan, block: Block, batcher: Batcher, device: torch.device) -> Arrays:
+    def work(start: int, stop: int) -> list[Metrics]:
+        return measure(plan, draw(plan, plan.scenarios[block.scenario], start, stop, device), start)
+
+    batches = batcher.over(work, block.start, block.stop)
+    measured = next(batches)
+    for batch in batches:
+        measured = [join([earlier, later]) for earlier, later in zip(measured, batch, strict=True)]
+    return {
+        f"{number}/{name}": values.cpu().numpy().copy()
+        for number, metrics in enumerate(measured)
+        for name, values in metrics.items()
+    }
