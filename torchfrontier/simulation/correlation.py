@@ -44,21 +44,30 @@ def ranks(values: Tensor, mask: Tensor | None) -> Tensor:
     position = torch.arange(cells, device=values.device)
     keys = (values if mask is None else torch.where(mask, values, torch.inf)).contiguous().view(torch.int64)
     keys = (keys + (1 << bits - 1)).bitwise_and_(-1 << bits).bitwise_or_(position)  # rounded, so 1 − ε ties with 1
-    if keys.device.type == "cpu":
-        keys.numpy().sort()  # several times as fast as torch's sort
-    else:
-        keys = keys.sort().values
+    keys = _sorted(keys)
     order = keys & ((1 << bits) - 1)
     keys -= order
 
     in_order = position.double().repeat(batch, 1)
-    row, tied = (keys[:, 1:] == keys[:, :-1]).nonzero().unbind(1)  # the value there equals the next one
-    if len(tied):
-        flat = row * cells + tied
+    equals_next = torch.zeros_like(keys, dtype=torch.bool)
+    torch.eq(keys[:, 1:], keys[:, :-1], out=equals_next[:, :-1])
+    flat = equals_next.view(-1).nonzero().squeeze(1)
+    if len(flat):
         _, run, lengths = (flat - torch.arange(len(flat), device=flat.device)).unique_consecutive(True, True)
-        mean = (tied[lengths.cumsum(0) - lengths] + 0.5 * lengths.double())[run]
+        mean = (flat[lengths.cumsum(0) - lengths] % cells + 0.5 * lengths.double())[run]
         in_order.view(-1)[flat] = in_order.view(-1)[flat + 1] = mean
     return torch.empty_like(in_order).scatter_(-1, order, in_order)
+
+
+def _sorted(keys: Tensor) -> Tensor:
+    if keys.device.type != "cpu":
+        return keys.sort().values
+    # A radix sort on 16 leading bits leaves little for a merge sort to mend. Together they are several times as fast
+    # as torch's sort, and twice as fast as NumPy's default is on some processors.
+    leading = (keys >> 42).to(torch.uint16).numpy()
+    keys = keys.gather(-1, torch.from_numpy(leading.argsort(kind="stable")))
+    keys.numpy().sort(kind="stable")
+    return keys
 
 
 def correlations(left: Tensor, right: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
