@@ -21,14 +21,24 @@ from importlib.metadata import version
 from pathlib import Path
 
 import torch
-from benchmarks import fits, studies
+from benchmarks import fits, pipelines, studies
 from benchmarks.harness import Section
 
 import torchfrontier as tfr
 from torchfrontier.core.panel import usable_device
 
 PARTS = {
-    part.__name__: part for part in (fits.batches, fits.large, studies.study, studies.paper_tables, studies.memory)
+    part.__name__: part
+    for part in (
+        fits.batches,
+        fits.large,
+        studies.study,
+        studies.paper_tables,
+        studies.memory,
+        pipelines.gradients,
+        pipelines.precision,
+        pipelines.neural,
+    )
 }
 ON_REQUEST = {"million": studies.million}
 

@@ -1,5 +1,8 @@
 """Simulated panels and independent computations that several test files share."""
 
+import socket
+import sys
+
 import numpy as np
 import pandas as pd
 import torch
@@ -67,3 +70,12 @@ def dense_level(residual, times, sigma_v, sigma_level):
         len(change) * np.log(2 * np.pi) + np.linalg.slogdet(covariance)[1] + residual @ precision @ residual
     )
     return loglik, residual - sigma_v**2 * precision @ residual, sigma_v**2 - sigma_v**4 * np.diag(precision)
+
+
+def on_loopback():
+    """The environment for processes that meet on this machine alone."""
+    with socket.socket() as listener:
+        listener.bind(("127.0.0.1", 0))
+        port = str(listener.getsockname()[1])
+    interface = "lo0" if sys.platform == "darwin" else "lo"
+    return {"GLOO_SOCKET_IFNAME": interface, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "OMP_NUM_THREADS": "1"}

@@ -204,7 +204,34 @@ def test_a_fit_leaves_no_trace(estimator, panel):
     assert torch.get_default_dtype() == torch.float32
 
 
-def test_gradients_equal_finite_differences_of_whole_refits(estimator, panel):
+def test_a_failed_member_puts_no_nan_into_shared_weights(estimator, panel):
+    def gradient(y, x, mask):
+        weights = torch.ones(3, dtype=torch.float64, requires_grad=True)
+        fit = estimator.fit(tfr.Panel(y * weights[0], x * weights[1:], mask))
+        # Squares of the failed members' NaN send NaN back into the fit.
+        sum(values.square().nansum() for values in (fit.params, fit.loglik, fit.efficiency)).backward()
+        return weights.grad
+
+    y, x, mask = (values.clone() for values in (panel.y, panel.x, panel.mask))
+    x[0, ..., 1], mask[1] = x[0, ..., 0], False
+    close(gradient(y, x, mask), gradient(y[2:], x[2:], mask[2:]), 1e-5)
+    assert gradient(y, x, mask).isfinite().all()
+
+
+@pytest.mark.parametrize("boundary", [False, True], ids=["interior", "boundary"])
+def test_gradients_equal_finite_differences_of_whole_refits(estimator, panel, boundary):
+    if boundary:  # no effects at all, and noise that alternates and averages zero within each firm
+        noise = torch.where(
+            panel.mask, 0.1 * draw(seed=1)[0].y + (-1) ** (torch.arange(9) + torch.arange(30)[:, None]), torch.nan
+        )
+        panel = tfr.Panel(
+            0.5 * panel.x.sum(-1) + 0.2 * (noise - noise.nanmean(-1, keepdim=True)).nan_to_num(), panel.x, panel.mask
+        )
+        fit = estimator.fit(panel)
+        assert estimator.name not in ("kalman", "pitt_lee") or (fit.status == tfr.Status.BOUNDARY).all()
+        if not fit.converged.any():
+            pytest.skip("this model has no optimum on data without effects")
+        panel = panel[fit.converged]
     generator = torch.Generator().manual_seed(0)
     dy, dx, weights = (torch.randn(v.shape, generator=generator).double() for v in (panel.y, panel.x, panel.y))
 

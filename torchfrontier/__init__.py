@@ -1,13 +1,13 @@
 """Batched, differentiable stochastic frontier models for panel data.
 
-The public interface is the names in `__all__` here, in `torchfrontier.models` and in `torchfrontier.datasets`.
+The public interface is the names in `__all__` here, and in `models`, `nn` and `datasets`.
 """
 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchfrontier import datasets, models
+    from torchfrontier import datasets, models, nn
     from torchfrontier.api.fit import fit
     from torchfrontier.api.simulate import simulate
     from torchfrontier.core.errors import DataError, FrontierError, FrontierWarning, SpecificationError
@@ -44,11 +44,12 @@ __all__ = [
     "estimator",
     "fit",
     "models",
+    "nn",
     "simulate",
 ]
 
 # Each name is imported on first use, so that the command line's help does not wait for torch.
-_SUBPACKAGES = ("datasets", "models")
+_SUBPACKAGES = ("datasets", "models", "nn")
 _HOMES = {
     "DataError": "core.errors",
     "Estimator": "core.estimator",

@@ -1,7 +1,6 @@
 import json
 import os
 import shutil
-import socket
 import subprocess
 import sys
 import time
@@ -10,6 +9,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
+from support import on_loopback
 
 import torchfrontier as tfr
 from torchfrontier.simulation import runner
@@ -20,11 +20,6 @@ STUDY = {"design": ["dks2", "dks5"], "estimators": ["fe", "css"], "n_firms": 6, 
 CONFIG = "\n".join(f"{key} = {json.dumps(value)}" for key, value in STUDY.items())
 FIXTURES = Path(__file__).parent / "fixtures"
 COMMAND = [sys.executable, "-m", "torchfrontier", "simulate"]
-LOOPBACK = {
-    "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
-    "MASTER_ADDR": "127.0.0.1",
-    "OMP_NUM_THREADS": "1",
-}
 
 
 @pytest.fixture(scope="module")
@@ -44,12 +39,6 @@ def contents(folder):
 
 def written_table(folder):
     return pd.read_csv(folder / "table.csv", index_col=["design", "estimator"])
-
-
-def free_port():
-    with socket.socket() as listener:
-        listener.bind(("127.0.0.1", 0))
-        return str(listener.getsockname()[1])
 
 
 def test_only_missing_and_damaged_blocks_are_recomputed(tmp_path, expected, monkeypatch):
@@ -75,7 +64,7 @@ def test_a_killed_run_resumes(tmp_path, config):
     config.write_text(CONFIG.replace("2500", "40000"))
     out = tmp_path / "out"
     with subprocess.Popen(
-        [*COMMAND, config, "--out", out], stdout=subprocess.DEVNULL, env={**os.environ, **LOOPBACK}
+        [*COMMAND, config, "--out", out], stdout=subprocess.DEVNULL, env={**os.environ, **on_loopback()}
     ) as process:
         while process.poll() is None and not list(out.glob("blocks/*.safetensors")):
             time.sleep(0.005)
@@ -131,7 +120,7 @@ def test_a_format_1_folder_opens_and_resumes(tmp_path):
 
 
 def test_two_spawned_ranks_give_the_one_process_table(expected, monkeypatch):
-    for name, value in {**LOOPBACK, "MASTER_PORT": free_port()}.items():
+    for name, value in on_loopback().items():
         monkeypatch.setenv(name, value)
     assert_frame_equal(tfr.simulate(**STUDY, devices=2).table(), expected, rtol=1e-10)
 
@@ -142,11 +131,11 @@ def test_two_ranks_under_torchrun_give_the_one_process_table(tmp_path, config, e
         "torch.distributed.run",
         "--nproc-per-node=2",
         "--master-addr=127.0.0.1",
-        f"--master-port={free_port()}",
+        f"--master-port={on_loopback()['MASTER_PORT']}",
     ]
     command = [sys.executable, *launcher, *COMMAND[1:], config, "--out", tmp_path / "out"]
     printed = subprocess.run(
-        command, env={**os.environ, **LOOPBACK}, capture_output=True, text=True, check=True, timeout=300
+        command, env={**os.environ, **on_loopback()}, capture_output=True, text=True, check=True, timeout=300
     )
     assert printed.stdout.count("Monte Carlo study") == 1
     assert_frame_equal(written_table(tmp_path / "out"), expected, rtol=1e-10)
@@ -165,8 +154,7 @@ def test_two_nodes_with_slurms_variables_give_the_one_process_table(tmp_path, co
     }
     shared = {
         **os.environ,
-        **LOOPBACK,
-        "MASTER_PORT": free_port(),
+        **on_loopback(),
         **{f"SLURM_{name}": value for name, value in job.items()},
     }
     command = [*COMMAND, config, "--out", tmp_path / "out"]

@@ -18,7 +18,7 @@ from torchfrontier.data.groups import Group, batches, split, to_panel
 from torchfrontier.data.rows import Table
 from torchfrontier.models.registry import check_option_names, estimator
 from torchfrontier.results.grouped import GroupedResults
-from torchfrontier.results.member import SCORE_COLUMNS, Member
+from torchfrontier.results.member import Member
 from torchfrontier.results.results import Results
 
 
@@ -60,9 +60,9 @@ def fit(
     device = usable_device("cpu" if device is None else device)
     parsed, table = Formula.parse(formula), Table.of(data, entity, time, by)
     groups = split(table, parsed)
-    _check_names(chosen, parsed, table, groups)
+    _check_names(chosen, parsed, groups)
 
-    keys = table.frame[table.keys].copy()
+    keys = table.keys_only()
     results: dict[Hashable, Results] = {}
     for batch in batches(groups):
         fitted = chosen.fit(to_panel(batch).to(device))
@@ -81,15 +81,12 @@ def _estimator(model: str | Estimator, options: dict[str, Any]) -> Estimator:
     return replace(model, **options)
 
 
-def _check_names(model: Estimator, formula: Formula, table: Table, groups: list[Group]) -> None:
+def _check_names(model: Estimator, formula: Formula, groups: list[Group]) -> None:
     if model._intercept and not formula.has_constant:
         raise SpecificationError(f"{model.name} always has an intercept. Remove '- 1' or '0 +' from the formula.")
     taken = {"Intercept", *(parameter.name for parameter in model._parameters())}
     for name in sorted(taken.intersection(name for group in groups for name in group.design.names)):
         raise SpecificationError(f"The term {name} has the name of a parameter of {model.name}. Write it as I({name}).")
-    for key in table.keys:
-        if key in SCORE_COLUMNS:
-            raise DataError(f"The column {key!r} has the name of a column of the efficiency table. Rename it.")
 
 
 def _suspect(result: Results) -> bool:

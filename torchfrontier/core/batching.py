@@ -4,6 +4,7 @@ A record is a tensor whose first axis is the batch, or a tuple, named tuple or d
 it is the same for all members and is passed through.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from operator import itemgetter
 from typing import Any, Literal, TypeVar
@@ -71,7 +72,8 @@ def blockwise(function: Callable[..., Record], *records: Any, size: int) -> Reco
 
     def split(tensor: Tensor) -> Tensor:
         # One split has one backward step; a slice per block would each allocate a gradient for the whole batch.
-        splits.append(tensor.tensor_split(-(-len(tensor) // size)) if len(tensor) > size else (tensor,))
+        count = math.ceil(len(tensor) / size)
+        splits.append(tensor.split(math.ceil(len(tensor) / count)) if count > 1 else (tensor,))
         return tensor
 
     def call(tensors: tuple[Tensor, ...]) -> Record:

@@ -24,6 +24,12 @@ class Coverage(NamedTuple):
         seen = pattern.byte().amax(1)
         return Coverage(pattern, counts, seen.argmax(-1), mask.shape[-1] - 1 - seen.flip(-1).argmax(-1), complete)
 
+    @staticmethod
+    def on_whole_axis(mask: Tensor) -> "Coverage":
+        """With the whole time axis as every member's calendar, and without reading any value on the host."""
+        first = torch.zeros(len(mask), dtype=torch.long, device=mask.device)
+        return Coverage(mask, mask.sum(-1, dtype=torch.float64), first, first + (mask.shape[-1] - 1), False)
+
     @property
     def nobs(self) -> Tensor:
         return self.counts.sum(-1)

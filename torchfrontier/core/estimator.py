@@ -143,7 +143,7 @@ class Estimator(ABC):
         estimates = self._estimate(y, x, coverage)
         status = estimates.solution.status
         for variable in (y, x):
-            if variable.requires_grad:
+            if variable.requires_grad and (status > Status.BOUNDARY).any():
                 variable.register_hook(partial(_only_for, status <= Status.BOUNDARY))
         scores = blockwise(self._predict_block, y, x, coverage, estimates.params, size=members_in("block", x))
         refused = (status >= Status.SINGULAR)[:, None, None]
@@ -189,7 +189,7 @@ class Estimator(ABC):
     def _presented(self, prediction: Prediction, y: Tensor, coverage: Coverage) -> tuple[Tensor, Tensor]:
         """Effects in the sign of the data and efficiency in (0, 1], like y, with NaN where there is no score."""
         effect = -prediction.effect if self.cost else prediction.effect
-        efficiency = (prediction.log_efficiency * _LOG2_E).clamp_(_LOWEST_EXPONENT[y.dtype], 0.0).exp2_()
+        efficiency = (prediction.log_efficiency * _LOG2_E).clamp(_LOWEST_EXPONENT[y.dtype], 0.0).exp2_()
         effect, efficiency = (
             coverage.observed(part.to(y.dtype), torch.nan).expand_as(y) for part in (effect, efficiency)
         )

@@ -131,8 +131,8 @@ def minimise(
 
     for iteration in range(iterations + 1):
         decrement, stalled = line.decrement, line.rejections >= MAX_REJECTIONS
-        trusted = (decrement > 0) & (decrement < NEARLY) & (decrement.square() < TOLERANCE * line.earlier_decrement)
-        trusted &= line.step == 1
+        on_course = (decrement < NEARLY) & (decrement.square() < TOLERANCE * line.earlier_decrement)
+        trusted = (on_course | (decrement < TOLERANCE)) & (decrement > 0) & (line.step == 1)
         converged = trusted | (decrement.abs() < torch.where(stalled, STALLED_TOLERANCE, TOLERANCE))
         converged &= line.value.isfinite()
         running = ~(converged | stalled) & (decrement > 0) & (iteration < iterations)

@@ -28,6 +28,13 @@ def option_types(owner: type) -> dict[str, Any]:
     return {field.name: hints[field.name] for field in fields(owner)}
 
 
+def changed_options(model: Any) -> dict[str, Any]:
+    """Those that differ from their defaults, so that an option added to a model later changes no description."""
+    return {
+        field.name: getattr(model, field.name) for field in fields(model) if getattr(model, field.name) != field.default
+    }
+
+
 def checked(name: str, value: Any, annotation: Any) -> Any:
     """The value as a plain Python object, if it is of the annotated kind."""
     if get_origin(annotation) is Annotated:

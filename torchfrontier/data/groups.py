@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from torchfrontier.core.errors import DataError, count
 from torchfrontier.core.panel import Panel
@@ -37,6 +38,11 @@ class Group:
     def shape(self) -> tuple[int, int]:
         """A group with no rows still has one cell, masked."""
         return max(self.firms, 1), max(self.calendar.length, 1)
+
+    def by_row(self, cells: Tensor) -> np.ndarray:
+        """The value for each row, from a [firm, time, ...] tensor."""
+        values: np.ndarray = cells.detach().cpu().numpy()[self.firm, self.calendar.period]
+        return values
 
 
 def split(table: Table, formula: Formula) -> list[Group]:

@@ -1,7 +1,7 @@
 """The user's table, with the columns that identify each row."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,8 @@ import pandas as pd
 
 from torchfrontier.core.errors import DataError, SpecificationError, count, unknown
 
+SCORE_COLUMNS = ("efficiency", "effect", "lower", "upper")
+"""Of an efficiency table, beside the keys."""
 _EXAMPLES = 3
 
 
@@ -53,6 +55,8 @@ class Table:
         table = Table(data, entity, time, by)
         for key in keys:
             table.column(key)
+            if key in SCORE_COLUMNS:
+                raise DataError(f"The column {key!r} has the name of a column of the efficiency table. Rename it.")
         if len(data) == 0:
             raise DataError("The data have no rows. Check the file, or the filter that made them.")
         return table
@@ -60,6 +64,10 @@ class Table:
     @property
     def keys(self) -> list[Hashable]:
         return [key for key in (self.by, self.entity, self.time) if key is not None]
+
+    def keys_only(self) -> "Table":
+        """A copy that later changes to the user's data do not reach."""
+        return replace(self, frame=self.frame[self.keys].copy())
 
     def column(self, name: Hashable) -> "pd.Series[Any]":
         if name not in self.frame.columns:

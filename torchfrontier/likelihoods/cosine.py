@@ -15,7 +15,6 @@ from torch import Tensor
 
 
 class _Tables(NamedTuple):
-    eigenvalues: np.ndarray  # λⱼ for j = 1…T − 1
     basis: np.ndarray  # [j = 0…T − 1, time], with rows of unit length but for the first
     waves: np.ndarray  # cos(πjm/T) / T, [j = 1…T − 1, m = 1 − T…2T − 1]
 
@@ -24,7 +23,6 @@ class _Tables(NamedTuple):
 def _tables(periods: int) -> _Tables:
     angles = np.arange(periods) * np.pi / periods
     return _Tables(
-        4 * np.sin(angles[1:] / 2) ** 2,
         np.cos(np.outer(angles, np.arange(periods) + 0.5)) * np.sqrt(2 / periods),
         np.cos(np.outer(angles[1:], np.arange(1 - periods, 2 * periods))) / periods,
     )
@@ -36,7 +34,8 @@ def _like(table: np.ndarray, like: Tensor) -> Tensor:
 
 def eigenvalues(periods: int, like: Tensor) -> Tensor:
     """λⱼ for j = 1…T − 1."""
-    return _like(_tables(periods).eigenvalues, like)
+    index = torch.arange(1, periods, dtype=like.dtype, device=like.device)  # not a table: a search copies nothing in
+    return 4 * torch.sin(index * (np.pi / (2 * periods))).square()
 
 
 def spectral_cross_products(variables: Tensor) -> Tensor:

@@ -8,7 +8,6 @@ import pandas as pd
 from torchfrontier.core.batching import map_tensors
 from torchfrontier.core.errors import DataError, count, warn
 from torchfrontier.core.options import Between, Seed, checked, checked_level
-from torchfrontier.core.panel import Panel
 from torchfrontier.core.status import Status
 from torchfrontier.results.member import Member
 from torchfrontier.simulation.bootstrap import Bootstrap, Method, Refits
@@ -22,11 +21,10 @@ class BootstrapResults:
         draws = checked("draws", draws, Annotated[int, Between(2, 1_000_000)])
         self._member, self._method = member, checked("method", method, Method)
         fit, own = member.fit, slice(member.index, member.index + 1)
-        grid = (own, *map(slice, member.group.shape))
-        self._efficiency = fit.efficiency[grid][0]
+        self._efficiency = member.own_cells(fit.efficiency)[0]
         self._bootstrap = Bootstrap(
             fit.estimator,
-            Panel(fit.panel.y[grid], fit.panel.x[grid], fit.panel.mask[grid]),
+            member.panel,
             map_tensors(lambda values: values[own], Refits.of(fit._estimates)),
             checked("seed", seed, Seed),
             checked("memory", memory, Gigabytes),
@@ -82,7 +80,7 @@ class BootstrapResults:
         """`Results.efficiency`, with `lower` and `upper` that allow for the error in the parameters too."""
         member = self._member
         limits = self._bootstrap.efficiency_limits(self._refits, self._efficiency, checked_level(level))
-        lower, upper = (limit.cpu().numpy()[member.group.firm, member.group.calendar.period] for limit in limits)
+        lower, upper = map(member.group.by_row, limits)
         scores = {"efficiency": member.by_row(member.fit.efficiency), "effect": member.by_row(member.fit.effect)}
         return member.table({**scores, "lower": lower, "upper": upper})
 

@@ -10,12 +10,12 @@ from torch import Tensor
 from torchfrontier.core.diagnosis import explain_refusal
 from torchfrontier.core.fit import Fit
 from torchfrontier.core.options import checked_level
+from torchfrontier.core.panel import Panel
 from torchfrontier.core.parameters import Layout, Parameter
 from torchfrontier.core.status import Status
 from torchfrontier.data.formula import Formula
 from torchfrontier.data.groups import Group
-
-SCORE_COLUMNS = ("efficiency", "effect", "lower", "upper")
+from torchfrontier.data.rows import SCORE_COLUMNS, Table
 
 
 @dataclass(frozen=True)
@@ -24,8 +24,8 @@ class Member:
     index: int
     group: Group
     formula: Formula
-    keys: pd.DataFrame
-    """The columns that identify the rows of the whole table: by (if any), entity, and time (if any)."""
+    keys: Table
+    """The whole table, cut to the columns that identify its rows."""
 
     @property
     def layout(self) -> Layout:
@@ -60,9 +60,17 @@ class Member:
         flags = self.of(self.fit._solution.at_zero)[self.layout.slopes.stop :]
         return [parameter for parameter, flag in zip(self.layout.own, flags, strict=True) if flag]
 
+    def own_cells(self, values: Tensor) -> Tensor:
+        """This member's part of a [batch, firm, time, ...] tensor, as a batch of one without padding."""
+        firms, periods = self.group.shape
+        return values[self.index, None, :firms, :periods]
+
+    @property
+    def panel(self) -> Panel:
+        return Panel(*map(self.own_cells, (self.fit.panel.y, self.fit.panel.x, self.fit.panel.mask)))
+
     def by_row(self, values: Tensor) -> np.ndarray:
-        cells: np.ndarray = self.of(values)[self.group.firm, self.group.calendar.period]
-        return cells
+        return self.group.by_row(values[self.index])
 
     def efficiency_columns(self, level: float) -> dict[str, np.ndarray]:
         fit, level = self.fit, checked_level(level)
@@ -76,7 +84,7 @@ class Member:
 
     def table(self, columns: dict[str, np.ndarray], rows: np.ndarray | None = None) -> pd.DataFrame:
         """Columns for this member's rows, or for the given ones, beside their keys."""
-        return self.keys.iloc[self.group.rows if rows is None else rows].assign(**columns)
+        return self.keys.frame.iloc[self.group.rows if rows is None else rows].assign(**columns)
 
     def explain(self, status: Status) -> str:
         estimator = self.fit.estimator
@@ -92,5 +100,4 @@ class Member:
             return estimator._explain_divergence({name: self.of(values).item() for name, values in own.items()})
         if status == Status.ITERATION_LIMIT:
             return "The search stopped before it converged. Raise max_iterations, or try a simpler model."
-        panel = self.fit.panel[self.index]
-        return explain_refusal(estimator, panel, self.formula.response.text, self.group.design.names)
+        return explain_refusal(estimator, self.panel, self.formula.response.text, self.group.design.names)

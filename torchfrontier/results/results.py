@@ -1,6 +1,6 @@
 """One panel's estimates as labelled tables."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from types import MappingProxyType
@@ -14,6 +14,7 @@ from torchfrontier.core.errors import DataError, warn
 from torchfrontier.core.estimator import Estimator
 from torchfrontier.core.status import Status
 from torchfrontier.results.bootstrap import BootstrapResults
+from torchfrontier.results.influence import influence
 from torchfrontier.results.member import Member
 from torchfrontier.results.summaries import summarise
 from torchfrontier.results.summary import Summary
@@ -150,9 +151,19 @@ class Results:
         method: resample "firms" with replacement, or draw "parametric" data from the fitted model.
         memory: roughly how many gigabytes the batch may take, beyond which it is split. It changes no number.
         """
-        if not self.converged:
-            raise DataError(f"A fit with the status '{self.status}' cannot be bootstrapped. {self.message}")
+        self._require_converged("cannot be bootstrapped")
         return BootstrapResults(self._member, draws, method, seed, memory)
+
+    def influence(
+        self, parameter: str | None = None, *, entity: Hashable | None = None, time: Hashable | None = None
+    ) -> pd.DataFrame:
+        """The derivative of one result with respect to each observation, allowing for the refit that a change causes.
+
+        Name a parameter, or a firm with `entity`: its efficiency in the period `time`, or else its mean efficiency.
+        There is a row for each row used, and a column `d_…` for the response and for each term of the formula.
+        """
+        self._require_converged("has no derivatives")
+        return influence(self._member, parameter, entity, time)
 
     def summary(self) -> Summary:
         """The estimates as a table for reading: `print` it, show it in a notebook, or call `.to_latex()`."""
@@ -160,6 +171,10 @@ class Results:
 
     def _by_parameter(self, values: Tensor, name: str) -> "pd.Series[float]":
         return pd.Series(self._member.of(values), index=self._member.names, name=name, copy=True)
+
+    def _require_converged(self, otherwise: str) -> None:
+        if not self.converged:
+            raise DataError(f"A fit with the status '{self.status}' {otherwise}. {self.message}")
 
     def _warn_unless_converged(self) -> None:
         if not self.converged:

@@ -33,7 +33,7 @@ def summarise(result: Results) -> Summary:
     balance = "balanced" if result.nobs == group.firms * group.calendar.length else "unbalanced"
     facts = _specification(result)
     if group.label is not None:
-        facts.append(("Group", f"{member.keys.columns[0]} {group.label}"))
+        facts.append(("Group", f"{member.keys.by} {group.label}"))
     facts.append(("Observations", f"{count(result.nobs, 'row')}, {count(group.firms, 'firm')}, {balance}"))
     if group.calendar.length > 1:
         facts.append(("Periods", f"{group.calendar.length:,}, {group.calendar.description}"))

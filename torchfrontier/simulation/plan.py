@@ -1,13 +1,13 @@
 """What a study computes: everything on which its numbers depend, checked."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from itertools import product
 from typing import Annotated, Any, Literal, NamedTuple, TypeVar
 
 from torchfrontier.core.errors import SpecificationError, unknown
 from torchfrontier.core.estimator import Estimator
-from torchfrontier.core.options import Between, Seed, checked, checked_level
+from torchfrontier.core.options import Between, Seed, changed_options, checked, checked_level
 from torchfrontier.models.registry import estimator
 from torchfrontier.simulation.designs import DESIGNS, Design
 
@@ -84,13 +84,6 @@ class Plan:
             level=level if checked("coverage", coverage, bool) else None,
             **{name: checked(name, settings[name], kind) for name, kind in kinds.items()},
         )
-
-
-def changed_options(model: Estimator) -> dict[str, Any]:
-    """Those that differ from their defaults, so that an option added to a model later changes no description."""
-    return {
-        field.name: getattr(model, field.name) for field in fields(model) if getattr(model, field.name) != field.default
-    }
 
 
 def label_of(model: Estimator) -> str:

@@ -7,10 +7,11 @@ import torch
 from tqdm.auto import tqdm
 
 from torchfrontier import __version__
+from torchfrontier.core.options import changed_options
 from torchfrontier.simulation.budget import Batcher
 from torchfrontier.simulation.drawing import draw, run_length
 from torchfrontier.simulation.metrics import Metrics, join, measure
-from torchfrontier.simulation.plan import Plan, Scenario, changed_options
+from torchfrontier.simulation.plan import Plan, Scenario
 from torchfrontier.simulation.store import FORMAT, Arrays, Block, Store
 
 _RUNS_IN_BLOCK = {"cpu": 10, "cuda": 200}

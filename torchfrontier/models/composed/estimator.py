@@ -71,7 +71,8 @@ class ComposedErrorEstimator(LikelihoodEstimator):
     def _distribution(self, coverage: Coverage, own: dict[str, Tensor]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """gₜ (zero where unobserved), σ_v, σ_u and μ."""
         zero = torch.zeros_like(own["sigma_u"])
-        weights = composed.decay_weights(own.get("eta", zero), coverage.periods[:, None, None] - coverage.time)
+        periods_to_go = (coverage.periods[:, None, None] - coverage.time).to(zero.dtype)
+        weights = composed.decay_weights(own.get("eta", zero), periods_to_go)
         return coverage.observed(weights), own["sigma_v"], own["sigma_u"], own.get("mu", zero)
 
     def _loglik_terms(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor]) -> Tensor:

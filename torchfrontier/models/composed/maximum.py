@@ -98,13 +98,11 @@ def _starts(summary: Summary, lines: Lines, family: Family, wanted: Tensor) -> I
 def _look_further(search: Search, family: Family, lines: Lines) -> Outcome:
     everyone = torch.ones_like(search.data.nobs, dtype=torch.bool)
     smaller = [start for nested in family.nested()[:-1] for start in _starts(search.data, lines, nested, everyone)]
-    outcomes = search.run_all([*smaller, *_starts(search.data, lines, family, everyone)])
-    best = highest(outcomes[len(smaller) :])
-    if not smaller:
-        return best
-    nested = highest(outcomes[: len(smaller)])
-    released = search.run(Start(nested.point, family.bounds(search.data), nested.value > best.value + TIE))
-    return highest([best, released._replace(iterations=nested.iterations + released.iterations)])
+    best = highest(search.run_all([*_starts(search.data, lines, family, everyone), *smaller]))
+    # One more search frees a nested model's maximum. From any other it is a Newton step, after which the last digits
+    # do not depend on which start won.
+    last = search.run(Start(best.point, family.bounds(search.data), everyone))
+    return last._replace(iterations=best.iterations + last.iterations)
 
 
 def _anchored(search: Search, family: Family, found: Outcome) -> Outcome:

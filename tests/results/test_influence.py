@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+from pandas.testing import assert_frame_equal
+from support import FARMS, close, draw, frame
+
+import torchfrontier as tfr
+from torchfrontier.models.registry import MODELS
+
+
+@pytest.fixture
+def data():
+    return frame(draw(1, missing=0.1, walk=0.06)[0]).sample(frac=1, random_state=0)
+
+
+@pytest.mark.parametrize("cost", [False, True])
+@pytest.mark.parametrize("model", MODELS)
+def test_influence_equals_the_change_in_a_refit(data, model, cost):
+    data = data.assign(y=-data["y"]) if cost else data
+
+    def fit(table):
+        return tfr.fit("y ~ x0 + x1", table, entity="firm", time="year", model=model, cost=cost)
+
+    def targets(result):
+        scores = result.efficiency().set_index(["firm", "year"])["efficiency"]
+        return np.array([result.params["x1"], scores[7].mean(), scores[7, year]])
+
+    result, year = fit(data), data.loc[data["firm"] == 7, "year"].iloc[0]
+    tables = result.influence("x1"), result.influence(entity=7), result.influence(entity=7, time=year)
+    assert list(tables[0]) == ["firm", "year", "d_y", "d_x0", "d_x1"]
+    for row, column in [(data.index[data["firm"] == 7][0], "y"), (data.index[5], "x0")]:
+        up, down = (
+            targets(fit(data.assign(**{column: data[column] + h * (data.index == row)}))) for h in (1e-5, -1e-5)
+        )
+        close([table.loc[row, f"d_{column}"] for table in tables], (up - down) / 2e-5, 1e-5)
+
+
+def test_a_group_has_the_influence_that_it_has_alone(farms):
+    grouped = tfr.fit(data=farms, by="region", **FARMS)["malausma"].influence("log(size)")
+    alone = tfr.fit(data=farms[farms["region"] == "malausma"], **FARMS).influence("log(size)")
+    assert_frame_equal(grouped.drop(columns="region"), alone)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({}, "either a parameter"),
+        ({"parameter": "x0", "entity": 1}, "either a parameter"),
+        ({"parameter": "X0"}, "Did you mean 'x0'"),
+        ({"entity": 99}, "Unknown firm 99"),
+        ({"entity": 2, "time": 2005}, "Unknown year 2005.*Choose from: 2001"),
+    ],
+)
+def test_mistakes_are_named(data, arguments, message):
+    with pytest.raises(tfr.SpecificationError, match=message):
+        tfr.fit("y ~ x0 + x1", data, entity="firm", time="year").influence(**arguments)

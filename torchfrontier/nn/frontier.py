@@ -1,0 +1,194 @@
+"""A frontier that is a neural network, trained by maximum likelihood under Lightning."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Annotated, Any
+
+import pandas as pd
+import torch
+from pytorch_lightning import LightningModule
+from pytorch_lightning.utilities.types import OptimizerLRSchedulerConfig
+from torch import Tensor
+
+from torchfrontier.core.errors import DataError, SpecificationError, unknown
+from torchfrontier.core.options import Between, changed_options, checked
+from torchfrontier.data.rows import SCORE_COLUMNS
+from torchfrontier.nn.data import PanelDataModule
+from torchfrontier.nn.likelihoods import Likelihood
+
+_NonNegative = Annotated[float, Between(0, 1e12)]
+
+
+class _Units(torch.nn.Module):
+    """The means and spreads of [x, y] in the training data, and the terms' names. Empty until those are seen."""
+
+    mean: Tensor
+    spread: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.terms: list[str] = []
+        self.register_buffer("mean", torch.empty(0))
+        self.register_buffer("spread", torch.empty(0))
+        self.register_load_state_dict_pre_hook(_Units._make_room)  # type: ignore[no-untyped-call]
+
+    def learn(self, data: PanelDataModule) -> None:
+        y, x, mask = data._firms(data._training)
+        spread, mean = torch.std_mean(torch.cat([x[mask], y[mask][:, None]], -1), 0, correction=0)
+        self.terms, self.mean, self.spread = (
+            data.terms,
+            mean.to(self.mean),
+            spread.masked_fill(spread == 0, 1).to(self.spread),
+        )
+
+    def get_extra_state(self) -> list[str]:
+        return self.terms
+
+    def set_extra_state(self, state: list[str]) -> None:
+        self.terms = state
+
+    def _make_room(self, state: dict[str, Any], prefix: str, *_: Any) -> None:
+        shape = state.get(f"{prefix}mean", self.mean).shape
+        self.mean, self.spread = self.mean.new_empty(shape), self.spread.new_empty(shape)
+
+
+class NeuralFrontier(LightningModule):
+    """y = network(x) + effect + noise, with the distribution of the last two given by a likelihood module.
+
+    network: maps [..., k] to [...] or [..., 1]. Its inputs and its output are standardised on the training firms.
+    learning_rate: Adam's at the start. It falls to zero along a cosine by the trainer's last step.
+    increasing: the terms in which the frontier should not fall.
+    penalty: the weight in the loss of the mean squared negative slope in those terms, in standard units.
+    """
+
+    def __init__(
+        self,
+        network: torch.nn.Module,
+        likelihood: Likelihood,
+        *,
+        learning_rate: float = 0.01,
+        increasing: Sequence[str] = (),
+        penalty: float = 100.0,
+    ) -> None:
+        super().__init__()
+        if not isinstance(likelihood, Likelihood):
+            raise SpecificationError(f"likelihood must be a module such as KalmanLikelihood(), not {likelihood!r}.")
+        self.network, self.likelihood, self._units = network, likelihood, _Units()
+        self._learning_rate = checked("learning_rate", learning_rate, _NonNegative)
+        self._increasing = [increasing] if isinstance(increasing, str) else list(increasing)
+        self._penalty = checked("penalty", penalty, _NonNegative)
+        self.save_hyperparameters(
+            {"learning_rate": self._learning_rate, "increasing": self._increasing, "penalty": self._penalty}
+        )
+        if (weights := next(network.parameters(), None)) is not None:
+            self.to(weights.device, weights.dtype)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """The frontier at [..., k] inputs, in the data's units."""
+        mean, spread = self._units.mean, self._units.spread
+        if len(mean) == 0:
+            raise SpecificationError("The frontier has not been trained. Call Trainer.fit with a PanelDataModule.")
+        frontier: Tensor = self.network(((x - mean[:-1]) / spread[:-1]).to(mean.dtype))
+        if frontier.shape not in (x.shape[:-1], (*x.shape[:-1], 1)):
+            raise SpecificationError(
+                f"The network maps {list(x.shape)} to {list(frontier.shape)}. It must give one value for each row."
+            )
+        return mean[-1] + spread[-1] * frontier.reshape(x.shape[:-1])
+
+    def efficiency(self, data: PanelDataModule, *, level: float = 0.95) -> pd.DataFrame:
+        """The table of `Results.efficiency` for every firm in the data, held out or not."""
+        y, x, mask = self._all_firms(data)
+        with torch.no_grad(), self._evaluating():
+            residual = y - self(x)
+            _, efficiency, effect = self.likelihood(residual, mask)
+            scores = efficiency, effect, *self.likelihood.efficiency_interval(residual, mask, level=level)
+        return _table(data, dict(zip(SCORE_COLUMNS, scores, strict=True)))
+
+    def slopes(self, data: PanelDataModule) -> pd.DataFrame:
+        """The frontier's derivative in each term, as `d_…`, at every row: elasticities, if the data are in logs."""
+        with torch.inference_mode(False), torch.enable_grad(), self._evaluating():
+            x = self._all_firms(data)[1].clone().requires_grad_()
+            (slopes,) = torch.autograd.grad(self(x).sum(), x)
+        return _table(data, {f"d_{term}": slope for term, slope in zip(data.terms, slopes.unbind(-1), strict=True)})
+
+    def setup(self, stage: str) -> None:
+        data = getattr(self.trainer, "datamodule", None)
+        if not isinstance(data, PanelDataModule):
+            raise SpecificationError("A NeuralFrontier needs a PanelDataModule. Pass it to the trainer as datamodule=.")
+        if stage == "fit" and len(self._units.mean) == 0:
+            self._units.learn(data)
+        self._check_terms(data)
+        for term in self._increasing:
+            if term not in data.terms:
+                raise SpecificationError(unknown("term in increasing", term, data.terms))
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["likelihood"] = self._likelihood_described()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """The weights alone would load into a likelihood with other options, and then give other scores."""
+        stored, given = checkpoint["likelihood"], self._likelihood_described()
+        if stored != given:
+            raise SpecificationError(f"The checkpoint's likelihood is {stored}, not {given}. Pass the same one.")
+
+    def _likelihood_described(self) -> dict[str, Any]:
+        return {"class": type(self.likelihood).__name__, **changed_options(self.likelihood._model)}
+
+    def training_step(self, batch: tuple[Tensor, Tensor, Tensor]) -> Tensor:
+        y, x, mask = batch
+        x = self._filled(x, mask).requires_grad_(bool(self._increasing))
+        frontier: Tensor = self(x)
+        loss = self._logged_loss("train_loss", y, frontier, mask)
+        if not self._increasing:
+            return loss
+        (slopes,) = torch.autograd.grad(frontier.sum(), x, create_graph=True)
+        chosen, spread = [self._units.terms.index(term) for term in self._increasing], self._units.spread
+        falls: Tensor = (slopes * spread[:-1] / spread[-1])[..., chosen].clamp_max(0)
+        return loss.add((falls.square().sum(-1) * mask).mean(), alpha=self._penalty)
+
+    def validation_step(self, batch: tuple[Tensor, Tensor, Tensor]) -> Tensor:
+        y, x, mask = batch
+        return self._logged_loss("val_loss", y, self(self._filled(x, mask)), mask)
+
+    def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
+        optimizer = torch.optim.Adam(self.parameters(), self._learning_rate, betas=(0.9, 0.99))
+        steps = self.trainer.estimated_stepping_batches  # −1 or infinite if the trainer has no end
+        # A function is not saved in a checkpoint, so a run that is resumed with more epochs gets the longer curve.
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: math.cos(math.pi / 2 * min(1, step / steps)) ** 2 if steps > 0 else 1.0
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def _logged_loss(self, name: str, y: Tensor, frontier: Tensor, mask: Tensor) -> Tensor:
+        """Minus the log-likelihood per firm and period. Dividing by the rows observed would bias the gradient."""
+        loss = -self.likelihood.loglik((y - frontier).to(frontier.dtype), mask).mean() / y.shape[-1]
+        self.log(name, loss, on_step=False, on_epoch=True, prog_bar=True, batch_size=len(y), sync_dist=True)
+        return loss
+
+    def _filled(self, x: Tensor, mask: Tensor) -> Tensor:
+        """Unobserved cells hold the mean, where the network is surely finite."""
+        return torch.where(mask[..., None], x, self._units.mean[:-1]) if len(self._units.mean) else x
+
+    @contextmanager
+    def _evaluating(self) -> Iterator[None]:
+        modes = {module: module.training for module in self.modules()}
+        self.eval()
+        try:
+            yield
+        finally:
+            for module, mode in modes.items():
+                module.training = mode
+
+    def _check_terms(self, data: PanelDataModule) -> None:
+        if len(self._units.mean) and data.terms != self._units.terms:
+            raise DataError(f"The frontier was trained on {self._units.terms}, not {data.terms}. Use the same formula.")
+
+    def _all_firms(self, data: PanelDataModule) -> tuple[Tensor, Tensor, Tensor]:
+        self._check_terms(data)
+        panel = data.panel.to(self._units.mean.device)
+        return panel.y[0], self._filled(panel.x[0], panel.mask[0]), panel.mask[0]
+
+
+def _table(data: PanelDataModule, cells: dict[str, Tensor]) -> pd.DataFrame:
+    return data._keys.frame.iloc[data._group.rows].assign(**{name: data._group.by_row(v) for name, v in cells.items()})

@@ -1,0 +1,136 @@
+"""The models' likelihoods as modules with learnable parameters, for the residual of any network."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfrontier.core.coverage import Coverage
+from torchfrontier.core.errors import DataError, SpecificationError, unknown
+from torchfrontier.core.likelihood import LikelihoodEstimator
+from torchfrontier.core.options import Between, checked, checked_level
+from torchfrontier.models.registry import estimator
+
+# A spread is its unit times |sinh(raw)|: steps in raw are relative changes, as with a logarithm, yet zero is reached.
+# A rate of change per period is small, and an optimiser's usual steps would overshoot it.
+_UNITS = {"spread": 0.01, "ratio": 0.1, "location": 1.0}
+_DEFAULT_SPREAD = 0.3
+
+
+def _natural(kind: str, raw: Tensor) -> Tensor:
+    return _UNITS[kind] * (raw.sinh().abs() if kind == "spread" else raw)
+
+
+def _raw(name: str, kind: str, value: float) -> float:
+    # A spread cannot start at zero, where its gradient vanishes.
+    limits = Between(1e-12 if kind == "spread" else -1e12, 1e12)
+    scaled = float(checked(name, value, Annotated[float, limits])) / _UNITS[kind]
+    return math.asinh(scaled) if kind == "spread" else scaled
+
+
+class Scores(NamedTuple):
+    loglik: Tensor  # [..., firm]
+    efficiency: Tensor  # [..., firm, time], NaN where unobserved
+    effect: Tensor  # [..., firm, time], likewise
+
+
+class Likelihood(torch.nn.Module):
+    """The base of the likelihood modules. Each is an estimator's own likelihood, with its parameters set free.
+
+    Residuals are y less the frontier, [..., firm, time], on a calendar that is the whole of the time axis.
+
+    initial: starting values by name, such as {"sigma_v": 0.1}. Otherwise spreads start at 0.3 and the others at 0.
+    options: the model's, such as `cost=True`.
+    """
+
+    _model_name: ClassVar[str]
+
+    def __init__(
+        self,
+        *,
+        initial: Mapping[str, float] | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__()
+        chosen = estimator(self._model_name, **options)
+        assert isinstance(chosen, LikelihoodEstimator)
+        self._model, self._options = chosen, options
+        self._kinds = {parameter.name: parameter.kind for parameter in chosen._parameters()}
+        for name in initial or {}:
+            if name not in self._kinds:
+                raise SpecificationError(unknown("parameter", name, self._kinds))
+        for name, kind in self._kinds.items():
+            raw = _raw(name, kind, (initial or {}).get(name, _DEFAULT_SPREAD if kind == "spread" else 0.0))
+            self.register_parameter(f"raw_{name}", torch.nn.Parameter(torch.tensor(raw, device=device, dtype=dtype)))
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in self._options.items())
+
+    @property
+    def params(self) -> dict[str, Tensor]:
+        """The parameters on their natural scale, under the names that `torchfrontier.fit` gives them."""
+        return {name: _natural(kind, getattr(self, f"raw_{name}")) for name, kind in self._kinds.items()}
+
+    def forward(self, residual: Tensor, mask: Tensor | None = None) -> Scores:
+        """mask: True where observed, broadcasting against the residual. Whatever lies elsewhere is ignored."""
+        arguments = series, coverage, _ = self._arranged(residual, mask)
+        effect, efficiency = self._model._presented(self._model._predict(*arguments), series, coverage)
+        return Scores(self.loglik(residual, mask), efficiency.view(residual.shape), effect.view(residual.shape))
+
+    def loglik(self, residual: Tensor, mask: Tensor | None = None) -> Tensor:
+        """Each firm's log-likelihood alone, which is all that training needs."""
+        return self._model._loglik_terms(*self._arranged(residual, mask)).reshape(*residual.shape[:-1], -1).sum(-1)
+
+    @torch.no_grad()
+    def efficiency_interval(
+        self, residual: Tensor, mask: Tensor | None = None, *, level: float = 0.95
+    ) -> tuple[Tensor, Tensor]:
+        """Lower and upper limits for the efficiency, given the parameters and the network."""
+        arguments = series, coverage, _ = self._arranged(residual, mask)
+        limits = self._model._interval(*arguments, checked_level(level))
+        lower, upper = (self._model._presented(limit, series, coverage)[1].view(residual.shape) for limit in limits)
+        return lower, upper
+
+    def _as_panels(self, values: Tensor) -> Tensor:
+        return values.reshape(-1, *values.shape[-2:])
+
+    def _arranged(self, residual: Tensor, mask: Tensor | None) -> tuple[Tensor, Coverage, dict[str, Tensor]]:
+        """As the estimator takes them. Nothing here branches on a tensor's values, which `torch.func` forbids."""
+        if residual.ndim < 2:
+            raise DataError(f"The residual must be [..., firm, time] but is {list(residual.shape)}. Add the axes.")
+        if mask is not None and mask.dtype != torch.bool:
+            raise DataError(f"mask must be boolean, True where observed, but is {mask.dtype}. Pass mask.bool().")
+        try:
+            mask = torch.ones_like(residual, dtype=torch.bool) if mask is None else mask.expand_as(residual)
+        except RuntimeError:
+            raise DataError(
+                f"mask does not broadcast against the residual's {list(residual.shape)}. Reshape it."
+            ) from None
+        coverage, series = Coverage.on_whole_axis(self._as_panels(mask)), self._as_panels(residual)
+        own = {name: value.to(residual.dtype).expand(len(series), 1, 1) for name, value in self.params.items()}
+        return coverage.observed(-series if self._model.cost else series), coverage, own
+
+
+class KalmanLikelihood(Likelihood):
+    """That of the `kalman` model, with its options. Efficiency is relative to the best firm in the call."""
+
+    _model_name = "kalman"
+
+
+class BatteseCoelliLikelihood(Likelihood):
+    """That of the `bc92` model, with its options. To hold η at zero, call `raw_eta.requires_grad_(False)`."""
+
+    _model_name = "bc92"
+
+
+class PooledLikelihood(Likelihood):
+    """Composed errors v − u drawn afresh for every row (Aigner, Lovell and Schmidt 1977), with `pitt_lee`'s options."""
+
+    _model_name = "pitt_lee"
+
+    def _as_panels(self, values: Tensor) -> Tensor:
+        return values.reshape(1, -1, 1)  # each row is a firm seen once

@@ -1,0 +1,48 @@
+"""How one estimate or one score moves with each observation."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchfrontier.core.errors import SpecificationError, unknown
+from torchfrontier.core.panel import Panel
+from torchfrontier.results.member import Member
+
+
+def influence(member: Member, parameter: str | None, entity: Hashable, time: Hashable) -> pd.DataFrame:
+    if (parameter is None) == (entity is None) or (time is not None and entity is None):
+        raise SpecificationError("Name either a parameter, or a firm with entity= and, if wanted, a period with time=.")
+    if parameter is not None and parameter not in member.names:
+        raise SpecificationError(unknown("parameter", parameter, member.names))
+    group, panel = member.group, member.panel
+    rows = None if entity is None else _rows_of(member, entity, time)
+
+    with torch.inference_mode(False), torch.enable_grad():
+        y, x = panel.y.clone().requires_grad_(), panel.x.clone().requires_grad_()
+        fit = member.fit.estimator.fit(Panel(y, x, panel.mask))
+        if rows is None:
+            target = fit.params[0, list(member.names).index(parameter or "")]
+        else:
+            target = fit.efficiency[
+                0, torch.from_numpy(group.firm[rows]), torch.from_numpy(group.calendar.period[rows])
+            ].mean()
+        by_y, by_x = torch.autograd.grad(target, (y, x), materialize_grads=True)
+
+    names = [f"d_{name}" for name in (member.formula.response.text, *group.design.names)]
+    return member.table(dict(zip(names, [group.by_row(by_y[0]), *group.by_row(by_x[0]).T], strict=True)))
+
+
+def _rows_of(member: Member, entity: Hashable, time: Hashable) -> np.ndarray:
+    """Positions among the member's rows."""
+    keys, rows = member.keys, np.arange(len(member.group.rows))
+    if time is not None and keys.time is None:
+        raise SpecificationError("The fit has no time column. Leave time= out.")
+    for column, wanted in ((keys.entity, entity), (keys.time, time)):
+        if wanted is not None:
+            values = keys.column(column).iloc[member.group.rows[rows]]
+            rows = rows[(values == wanted).to_numpy(dtype=bool)]
+            if len(rows) == 0:
+                raise SpecificationError(unknown(str(column), wanted, values.unique()))
+    return rows
