@@ -161,3 +161,42 @@ def test_mistakes_are_named(table):
         nn.PanelDataModule(FORMULA, table[table["firm"] == 5], **KEYS)
     with pytest.warns(tfr.FrontierWarning, match="Left out 1 row"):
         nn.PanelDataModule(FORMULA, table.assign(y=table["y"].mask(table.index == 0)), **KEYS)
+
+
+@pytest.mark.parametrize("years", [[2000, 2001, 2002], [2001, 2003, 2005], [2002]])
+@pytest.mark.parametrize("kind", [nn.BatteseCoelliLikelihood, nn.KalmanLikelihood])
+def test_other_data_are_scored_on_the_training_calendar(table, kind, years):
+    data, frontier = nn.PanelDataModule(FORMULA, table, **KEYS), linear(kind())
+    train(frontier, data, 10)
+    part = table[table["year"].isin(years)]
+    mask = data.panel.mask[0] & torch.from_numpy(np.isin(np.arange(2000, 2007), years))
+    expected = frontier.likelihood(data.panel.y[0] - frontier(data.panel.x[0]), mask).efficiency[mask]
+    close(frontier.efficiency(nn.PanelDataModule(FORMULA, part, **KEYS)).sort_index()["efficiency"], expected)
+
+
+def test_data_that_would_be_misread_are_refused(table):
+    frontier = linear(nn.BatteseCoelliLikelihood())
+    trainer = train(frontier, nn.PanelDataModule(FORMULA, table, **KEYS), 1)
+    with pytest.raises(tfr.DataError, match="same formula"):
+        frontier.efficiency(nn.PanelDataModule("exp(y) ~ x0 + x1", table, **KEYS))
+    with pytest.raises(tfr.DataError, match="past its end"):
+        frontier.efficiency(nn.PanelDataModule(FORMULA, table.assign(year=table["year"] + 1), **KEYS))
+    with pytest.raises(tfr.DataError, match="another calendar"):
+        trainer.validate(frontier, nn.PanelDataModule(FORMULA, table[table["year"] < 2003], **KEYS))
+    with pytest.raises(tfr.DataError, match="last axis"):
+        frontier(torch.ones(3, 1))
+    with pytest.raises(tfr.SpecificationError, match="center"):
+        nn.PanelDataModule("y ~ center(x0)", table, **KEYS)
+
+
+def test_mixed_precision_leaves_the_likelihood_in_float32(table):
+    data = nn.PanelDataModule(FORMULA, table.assign(y=table["y"] + 200), batch_size=100, validation=0, **KEYS)
+
+    def noise(precision):
+        frontier = linear(nn.BatteseCoelliLikelihood()).float()
+        train(frontier, data, 100, precision=precision)
+        return frontier.likelihood.params["sigma_v"].item()
+
+    assert noise("bf16-mixed") == pytest.approx(noise("32-true"), rel=0.01)
+    with pytest.raises(tfr.SpecificationError, match="mixed precision"):
+        noise("bf16-true")

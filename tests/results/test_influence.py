@@ -1,4 +1,7 @@
+import datetime
+
 import numpy as np
+import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 from support import FARMS, close, draw, frame
@@ -46,6 +49,7 @@ def test_a_group_has_the_influence_that_it_has_alone(farms):
         ({}, "either a parameter"),
         ({"parameter": "x0", "entity": 1}, "either a parameter"),
         ({"parameter": "X0"}, "Did you mean 'x0'"),
+        ({"entity": [5, 6]}, "once for each"),
         ({"entity": 99}, "Unknown firm 99"),
         ({"entity": 2, "time": 2005}, "Unknown year 2005.*Choose from: 2001"),
     ],
@@ -53,3 +57,13 @@ def test_a_group_has_the_influence_that_it_has_alone(farms):
 def test_mistakes_are_named(data, arguments, message):
     with pytest.raises(tfr.SpecificationError, match=message):
         tfr.fit("y ~ x0 + x1", data, entity="firm", time="year").influence(**arguments)
+
+
+def test_a_period_is_found_as_it_prints(data):
+    def influence(years, time):
+        result = tfr.fit("y ~ x0", data.assign(year=years), entity="firm", time="year", model="css")
+        return result.influence(entity=2, time=time)["d_y"]
+
+    expected, text = influence(data["year"], 2001), data["year"].astype(str)
+    close(influence(text, 2001), expected)
+    close(influence(pd.to_datetime(text), datetime.date(2001, 1, 1)), expected)

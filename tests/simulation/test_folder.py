@@ -169,3 +169,17 @@ def test_two_nodes_with_slurms_variables_give_the_one_process_table(tmp_path, co
             task.kill()
     assert [b"Monte Carlo study" in text for text in printed] == [True, False]
     assert_frame_equal(written_table(tmp_path / "out"), expected, rtol=1e-10)
+
+
+def test_a_design_that_changed_in_a_few_replications_is_refused(tmp_path):
+    def design(share):
+        def with_outliers(random, *shape):
+            x, effect = random.normal(*shape, 1), random.normal(*shape[:2], 1)
+            noise = random.normal(*shape) * (1 + 9 * (random.uniform(shape[0], 1, 1) < share))
+            return tfr.Draw(effect + noise, x, beta=[0], effect=effect)
+
+        return with_outliers
+
+    tfr.simulate(**{**STUDY, "design": design(0), "replications": 10}, out=tmp_path)
+    with pytest.raises(tfr.DataError, match="drew other numbers"):
+        tfr.simulate(**{**STUDY, "design": design(0.05), "replications": 10}, out=tmp_path)

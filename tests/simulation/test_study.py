@@ -261,3 +261,22 @@ def test_the_papers_findings():
     assert table.loc["dks3", "mse_efficiency"].idxmin() == "fourier"
     assert table.loc[("dks4", "bc92"), "failed"] < 10
     assert (table["iteration_limit"] == 0).all()
+
+
+def test_designs_that_would_give_wrong_figures_are_refused():
+    def design(random, batch, firms, periods):
+        x = random.normal(batch, firms, periods, 1)
+        effect = x[..., 0].abs().masked_fill(x[..., 0] > 2, torch.nan)
+        return tfr.Draw(x[..., 0] + effect, x, beta=[1], effect=effect, mask=effect.isfinite(), one_sided=True)
+
+    for faulty, settings, message in [
+        (lambda _, *shape: design(tfr.Random(1), *shape), {}, "same numbers on every call"),
+        (design, {"efficiency": "absolute"}, "the other sign"),
+        (design, {"protocol": "paper"}, "under the mask too"),
+    ]:
+        with pytest.raises(tfr.SpecificationError, match=message):
+            tfr.simulate(faulty, estimators="fe", **SMALL, **settings)
+
+
+def test_the_summary_says_why_fits_failed():
+    assert "too few periods" in str(tfr.simulate("dks1", estimators="fourier", n_firms=5, n_periods=5).summary())

@@ -135,7 +135,7 @@ class Fit:
         level, estimator = checked_level(level), self.estimator
         if not self._has_intervals:
             raise SpecificationError(
-                f"{estimator.name} gives no intervals for effects or efficiency. kalman, pitt_lee and bc92 do."
+                f"{estimator.name} gives no intervals for effects or efficiency. Results.bootstrap can make them."
             )
         if self._latest_limits is not None and self._latest_limits[0] == level:
             return self._latest_limits[1]

@@ -29,6 +29,8 @@ class Placement(NamedTuple):
     period: np.ndarray  # of each row, from 0
     length: int
     description: str
+    end: int = 0  # the last period, in the unit of the time column
+    step: int = 1
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ class Calendar:
         period = (self.ticks[codes] - ticks[0]) // step
         if self.unit:
             self._check_phase(period, firm, len(ticks))
-        return Placement(period, int(ticks[-1] - ticks[0]) // step + 1, description)
+        return Placement(period, int(ticks[-1] - ticks[0]) // step + 1, description, int(ticks[-1]), step)
 
     def _check_phase(self, period: np.ndarray, firm: np.ndarray, distinct: int) -> None:
         """Firms that report at the same pace but on different dates would never be compared with each other."""

@@ -9,7 +9,7 @@ from pytorch_lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 
-from torchfrontier.core.errors import DataError, count, warn
+from torchfrontier.core.errors import DataError, SpecificationError, count, warn
 from torchfrontier.core.options import Between, Seed, checked
 from torchfrontier.core.panel import Panel
 from torchfrontier.core.random import Random
@@ -42,8 +42,14 @@ class PanelDataModule(LightningDataModule):
         self._batch_size = checked("batch_size", batch_size, Annotated[int, Between(1, 10**9)])
         validation = checked("validation", validation, Annotated[float, Between(0, 0.9)])
         self._seed = checked("seed", seed, Seed)
-        table = Table.of(data, entity, time, None)
-        (self._group,), self._keys = split(table, Formula.parse(formula)), table.keys_only()
+        parsed, table = Formula.parse(formula), Table.of(data, entity, time, None)
+        if parsed.learns_from_sample:
+            raise SpecificationError(
+                "center() and scale() would mean something else on other data. Leave them out: a NeuralFrontier "
+                "standardises its inputs itself."
+            )
+        self._response = parsed.response.text
+        (self._group,), self._keys = split(table, parsed), table.keys_only()
         if self._group.left_out:
             missing = describe_missing(self._group.missing)
             warn(f"Left out {count(self._group.left_out, 'row')} with missing values ({missing}).")

@@ -13,44 +13,13 @@ from torch import Tensor
 
 from torchfrontier.core.errors import DataError, SpecificationError, unknown
 from torchfrontier.core.options import Between, changed_options, checked
+from torchfrontier.data.groups import Group, to_panel
 from torchfrontier.data.rows import SCORE_COLUMNS
 from torchfrontier.nn.data import PanelDataModule
 from torchfrontier.nn.likelihoods import Likelihood
+from torchfrontier.nn.training_record import TrainingRecord
 
 _NonNegative = Annotated[float, Between(0, 1e12)]
-
-
-class _Units(torch.nn.Module):
-    """The means and spreads of [x, y] in the training data, and the terms' names. Empty until those are seen."""
-
-    mean: Tensor
-    spread: Tensor
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.terms: list[str] = []
-        self.register_buffer("mean", torch.empty(0))
-        self.register_buffer("spread", torch.empty(0))
-        self.register_load_state_dict_pre_hook(_Units._make_room)  # type: ignore[no-untyped-call]
-
-    def learn(self, data: PanelDataModule) -> None:
-        y, x, mask = data._firms(data._training)
-        spread, mean = torch.std_mean(torch.cat([x[mask], y[mask][:, None]], -1), 0, correction=0)
-        self.terms, self.mean, self.spread = (
-            data.terms,
-            mean.to(self.mean),
-            spread.masked_fill(spread == 0, 1).to(self.spread),
-        )
-
-    def get_extra_state(self) -> list[str]:
-        return self.terms
-
-    def set_extra_state(self, state: list[str]) -> None:
-        self.terms = state
-
-    def _make_room(self, state: dict[str, Any], prefix: str, *_: Any) -> None:
-        shape = state.get(f"{prefix}mean", self.mean).shape
-        self.mean, self.spread = self.mean.new_empty(shape), self.spread.new_empty(shape)
 
 
 class NeuralFrontier(LightningModule):
@@ -74,7 +43,7 @@ class NeuralFrontier(LightningModule):
         super().__init__()
         if not isinstance(likelihood, Likelihood):
             raise SpecificationError(f"likelihood must be a module such as KalmanLikelihood(), not {likelihood!r}.")
-        self.network, self.likelihood, self._units = network, likelihood, _Units()
+        self.network, self.likelihood, self._record = network, likelihood, TrainingRecord()
         self._learning_rate = checked("learning_rate", learning_rate, _NonNegative)
         self._increasing = [increasing] if isinstance(increasing, str) else list(increasing)
         self._penalty = checked("penalty", penalty, _NonNegative)
@@ -86,39 +55,48 @@ class NeuralFrontier(LightningModule):
 
     def forward(self, x: Tensor) -> Tensor:
         """The frontier at [..., k] inputs, in the data's units."""
-        mean, spread = self._units.mean, self._units.spread
-        if len(mean) == 0:
-            raise SpecificationError("The frontier has not been trained. Call Trainer.fit with a PanelDataModule.")
+        mean, spread = self._record.mean, self._record.spread
+        self._require_trained()
+        if x.shape[-1:] != (len(mean) - 1,):
+            raise DataError(f"x is {list(x.shape)}. Its last axis must hold {self._record.facts['terms']}.")
         frontier: Tensor = self.network(((x - mean[:-1]) / spread[:-1]).to(mean.dtype))
         if frontier.shape not in (x.shape[:-1], (*x.shape[:-1], 1)):
             raise SpecificationError(
                 f"The network maps {list(x.shape)} to {list(frontier.shape)}. It must give one value for each row."
             )
-        return mean[-1] + spread[-1] * frontier.reshape(x.shape[:-1])
+        return mean[-1] + spread[-1] * frontier.reshape(x.shape[:-1]).to(mean.dtype)  # out of any mixed precision
 
     def efficiency(self, data: PanelDataModule, *, level: float = 0.95) -> pd.DataFrame:
         """The table of `Results.efficiency` for every firm in the data, held out or not."""
-        y, x, mask = self._all_firms(data)
+        group = self._aligned(data)
+        y, x, mask = self._tensors(group)
         with torch.no_grad(), self._evaluating():
             residual = y - self(x)
             _, efficiency, effect = self.likelihood(residual, mask)
             scores = efficiency, effect, *self.likelihood.efficiency_interval(residual, mask, level=level)
-        return _table(data, dict(zip(SCORE_COLUMNS, scores, strict=True)))
+        return _table(data, group, dict(zip(SCORE_COLUMNS, scores, strict=True)))
 
     def slopes(self, data: PanelDataModule) -> pd.DataFrame:
         """The frontier's derivative in each term, as `d_…`, at every row: elasticities, if the data are in logs."""
         with torch.inference_mode(False), torch.enable_grad(), self._evaluating():
-            x = self._all_firms(data)[1].clone().requires_grad_()
+            group = self._aligned(data)
+            x = self._tensors(group)[1].clone().requires_grad_()
             (slopes,) = torch.autograd.grad(self(x).sum(), x)
-        return _table(data, {f"d_{term}": slope for term, slope in zip(data.terms, slopes.unbind(-1), strict=True)})
+        return _table(
+            data, group, {f"d_{term}": slope for term, slope in zip(data.terms, slopes.unbind(-1), strict=True)}
+        )
 
     def setup(self, stage: str) -> None:
         data = getattr(self.trainer, "datamodule", None)
         if not isinstance(data, PanelDataModule):
             raise SpecificationError("A NeuralFrontier needs a PanelDataModule. Pass it to the trainer as datamodule=.")
-        if stage == "fit" and len(self._units.mean) == 0:
-            self._units.learn(data)
-        self._check_terms(data)
+        if self.trainer.precision in ("16-true", "bf16-true"):
+            raise SpecificationError("A likelihood needs float32 or more. Use a mixed precision, such as 'bf16-mixed'.")
+        if stage == "fit" and not self._record.facts:
+            self._record.learn(data)
+        own, aligned = data._group.calendar, self._aligned(data).calendar
+        if own.length != aligned.length:
+            raise DataError("These data have another calendar than the frontier was trained on. Use the same periods.")
         for term in self._increasing:
             if term not in data.terms:
                 raise SpecificationError(unknown("term in increasing", term, data.terms))
@@ -143,7 +121,7 @@ class NeuralFrontier(LightningModule):
         if not self._increasing:
             return loss
         (slopes,) = torch.autograd.grad(frontier.sum(), x, create_graph=True)
-        chosen, spread = [self._units.terms.index(term) for term in self._increasing], self._units.spread
+        chosen, spread = [self._record.facts["terms"].index(term) for term in self._increasing], self._record.spread
         falls: Tensor = (slopes * spread[:-1] / spread[-1])[..., chosen].clamp_max(0)
         return loss.add((falls.square().sum(-1) * mask).mean(), alpha=self._penalty)
 
@@ -168,7 +146,7 @@ class NeuralFrontier(LightningModule):
 
     def _filled(self, x: Tensor, mask: Tensor) -> Tensor:
         """Unobserved cells hold the mean, where the network is surely finite."""
-        return torch.where(mask[..., None], x, self._units.mean[:-1]) if len(self._units.mean) else x
+        return torch.where(mask[..., None], x, self._record.mean[:-1])
 
     @contextmanager
     def _evaluating(self) -> Iterator[None]:
@@ -180,15 +158,18 @@ class NeuralFrontier(LightningModule):
             for module, mode in modes.items():
                 module.training = mode
 
-    def _check_terms(self, data: PanelDataModule) -> None:
-        if len(self._units.mean) and data.terms != self._units.terms:
-            raise DataError(f"The frontier was trained on {self._units.terms}, not {data.terms}. Use the same formula.")
+    def _require_trained(self) -> None:
+        if not self._record.facts:
+            raise SpecificationError("The frontier has not been trained. Call Trainer.fit with a PanelDataModule.")
 
-    def _all_firms(self, data: PanelDataModule) -> tuple[Tensor, Tensor, Tensor]:
-        self._check_terms(data)
-        panel = data.panel.to(self._units.mean.device)
+    def _aligned(self, data: PanelDataModule) -> Group:
+        self._require_trained()
+        return self._record.aligned(data, ends_fixed="eta" in self.likelihood.params)
+
+    def _tensors(self, group: Group) -> tuple[Tensor, Tensor, Tensor]:
+        panel = to_panel([group]).to(self._record.mean.device)
         return panel.y[0], self._filled(panel.x[0], panel.mask[0]), panel.mask[0]
 
 
-def _table(data: PanelDataModule, cells: dict[str, Tensor]) -> pd.DataFrame:
-    return data._keys.frame.iloc[data._group.rows].assign(**{name: data._group.by_row(v) for name, v in cells.items()})
+def _table(data: PanelDataModule, group: Group, cells: dict[str, Tensor]) -> pd.DataFrame:
+    return data._keys.frame.iloc[group.rows].assign(**{name: group.by_row(values) for name, values in cells.items()})

@@ -102,6 +102,8 @@ class Likelihood(torch.nn.Module):
         """As the estimator takes them. Nothing here branches on a tensor's values, which `torch.func` forbids."""
         if residual.ndim < 2:
             raise DataError(f"The residual must be [..., firm, time] but is {list(residual.shape)}. Add the axes.")
+        if residual.dtype not in (torch.float32, torch.float64):
+            raise DataError(f"The residual must be float32 or float64, not {residual.dtype}. Pass residual.float().")
         if mask is not None and mask.dtype != torch.bool:
             raise DataError(f"mask must be boolean, True where observed, but is {mask.dtype}. Pass mask.bool().")
         try:

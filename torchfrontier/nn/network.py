@@ -7,6 +7,7 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
+from torchfrontier.core.errors import SpecificationError
 from torchfrontier.core.options import Between, checked
 
 _Width = Annotated[int, Between(1, 100_000)]
@@ -18,8 +19,9 @@ class FrontierNetwork(torch.nn.Module):
     hidden: the widths of the correction's layers. With none, the frontier is linear.
     """
 
-    def __init__(self, inputs: int, hidden: Sequence[int] = (32, 32)) -> None:
+    def __init__(self, inputs: int, hidden: int | Sequence[int] = (32, 32)) -> None:
         super().__init__()
+        hidden = hidden if isinstance(hidden, Sequence) else [hidden]
         widths = [checked("inputs", inputs, _Width), *(checked("hidden", width, _Width) for width in hidden)]
         self.linear = _zeroed(torch.nn.Linear(inputs, 1))
         self.correction = None
@@ -28,6 +30,11 @@ class FrontierNetwork(torch.nn.Module):
             self.correction = torch.nn.Sequential(*layers, _zeroed(torch.nn.Linear(widths[-1], 1, bias=False)))
 
     def forward(self, x: Tensor) -> Tensor:
+        if x.shape[-1] != self.linear.in_features:
+            raise SpecificationError(
+                f"The network has {self.linear.in_features} inputs and is given {x.shape[-1]}. Build it with one for "
+                "each of the formula's terms."
+            )
         frontier: Tensor = self.linear(x)
         return (frontier if self.correction is None else frontier + self.correction(x)).squeeze(-1)
 

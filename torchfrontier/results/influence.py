@@ -14,6 +14,8 @@ from torchfrontier.results.member import Member
 def influence(member: Member, parameter: str | None, entity: Hashable, time: Hashable) -> pd.DataFrame:
     if (parameter is None) == (entity is None) or (time is not None and entity is None):
         raise SpecificationError("Name either a parameter, or a firm with entity= and, if wanted, a period with time=.")
+    if not all(isinstance(name, Hashable) for name in (parameter, entity, time)):
+        raise SpecificationError("influence is for one parameter, or one firm and period. Call it once for each.")
     if parameter is not None and parameter not in member.names:
         raise SpecificationError(unknown("parameter", parameter, member.names))
     group, panel = member.group, member.panel
@@ -42,7 +44,8 @@ def _rows_of(member: Member, entity: Hashable, time: Hashable) -> np.ndarray:
     for column, wanted in ((keys.entity, entity), (keys.time, time)):
         if wanted is not None:
             values = keys.column(column).iloc[member.group.rows[rows]]
-            rows = rows[(values == wanted).to_numpy(dtype=bool)]
+            # As it is stored, or as it prints: 1974 finds "1974", and a date finds its timestamp.
+            rows = rows[((values == wanted) | (values.astype(str) == str(wanted))).to_numpy(dtype=bool)]
             if len(rows) == 0:
                 raise SpecificationError(unknown(str(column), wanted, values.unique()))
     return rows

@@ -16,6 +16,13 @@ from torchfrontier.results.summary import Block, Summary, number
 from torchfrontier.simulation.plan import Scenario
 from torchfrontier.simulation.store import Arrays, Folder, Store
 
+_CAUSES = {
+    "no_finite_optimum": "the likelihood kept rising as a parameter grew.",
+    "iteration_limit": "the search gave up. Raise the estimator's max_iterations.",
+    "singular": "the regressors were collinear, or absorbed by the model's effects.",
+    "invalid_data": "the panel had too few periods or firms for the model, or values that are not finite.",
+}
+
 
 class Study:
     """From `torchfrontier.simulate`. One that was written to a folder reads its results from there when asked."""
@@ -72,12 +79,9 @@ class Study:
         if study["level"] is not None:
             facts.append(("Coverage", f"of {100 * study['level']:g}% intervals"))
         blocks = [_block(rows) for _, rows in self._rows.groupby(list(Scenario._fields), sort=False)]
-        return Summary(
-            "Monte Carlo study",
-            facts,
-            blocks,
-            ["Over the fits that converged, with Monte Carlo standard errors in parentheses."],
-        )
+        notes = ["Over the fits that converged, with Monte Carlo standard errors in parentheses."]
+        notes += [f"{status}: {cause}" for status, cause in _CAUSES.items() if self._rows[status].any()]
+        return Summary("Monte Carlo study", facts, blocks, notes)
 
     @cached_property
     def _rows(self) -> pd.DataFrame:

@@ -80,5 +80,11 @@ def _checked(made: Draw, shape: tuple[int, int, int], plan: Plan) -> Replication
             raise DataError(f"{name} is {list(tensor.shape)}, and must broadcast to {list(size)}.") from None
 
     beta, effect = truth("beta", made.beta, shape[0], panel.x.shape[-1]), truth("effect", made.effect, *shape)
+    if plan.efficiency == "absolute" and (((-effect if made.cost else effect) > 0) & panel.mask).any():
+        raise DataError(
+            "a one-sided effect is −u, or u for cost, with u ≥ 0, and some have the other sign. Reverse it."
+        )
+    if plan.protocol == "paper" and not effect.isfinite().all():
+        raise DataError("protocol='paper' reuses one draw of the effects in every cell. Give them under the mask too.")
     mask = None if made.mask is None else panel.mask
     return Replications(panel.y.detach(), panel.x.detach(), mask, beta, effect, made.cost)

@@ -7,6 +7,7 @@ import torch
 from tqdm.auto import tqdm
 
 from torchfrontier import __version__
+from torchfrontier.core.errors import SpecificationError
 from torchfrontier.core.options import changed_options
 from torchfrontier.simulation.budget import Batcher
 from torchfrontier.simulation.drawing import draw, run_length
@@ -39,14 +40,17 @@ def manifest(plan: Plan, device: torch.device) -> dict[str, Any]:
 
 
 def _probe(plan: Plan, scenario: Scenario, device: torch.device) -> list[float]:
-    """Figures of the first replication, by which a design whose code has changed is told from the stored one."""
-    drawn = draw(plan, scenario, 0, 1, device)
+    """Sums over the first two runs of replications, by which a design that has changed is told from the stored one."""
+    length = run_length(scenario.n_firms * scenario.n_periods)
+    drawn = draw(plan, scenario, 0, 2 * length, device)
+    if torch.equal(*drawn.y.nan_to_num().split(length)):
+        raise SpecificationError(
+            f"The design {scenario.design} draws the same numbers on every call. Draw from its first argument, and do "
+            "not set a seed inside it."
+        )
     seen = slice(None) if drawn.mask is None else drawn.mask
-    sums = [
-        float(part.double().nan_to_num(0, 0, 0).abs().sum())
-        for part in (drawn.y[seen], drawn.x[seen], drawn.effect[seen], drawn.beta)
-    ]
-    return [*sums, float(drawn.cost)]
+    parts = drawn.y[seen], drawn.x[seen], drawn.effect[seen], drawn.beta
+    return [*(float(part.double().nan_to_num(0, 0, 0).abs().sum()) for part in parts), float(drawn.cost)]
 
 
 def run(
