@@ -5,7 +5,7 @@ it is the same for all members and is passed through.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from operator import itemgetter
 from typing import Any, Literal, TypeVar
 
@@ -86,15 +86,21 @@ def blockwise(function: Callable[..., Record], *records: Any, size: int) -> Reco
         return call(blocks[0])
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in blocks[0]):
         return map_tensors(lambda *parts: torch.cat(parts), *map(call, blocks))
-    # Each result is copied out as it comes, so that the next block can use the same memory.
-    start, members = 0, sum(map(len, splits[0]))
-    for tensors in blocks:
-        result, stop = call(tensors), start + len(tensors[0])
+    return joined(((call(tensors), len(tensors[0])) for tensors in blocks), sum(map(len, splits[0])))
+
+
+def joined(parts: Iterable[tuple[Record, int]], members: int) -> Record:
+    """Records without gradients, each with its length, as one.
+
+    Each is copied out as it comes, so that the next can use the same memory.
+    """
+    start = 0
+    for part, length in parts:
         if start == 0:
-            joined = map_tensors(lambda part: _empty((members, *part.shape[1:]), part), result)
-        map_tensors(Tensor.copy_, map_tensors(itemgetter(slice(start, stop)), joined), result)
-        start = stop
-    return joined
+            whole = map_tensors(lambda tensor: _empty((members, *tensor.shape[1:]), tensor), part)
+        map_tensors(Tensor.copy_, map_tensors(itemgetter(slice(start, start + length)), whole), part)
+        start += length
+    return whole
 
 
 def concatenate(parts: Sequence[Tensor], axis: int) -> Tensor:

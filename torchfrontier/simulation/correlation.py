@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -49,9 +50,7 @@ def ranks(values: Tensor, mask: Tensor | None) -> Tensor:
     keys -= order
 
     in_order = position.double().repeat(batch, 1)
-    equals_next = torch.zeros_like(keys, dtype=torch.bool)
-    torch.eq(keys[:, 1:], keys[:, :-1], out=equals_next[:, :-1])
-    flat = equals_next.view(-1).nonzero().squeeze(1)
+    flat = _equal_to_next(keys)
     if len(flat):
         _, run, lengths = (flat - torch.arange(len(flat), device=flat.device)).unique_consecutive(True, True)
         mean = (flat[lengths.cumsum(0) - lengths] % cells + 0.5 * lengths.double())[run]
@@ -68,6 +67,16 @@ def _sorted(keys: Tensor) -> Tensor:
     keys = keys.gather(-1, torch.from_numpy(leading.argsort(kind="stable")))
     keys.numpy().sort(kind="stable")
     return keys
+
+
+def _equal_to_next(keys: Tensor) -> Tensor:
+    """Positions in the flattened rows."""
+    flat, cells = keys.view(-1), keys.shape[-1]
+    if keys.device.type == "cpu":
+        found = torch.from_numpy(np.flatnonzero(flat.numpy()[1:] == flat.numpy()[:-1]))
+    else:
+        found = (flat[1:] == flat[:-1]).nonzero().squeeze(1)
+    return found[found % cells != cells - 1]
 
 
 def correlations(left: Tensor, right: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:

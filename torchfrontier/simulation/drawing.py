@@ -8,12 +8,13 @@ and however the work is divided.
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchfrontier.core.batching import Record, concatenate, map_tensors
+from torchfrontier.core.batching import Record, joined, map_tensors
 from torchfrontier.core.errors import DataError, SpecificationError
 from torchfrontier.core.panel import Panel
 from torchfrontier.core.random import Random
@@ -38,9 +39,12 @@ def run_length(cells: int) -> int:
 def in_runs(make: Callable[[int, int], Record], cells: int, start: int, stop: int) -> Record:
     """The panels from start to stop, cut from the whole runs that make(number, length) gives."""
     length = run_length(cells)
-    runs = [make(number, length) for number in range(start // length, -(-stop // length))]
-    wanted = slice(start % length, start % length + stop - start)
-    return map_tensors(lambda *parts: concatenate(parts, 0)[wanted], *runs)
+
+    def wanted(number: int) -> tuple[Record, int]:
+        first, last = max(start - number * length, 0), min(stop - number * length, length)
+        return map_tensors(itemgetter(slice(first, last)), make(number, length)), last - first
+
+    return joined(map(wanted, range(start // length, -(-stop // length))), stop - start)
 
 
 def draw(plan: Plan, scenario: Scenario, start: int, stop: int, device: torch.device) -> Replications:

@@ -40,7 +40,10 @@ def manifest(plan: Plan, device: torch.device) -> dict[str, Any]:
 
 
 def _probe(plan: Plan, scenario: Scenario, device: torch.device) -> list[float]:
-    """Sums over the first two runs of replications, by which a design that has changed is told from the stored one."""
+    """Sums over the first two runs of replications, by which a design that has changed is told from the stored one.
+
+    After them come whether it is a cost frontier, and its number of regressors.
+    """
     length = run_length(scenario.n_firms * scenario.n_periods)
     drawn = draw(plan, scenario, 0, 2 * length, device)
     if torch.equal(*drawn.y.nan_to_num().split(length)):
@@ -50,7 +53,7 @@ def _probe(plan: Plan, scenario: Scenario, device: torch.device) -> list[float]:
         )
     seen = slice(None) if drawn.mask is None else drawn.mask
     parts = drawn.y[seen], drawn.x[seen], drawn.effect[seen], drawn.beta
-    return [*(float(part.double().nan_to_num(0, 0, 0).abs().sum()) for part in parts), float(drawn.cost)]
+    return [*(float(part.double().nan_to_num(0, 0, 0).abs().sum()) for part in parts), drawn.cost, drawn.x.shape[-1]]
 
 
 def run(
@@ -69,7 +72,7 @@ def run(
         for block in missing:
             scenario = plan.scenarios[block.scenario]
             if block.scenario not in batchers:
-                k, cells = draw(plan, scenario, 0, 1, device).x.shape[-1], scenario.n_firms * scenario.n_periods
+                k, cells = store.manifest["probes"][block.scenario][-1], scenario.n_firms * scenario.n_periods
                 batchers[block.scenario] = Batcher(memory, cells=cells, k=k, estimators=len(plan.estimators))
             store.write(block, _compute(plan, block, batchers[block.scenario], device))
             bar.update(block.stop - block.start)

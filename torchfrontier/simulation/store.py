@@ -120,7 +120,7 @@ class _Manifest(TypedDict):
     study: _Study
     grid: list[Literal["design", "n_firms", "n_periods"]]
     block_sizes: list[PositiveInt]
-    probes: list[tuple[float, float, float, float, float]]
+    probes: list[tuple[float, float, float, float, bool, int]]
 
 
 def _read_manifest(folder: Path) -> dict[str, Any]:
