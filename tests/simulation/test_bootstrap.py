@@ -103,11 +103,11 @@ def test_failed_draws_are_counted_and_warned_of():
     assert bootstrap.efficiency().notna().all(axis=None)
 
 
-def test_mistakes_are_refused():
+def test_mistakes_are_refused(farms):
     with pytest.raises(tfr.SpecificationError, match="Did you mean 'firms'"):
         fitted("fe").bootstrap(method="firm")
     with pytest.warns(tfr.FrontierWarning):
-        stopped = fitted("bc92", max_iterations=1)
+        stopped = tfr.fit(data=farms, model="bc92", max_iterations=1, **FARMS)
     with pytest.raises(tfr.DataError, match="cannot be bootstrapped"):
         stopped.bootstrap()
 
