@@ -1,10 +1,18 @@
-"""Writing a file whole or not at all."""
+"""What all reading and writing of files shares."""
 
+import codecs
 import os
 import uuid
 from pathlib import Path
 
 DRAFT_SUFFIX = ".part"
+
+
+def text_encoding(path: Path) -> str:
+    """UTF-16 if the file's byte-order mark says so, and otherwise UTF-8, with a mark or without."""
+    with path.open("rb") as file:
+        start = file.read(2)
+    return "utf-16" if start in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig"
 
 
 def write_atomically(path: Path, content: bytes) -> None:

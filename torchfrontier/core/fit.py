@@ -41,6 +41,7 @@ class Fit:
         self._estimates = estimates
         self._solution = solution = estimates.solution
         self._layout = estimator._layout(panel.x.shape[-1])
+        self._critical: dict[float, Tensor] = {}
         self._latest_limits: tuple[float, _Limits] | None = None
 
         self.status: Tensor = solution.status
@@ -107,8 +108,10 @@ class Fit:
         """Wald limits for the parameters, [batch, p] each."""
         from scipy.special import stdtrit  # which torch lacks
 
-        critical = torch.from_numpy(stdtrit(self._dof.cpu().numpy(), (1 + checked_level(level)) / 2))
-        margin = self.std_errors * critical.to(self.params)[:, None]
+        level = checked_level(level)
+        if level not in self._critical:  # each group of a batch asks in turn
+            self._critical[level] = torch.from_numpy(stdtrit(self._dof.cpu().numpy(), (1 + level) / 2)).to(self.params)
+        margin = self.std_errors * self._critical[level][:, None]
         return self.params.detach() - margin, self.params.detach() + margin
 
     @cached_property

@@ -23,14 +23,13 @@ def covariance(
     if cov_type == "hessian":
         return inverse_on(information(), free)
     terms = torch.where(free[:, None, None], scores(), 0.0)
-    informative = (terms.abs().flatten(2).sum(-1) > 1e-9).sum(-1)  # a firm that its effect fits exactly has no score
-    terms = terms.sum(2) if cov_type == "cluster" else terms.flatten(1, 2)
-    outer = terms.mT @ terms
+    independent = terms.sum(2) if cov_type == "cluster" else terms.flatten(1, 2)
+    outer = independent.mT @ independent
     if cov_type == "opg":
-        return inverse_on(
-            outer, free, tolerance=1e-10
-        )  # scores sum to zero, so p of them are singular but for rounding
+        # Scores sum to zero, so the outer product of only p of them is singular but for rounding.
+        return inverse_on(outer, free, tolerance=1e-10)
     if cov_type == "cluster":
+        informative = (terms.abs().flatten(2).sum(-1) > 1e-9).sum(-1)  # a firm that is fitted exactly has no score
         outer = outer * torch.where(informative > 1, firms / (firms - 1), torch.nan)[:, None, None]
     bread = inverse_on(information(), free)
     return bread @ outer @ bread

@@ -17,7 +17,7 @@ class Random:
         self.device = torch.device(device)
         entropy = int.from_bytes(hashlib.sha256(json.dumps(key).encode()).digest())
         self._seed = entropy % 2**63
-        # On a CPU, NumPy's normals are several times as fast as torch's, and its seeds are not cut to 32 bits.
+        # On a CPU, NumPy's normals are faster than torch's, and its seeds are not cut to 32 bits.
         self._numpy = np.random.Generator(np.random.SFC64(entropy))
         self._torch = None if self.device.type == "cpu" else torch.Generator(self.device).manual_seed(self._seed)
 

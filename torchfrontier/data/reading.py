@@ -1,6 +1,5 @@
 """Reading a delimited text file without changing what it says."""
 
-import codecs
 import csv
 import re
 import warnings
@@ -13,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from torchfrontier.core.errors import DataError
+from torchfrontier.core.files import text_encoding
 
 MISSING = ["", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null"]
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
@@ -23,7 +23,7 @@ _SAVE_AS = "Save it as CSV in UTF-8, with one header row and decimal points."
 def read_csv(path: Path, *, identifiers: Collection[str]) -> pd.DataFrame:
     """The file as a table. Identifiers other than plain integers stay text: 007 keeps its zeros, and NA is a name."""
     try:
-        encoding = _encoding(path)
+        encoding = text_encoding(path)
         delimiter, names = _header(path, encoding)
         text = [name for name in names if name in identifiers]
         with warnings.catch_warnings():
@@ -59,12 +59,6 @@ def _tidied(column: "pd.Series[Any]", *, identifier: bool) -> "pd.Series[Any]":
         numbers = np.array([None if value is None else int(value) for value in (*values, None)], dtype=object)
         return pd.Series(numbers[codes], column.index, dtype="Int64")
     return pd.Series(np.array([*values, None], dtype=object)[codes], column.index).infer_objects()
-
-
-def _encoding(path: Path) -> str:
-    with path.open("rb") as file:
-        start = file.read(2)
-    return "utf-16" if start in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig"
 
 
 def _header(path: Path, encoding: str) -> tuple[str, list[str]]:

@@ -69,6 +69,10 @@ class Table:
         """A copy that later changes to the user's data do not reach."""
         return replace(self, frame=self.frame[self.keys].copy())
 
+    def beside(self, rows: np.ndarray, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+        """These rows of the table, with more columns."""
+        return self.frame.iloc[rows].assign(**columns)
+
     def column(self, name: Hashable) -> "pd.Series[Any]":
         if name not in self.frame.columns:
             raise DataError(unknown("column", name, self.frame.columns))

@@ -172,4 +172,4 @@ class NeuralFrontier(LightningModule):
 
 
 def _table(data: PanelDataModule, group: Group, cells: dict[str, Tensor]) -> pd.DataFrame:
-    return data._keys.frame.iloc[group.rows].assign(**{name: group.by_row(values) for name, values in cells.items()})
+    return data._keys.beside(group.rows, {name: group.by_row(values) for name, values in cells.items()})

@@ -84,7 +84,7 @@ class Member:
 
     def table(self, columns: dict[str, np.ndarray], rows: np.ndarray | None = None) -> pd.DataFrame:
         """Columns for this member's rows, or for the given ones, beside their keys."""
-        return self.keys.frame.iloc[self.group.rows if rows is None else rows].assign(**columns)
+        return self.keys.beside(self.group.rows if rows is None else rows, columns)
 
     def explain(self, status: Status) -> str:
         estimator = self.fit.estimator

@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from torchfrontier.core.errors import SpecificationError, unknown
 from torchfrontier.core.estimator import Estimator
+from torchfrontier.core.files import text_encoding
 from torchfrontier.models.registry import estimator
 from torchfrontier.simulation.plan import label_of
 
@@ -37,8 +38,7 @@ def read_config(path: Path) -> dict[str, Any]:
     if path.stat().st_size > _MOST_BYTES:
         raise SpecificationError(f"{path} is over 1 MB, so it is not a study's config. Check the path.")
     try:
-        content = path.read_bytes()
-        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        text = path.read_bytes().decode(text_encoding(path))
         arguments = _Config.model_validate(tomllib.loads(text)).model_dump(exclude_unset=True)
     except (tomllib.TOMLDecodeError, UnicodeError, RecursionError) as error:
         raise SpecificationError(f"{path} is not valid TOML in UTF-8: {error}.") from None
