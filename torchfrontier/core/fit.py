@@ -4,19 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, TypeVar
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchfrontier.core.batching import blockwise, detach
+from torchfrontier.core.batching import blockwise, detach, put, take
 from torchfrontier.core.coverage import Coverage
 from torchfrontier.core.errors import DataError, SpecificationError
 from torchfrontier.core.hypotheses import Outcomes, Tests
 from torchfrontier.core.linalg import diagonal
 from torchfrontier.core.options import checked_level
 from torchfrontier.core.panel import Panel
-from torchfrontier.core.records import Estimates, Observations
+from torchfrontier.core.profile import SigmaLimits, SigmaRequest
+from torchfrontier.core.records import FIRST_RELEASE, Estimates, Observations
 from torchfrontier.core.sample import moments
 from torchfrontier.core.status import Status
 
@@ -25,6 +27,8 @@ if TYPE_CHECKING:
 
 Result = TypeVar("Result")
 _Limits = tuple[tuple[Tensor, Tensor], tuple[Tensor, Tensor]]  # of effects, and of efficiency
+_NEAR_ZERO = 2.0
+"""A standard deviation within so many standard errors of zero has a variance within one."""
 
 
 class Fit:
@@ -44,6 +48,7 @@ class Fit:
         self._layout = estimator._layout(panel.x.shape[-1])
         self._tested: dict[str, Outcomes] = {}
         self._critical: dict[float, Tensor] = {}
+        self._profiles: dict[float, Tensor] = {}
         self._latest_limits: tuple[float, _Limits] | None = None
 
         self.status: Tensor = solution.status
@@ -153,7 +158,39 @@ class Fit:
         return Tests(self, self.estimator._tests(), self._tested)
 
     def conf_int(self, *, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """Wald limits for the parameters, [batch, p] each."""
+        """Limits for the parameters, [batch, p] each.
+
+        They are Wald's, except that those of a standard deviation come from the profile likelihood where there is one,
+        and are never negative.
+        """
+        level, (lower, upper) = checked_level(level), self._usual_limits(level)
+        if self._first_release:
+            return lower, upper
+        sigmas = self._layout.sigmas(lower.device)
+        if level not in self._profiles:  # each group of a batch asks in turn
+            at_zero = self._solution.at_zero
+            values = self._sigma_limits(torch.stack([sigmas & ~at_zero, sigmas.expand_as(at_zero)], -1), level).values
+            values[..., 0].masked_fill_(at_zero & ~values[..., 1].isnan(), 0.0)
+            self._profiles[level] = values.to(lower.dtype)
+        usual = torch.stack([torch.where(sigmas, lower.clamp_min(0), lower), upper], -1)
+        lower, upper = torch.where(self._profiles[level].isnan(), usual, self._profiles[level]).unbind(-1)
+        return lower, upper
+
+    @property
+    def _first_release(self) -> bool:
+        return FIRST_RELEASE in self._solution.state
+
+    def _sigma_limits(self, sides: Tensor, level: float) -> SigmaLimits:
+        """sides: [batch, p, 2], which are wanted. A fit without a finite maximum has none."""
+        sides = sides & (self.converged & self._solution.loglik.isfinite())[:, None, None]
+        if not sides.any():
+            return SigmaLimits.unknown(sides)
+        variances = None if self.estimator.cov_type == "hessian" else diagonal(self.cov).double()
+        request = SigmaRequest(sides, NormalDist().inv_cdf((1 + level) / 2), variances)
+        return self._from_data(self.estimator._sigma_limits, request, copies=int(sides.sum((1, 2)).max()))
+
+    def _usual_limits(self, level: float) -> tuple[Tensor, Tensor]:
+        """Wald's, which serve for every parameter but a standard deviation."""
         from scipy.special import stdtrit  # which torch lacks
 
         level = checked_level(level)
@@ -171,11 +208,15 @@ class Fit:
         return Coverage.of(self.panel.mask).firms - 1 if self.estimator.cov_type == "cluster" else residual_dof
 
     def efficiency_interval(self, *, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """Lower and upper limits for `efficiency`, given the estimated parameters."""
+        """Lower and upper limits for `efficiency`, given the estimated parameters.
+
+        A standard deviation that is estimated as zero is not known to be zero. The limits then also span those that
+        hold at its upper confidence limit.
+        """
         return self._limits(level)[1]
 
     def effect_interval(self, *, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """Lower and upper limits for `effect`, given the estimated parameters."""
+        """Lower and upper limits for `effect`, made as those of `efficiency_interval` are."""
         return self._limits(level)[0]
 
     @property
@@ -191,29 +232,58 @@ class Fit:
         if self._latest_limits is not None and self._latest_limits[0] == level:
             return self._latest_limits[1]
 
-        def block(observations: Observations, estimates: Estimates) -> tuple[tuple[Tensor, Tensor], ...]:
+        def given(observations: Observations, params: Tensor, state: dict[str, Tensor]) -> _Limits:
             y, _, _, coverage = observations
-            residual, own = estimator._residual(observations, estimates.params, estimates.solution.state)
-            limits = estimator._interval(residual, coverage, own, level)
-            return tuple(estimator._presented(limit, y, coverage) for limit in limits)
+            residual, own = estimator._residual(observations, params, state)
+            lower, upper = estimator._interval(residual, coverage, own, level)
+            return estimator._presented(lower, y, coverage), estimator._presented(upper, y, coverage)
 
-        (low_effect, lower), (high_effect, upper) = self._from_data(block)
+        def block(observations: Observations, estimates: Estimates, rivals: Tensor) -> _Limits:
+            limits = given(observations, estimates.params, estimates.solution.state)
+            for params in rivals.unbind(1):
+                if len(members := params.isfinite().all(-1).nonzero().squeeze(1)):
+                    others = given(*take((observations, params, estimates.solution.state), members))
+                    limits = put(limits, members, _spanning(take(limits, members), others, cost=estimator.cost))
+            return limits
+
+        rivals = self._sigma_limits(self._doubted_sigmas, level).params[:, :, 1]
+        (low_effect, lower), (high_effect, upper) = self._from_data(block, rivals)
         limits = (high_effect, low_effect) if estimator.cost else (low_effect, high_effect), (lower, upper)
         self._latest_limits = level, limits
         return limits
 
-    def _from_data(self, function: Callable[[Observations, Estimates], Result]) -> Result:
-        """Compute something more from the panel, a block at a time and outside the caller's graph."""
+    @cached_property
+    def _doubted_sigmas(self) -> Tensor:
+        """[batch, p, 2]: the upper limits at which the intervals of scores are taken too."""
+        doubted = self._solution.at_zero & (not self._first_release)
+        if any(parameter.elusive for parameter in self._layout.own) and not self._first_release:
+            elusive = self._layout.flags(lambda parameter: parameter.elusive, doubted.device)
+            doubted = doubted | (elusive & (self.params.detach() < _NEAR_ZERO * self.std_errors))
+        return torch.stack([torch.zeros_like(doubted), doubted], -1)
 
-        def block(y: Tensor, x: Tensor, z: Tensor, mask: Tensor, estimates: Estimates, estimated: Tensor) -> Result:
+    def _from_data(self, function: Callable[..., Result], *others: Any, copies: int = 1) -> Result:
+        """function(observations, estimates, *others), a block at a time and outside the caller's graph.
+
+        copies: how many the function makes of each member's data.
+        """
+
+        def block(panel: tuple[Tensor, ...], estimates: Estimates, estimated: Tensor, *others: Any) -> Result:
+            y, x, z, mask = panel
             coverage = Coverage.of(mask)
             _check_unchanged(moments(y, x, coverage)[0], estimates, estimated)
-            return function(Observations(y, x, z, coverage), estimates)
+            return function(Observations(y, x, z, coverage), estimates, *others)
 
         with torch.inference_mode(False), torch.no_grad():
-            panel = self.panel
-            records = detach((panel.y, panel.x, panel.z, panel.mask, self._estimates, self._estimated))
-            return blockwise(block, *records, size=self.estimator._members_in("block", panel.x))
+            panel, size = self.panel, max(1, self.estimator._members_in("block", self.panel.x) // copies)
+            records = detach(((panel.y, panel.x, panel.z, panel.mask), self._estimates, self._estimated, *others))
+            return blockwise(block, *records, size=size)
+
+
+def _spanning(one: _Limits, other: _Limits, *, cost: bool) -> _Limits:
+    """The smallest limits that hold both. Each has the effect and the score at its lower end, then at its upper."""
+    worse, better = (torch.fmax, torch.fmin) if cost else (torch.fmin, torch.fmax)
+    lower = worse(one[0][0], other[0][0]), torch.fmin(one[0][1], other[0][1])
+    return lower, (better(one[1][0], other[1][0]), torch.fmax(one[1][1], other[1][1]))
 
 
 def _check_unchanged(mean: Tensor, estimates: Estimates, estimated: Tensor) -> None:

@@ -12,8 +12,11 @@ from torchfrontier.core.batching import detach
 from torchfrontier.core.coverage import Coverage
 from torchfrontier.core.estimator import Estimator
 from torchfrontier.core.lbfgs import Outcome
+from torchfrontier.core.linalg import diagonal, matvec
 from torchfrontier.core.options import Between
-from torchfrontier.core.records import Problem, Solution
+from torchfrontier.core.parameters import Layout
+from torchfrontier.core.profile import Likelihood, SigmaLimits, SigmaRequest, profile_limits
+from torchfrontier.core.records import Estimates, Observations, Problem, Solution
 from torchfrontier.core.sample import Sample
 from torchfrontier.core.search import Search
 from torchfrontier.core.status import Status
@@ -88,6 +91,24 @@ class LikelihoodEstimator(SearchEstimator):
             free=solution.free,
             coverage=sample.coverage,
         )
+
+    def _sigma_limits(self, observations: Observations, estimates: Estimates, wanted: SigmaRequest) -> SigmaLimits:
+        layout, params = self._layout(observations.x.shape[-1]), estimates.params
+        units = layout.jacobian(estimates.scaling, cost=self.cost)
+        optimum = torch.where(layout.sigmas(params.device), params / diagonal(units), 0.0)
+
+        def loglik(point: Tensor, data: tuple[Observations, Tensor, Tensor, dict[str, Tensor]]) -> Tensor:
+            observations, origin, units, state = data
+            residual, own = self._residual(observations, origin + matvec(units, point), state)
+            return self._loglik_terms(residual, observations.coverage, own).sum((1, 2))
+
+        data = observations, params - matvec(units, optimum), units, estimates.solution.state
+        likelihood = Likelihood(loglik, data, optimum, self._profiled(layout, params))
+        return profile_limits(likelihood, layout, params, units, wanted)
+
+    def _profiled(self, layout: Layout, params: Tensor) -> Tensor:
+        """[batch, p]: the parameters that maximise the likelihood."""
+        return torch.ones_like(params, dtype=torch.bool)
 
 
 def search_status(converged: Tensor, at_zero: Tensor, diverged: Tensor | None = None) -> Tensor:

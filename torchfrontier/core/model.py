@@ -15,8 +15,11 @@ from torchfrontier.core.hypotheses import Hypothesis, Outcomes, wald
 from torchfrontier.core.inference import CovType
 from torchfrontier.core.options import Between, checked, option_types
 from torchfrontier.core.parameters import Parameter
+from torchfrontier.core.profile import SigmaLimits, SigmaRequest
+from torchfrontier.core.quantiles import Draws, outer_quantiles
 from torchfrontier.core.random import Random
-from torchfrontier.core.records import Interval, Prediction, Problem, Solution
+from torchfrontier.core.records import Estimates, Interval, Observations, Prediction, Problem, Solution
+from torchfrontier.core.relative import relative_log_limits
 from torchfrontier.core.sample import Sample
 from torchfrontier.core.scanning import Scan
 
@@ -43,9 +46,6 @@ class Model(ABC):
     """What `_scan` takes out of the variables, for messages about collinearity."""
     _fit_type: ClassVar[type[Fit]] = Fit
     _cov_types: ClassVar[tuple[str, ...]] = get_args(CovType)
-    _reflects_draws: ClassVar[bool] = False
-    """Whether `_draw_log_efficiency` adds a second estimation error to the estimate, so that an interval
-    must span the draws' mirror image too."""
 
     def __post_init__(self) -> None:
         for option, annotation in option_types(type(self)).items():
@@ -67,6 +67,11 @@ class Model(ABC):
     @property
     def _gives_intervals(self) -> bool:
         return False
+
+    @property
+    def _trim(self) -> float | None:
+        """The share of effects that is pulled in where scores are relative to the best firm, and otherwise None."""
+        return getattr(self, "trim", None)
 
     @property
     def _simulates(self) -> bool:
@@ -112,11 +117,23 @@ class Model(ABC):
         """New residuals from the fitted model, in a model that sets `_simulates`. `own` always has "sigma_v" here."""
         raise NotImplementedError
 
-    def _draw_log_efficiency(
-        self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random
-    ) -> Tensor:
-        """A draw given the data and the parameters. This default leaves a bootstrap only the parameters' error."""
-        return self._predict(residual, coverage, own).log_efficiency
+    def _draw_effect(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random) -> Tensor:
+        """A draw given the data and the parameters. Where scores are absolute, it is one of log efficiency.
+
+        This default leaves a bootstrap only the parameters' error.
+        """
+        effect, log_efficiency = self._predict(residual, coverage, own)
+        return log_efficiency if self._trim is None else effect
+
+    def _limits_from(self, effect: Tensor, draws: Draws, coverage: Coverage, level: float) -> tuple[Tensor, Tensor]:
+        """For log efficiency, from the estimated effects and from runs of `_draw_effect`."""
+        if self._trim is None:
+            return outer_quantiles(((run, run) for run in draws.runs()), draws.size, level)
+        return relative_log_limits(effect, draws, coverage, self._trim, level)
+
+    def _sigma_limits(self, observations: Observations, estimates: Estimates, wanted: SigmaRequest) -> SigmaLimits:
+        """Limits for standard deviations, where the model has better ones than Wald's."""
+        return SigmaLimits.unknown(wanted.sides)
 
     def _covariance(self, sample: Sample, solution: Solution) -> Tensor:
         """The covariance of the estimates in standard units, [batch, p, p], unless the model replaces `_errors`."""

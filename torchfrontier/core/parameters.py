@@ -1,6 +1,6 @@
 """How a model declares its parameters, and their way from standard units back to the data's."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, NamedTuple
@@ -28,6 +28,8 @@ class Parameter(NamedTuple):
     """The columns of z of which it is a linear function. Its coefficients are then `name:Intercept`, `name:z0`, …"""
     regressor: int | None = None
     """The column of x that a name such as `control:x0` ends in. Tables put the term's own name there."""
+    elusive: bool = False
+    """Whether scores' intervals are so sensitive to a spread that one near zero widens them as one at zero does."""
 
     def coefficients(self, covariates: Sequence[str] | None = None) -> list[str]:
         if self.terms is None:
@@ -69,6 +71,15 @@ class Layout:
     @property
     def size(self) -> int:
         return self.intercept + self.k + len(self.own)
+
+    def sigmas(self, device: torch.device) -> Tensor:
+        """[p]: which parameters are standard deviations."""
+        return self.flags(lambda parameter: parameter.kind == "spread", device)
+
+    def flags(self, condition: Callable[[Parameter], bool], device: torch.device) -> Tensor:
+        """[p]: which of the model's own parameters meet a condition."""
+        flags = [False] * (self.size - len(self.own)) + [condition(parameter) for parameter in self.own]
+        return torch.tensor(flags, dtype=torch.bool, device=device)
 
     def names(self, slopes: list[str], covariates: Sequence[str] | None = None) -> list[str]:
         own = [name for parameter in self.declared for name in parameter.coefficients(covariates)]

@@ -8,6 +8,9 @@ from torchfrontier.core.coverage import Coverage
 from torchfrontier.core.sample import Scaling
 from torchfrontier.core.scanning import Scan
 
+FIRST_RELEASE = "first_release"
+"""A key in the state of a fit that release 0.1.0 saved. Such a fit keeps the intervals and tests that it had."""
+
 
 class Observations(NamedTuple):
     """Some members of a panel, in the data's units, sign and dtype. Unobserved cells may hold anything."""

@@ -1,4 +1,8 @@
-"""Efficiency relative to the best firm (Schmidt and Sickles 1984; Cornwell, Schmidt and Sickles 1990)."""
+"""Efficiency relative to the best firm (Schmidt and Sickles 1984; Cornwell, Schmidt and Sickles 1990).
+
+Effects are [batch, ..., firm, time]. Those that are constant over time have a time axis of length 1, and every firm
+then competes with every other.
+"""
 
 from typing import Annotated
 
@@ -7,6 +11,7 @@ from torch import Tensor
 
 from torchfrontier.core.coverage import Coverage
 from torchfrontier.core.options import Between
+from torchfrontier.core.quantiles import Draws, outer_quantiles
 
 Trim = Annotated[float, Between(0, 0.49)]
 
@@ -14,12 +19,11 @@ Trim = Annotated[float, Between(0, 0.49)]
 def relative_log_efficiency(effect: Tensor, coverage: Coverage, trim: float) -> Tensor:
     """aᵢₜ − maxⱼ aⱼₜ, over the firms observed in period t.
 
-    effect: [batch, firm, time], or [batch, firm, 1] if constant over time, when every firm competes with every other.
     trim: the share of each period's effects, at each end, that is first pulled in to the quantile there.
     """
     if trim:
         effect = effect.clamp(*trimming_limits(effect, coverage, trim))
-    return effect - _competing(effect, coverage, -torch.inf).amax(1, keepdim=True).nan_to_num(neginf=0.0)
+    return effect - _competing(effect, coverage, -torch.inf).amax(-2, keepdim=True).nan_to_num(neginf=0.0)
 
 
 def relative_log_interval(
@@ -32,35 +36,99 @@ def relative_log_interval(
     variance: of each firm's own, independent error.
     shared: its loadings on standard normal errors that are common to the firms, [batch, error, firm, time].
     """
-    variance = variance.expand_as(effect)
-    leaders = _competing(effect, coverage, -torch.inf).topk(min(2, effect.shape[1]), dim=1)
-    leads = torch.arange(effect.shape[1], device=effect.device)[:, None] == leaders.indices[:, :1]
-    rival = torch.where(leads, leaders.values[:, -1:], leaders.values[:, :1])
-    rivals = torch.where(leads, leaders.indices[:, -1:], leaders.indices[:, :1])
+    variance, rivals = variance.expand_as(effect), _rivals(effect, coverage)[1]
     variance = variance + variance.gather(1, rivals)
     if shared is not None:
         variance = variance + (shared - shared.take_along_dim(rivals[:, None], 2)).square().sum(1)
-    margin = critical * variance.sqrt() * (effect.shape[1] > 1)
-    if trim:
-        floor, rival = trimming_limits(effect, coverage, trim)
-        effect = torch.maximum(effect, floor)
-    return (effect - rival - margin).clamp_max(0), (effect - rival + margin).clamp_max(0)
+    margin, lead = critical * variance.sqrt() * (effect.shape[1] > 1), _lead(effect, coverage, trim)
+    return (lead - margin).clamp_max(0), (lead + margin).clamp_max(0)
+
+
+def relative_log_limits(
+    effect: Tensor, draws: Draws, coverage: Coverage, trim: float, level: float
+) -> tuple[Tensor, Tensor]:
+    """Limits for log efficiency, from draws that scatter about the estimated effects as those do about the truth.
+
+    The best of many noisy effects is too high, so estimated scores are too low, and the scores of draws are lower
+    still. Their quantiles are therefore no interval. Instead, the draws' errors are added to a set of effects that
+    stands for the truth, which shows how far estimated scores fall from true ones. That depends on how crowded the top
+    is, which the data hardly show, so each limit takes the case that is hardest for it. For the lower, the estimated
+    best has no bias. For the upper, the leaders are tied at the lowest frontier that the estimates allow.
+    """
+    effect = effect[:, None]
+
+    def errors(truth: Tensor, run: Tensor) -> Tensor:
+        return (_lead(truth + run - effect, coverage, trim) - _lead(truth, coverage, trim)).nan_to_num(0.0)
+
+    variance, bias = torch.zeros_like(effect), torch.zeros_like(effect)
+    for run in draws.runs():
+        variance += _about_mean(run - effect, coverage).square().sum(1, keepdim=True) / draws.size
+        bias += errors(effect, run).sum(1, keepdim=True) / draws.size
+    crowded = _shrunk(effect, variance, coverage) if trim else _tied(effect, variance, coverage, level)
+
+    def both(run: Tensor) -> tuple[Tensor, Tensor]:
+        apart, close = errors(effect, run), errors(crowded, run)
+        return torch.minimum(apart, close), torch.maximum(apart - bias.clamp_max(0), close)
+
+    lowest, highest = outer_quantiles(map(both, draws.runs()), draws.size, level)
+    lead = _lead(effect, coverage, trim)[:, 0]
+    return (lead - highest.clamp_min(0)).clamp_max(0), (lead - lowest.clamp_max(0)).clamp_max(0)
 
 
 def trimming_limits(effect: Tensor, coverage: Coverage, trim: float) -> tuple[Tensor, Tensor]:
     """The quantiles `trim` and 1 − `trim` of each period's effects, interpolated linearly: [batch, 1, time] each."""
-    ordered = _competing(effect, coverage, torch.inf).sort(1).values
-    highest = ((ordered < torch.inf).sum(1, keepdim=True, dtype=effect.dtype) - 1).clamp_min(0)
+    ordered = _competing(effect, coverage, torch.inf).sort(-2).values
+    highest = ((ordered < torch.inf).sum(-2, keepdim=True, dtype=effect.dtype) - 1).clamp_min(0)
     ordered = ordered.nan_to_num(posinf=0.0)
 
     def quantile(position: Tensor) -> Tensor:
-        below, above = ordered.gather(1, position.floor().long()), ordered.gather(1, position.ceil().long())
+        below, above = ordered.gather(-2, position.floor().long()), ordered.gather(-2, position.ceil().long())
         return torch.lerp(below, above, position.frac())
 
     return quantile(trim * highest), quantile((1 - trim) * highest)
 
 
+def _lead(effect: Tensor, coverage: Coverage, trim: float) -> Tensor:
+    """Log efficiency before it is capped at zero: a leader's is how far it is ahead."""
+    if not trim:
+        return effect - _rivals(effect, coverage)[0]
+    floor, ceiling = trimming_limits(effect, coverage, trim)
+    return torch.maximum(effect, floor) - ceiling
+
+
+def _rivals(effect: Tensor, coverage: Coverage) -> tuple[Tensor, Tensor]:
+    """The effect and the index of the best firm besides each."""
+    values, indices = _competing(effect, coverage, -torch.inf).topk(min(2, effect.shape[-2]), dim=-2)
+    leads = torch.arange(effect.shape[-2], device=effect.device)[:, None] == indices[..., :1, :]
+    rival, index = (torch.where(leads, part[..., -1:, :], part[..., :1, :]) for part in (values, indices))
+    return rival, index
+
+
+def _tied(effect: Tensor, variance: Tensor, coverage: Coverage, level: float) -> Tensor:
+    """The effects, cut off where their errors would lift one above the estimated best with probability 1 − level."""
+    competing, sigma = _competing(effect, coverage, -torch.inf), variance.sqrt().clamp_min(1e-100)
+    best = competing.amax(-2, keepdim=True).nan_to_num(neginf=0.0)
+    low, high = best - 8 * _competing(sigma, coverage, 0.0).amax(-2, keepdim=True), best
+    for _ in range(30):
+        middle = (low + high) / 2
+        below_best = torch.special.ndtr((best - torch.minimum(competing, middle)) / sigma).prod(-2, keepdim=True)
+        low, high = torch.where(below_best > level, middle, low), torch.where(below_best > level, high, middle)
+    return torch.minimum(effect, high)
+
+
+def _shrunk(effect: Tensor, variance: Tensor, coverage: Coverage) -> Tensor:
+    """The effects, drawn toward each period's mean until they have lost the variance that their errors gave them."""
+    deviation = _about_mean(effect, coverage)
+    total, noise = (_competing(part, coverage, 0.0).sum(-2, keepdim=True) for part in (deviation.square(), variance))
+    return deviation * (1 - noise / total.clamp_min(1e-200)).clamp_min(0).sqrt()
+
+
+def _about_mean(effect: Tensor, coverage: Coverage) -> Tensor:
+    firms = _competing(torch.ones_like(effect), coverage, 0.0).sum(-2, keepdim=True)
+    return effect - _competing(effect, coverage, 0.0).sum(-2, keepdim=True) / firms.clamp_min(1)
+
+
 def _competing(effect: Tensor, coverage: Coverage, absent: float) -> Tensor:
     if effect.shape[-1] == 1:
-        return torch.where(coverage.counts[..., None] > 0, effect, absent)
+        coverage = coverage._replace(pattern=coverage.counts[..., None] > 0, complete=False)
     return coverage.observed(effect, absent)

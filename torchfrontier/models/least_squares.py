@@ -24,7 +24,6 @@ class LeastSquaresEstimator(Estimator):
     trim: Trim = 0.0
 
     _simulates = True
-    _reflects_draws = True
 
     @abstractmethod
     def _effects(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor]) -> Tensor:
@@ -37,10 +36,8 @@ class LeastSquaresEstimator(Estimator):
     def _simulate(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random) -> Tensor:
         return self._with_new_noise(residual, coverage, own, random)
 
-    def _draw_log_efficiency(
-        self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random
-    ) -> Tensor:
-        return self._predict(self._with_new_noise(residual, coverage, own, random), coverage, own).log_efficiency
+    def _draw_effect(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random) -> Tensor:
+        return self._effects(self._with_new_noise(residual, coverage, own, random), coverage, own)
 
     def _with_new_noise(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random) -> Tensor:
         effect = self._effects(residual, coverage, own)

@@ -11,8 +11,11 @@ from torchfrontier.core.coverage import Coverage
 from torchfrontier.core.likelihood import search_status
 from torchfrontier.core.linalg import cross_products, least_squares
 from torchfrontier.core.parameters import Parameter
+from torchfrontier.core.profile import SigmaLimits, SigmaRequest
+from torchfrontier.core.quantiles import Draws
 from torchfrontier.core.random import Random
-from torchfrontier.core.records import Problem, Solution
+from torchfrontier.core.records import Estimates, Observations, Problem, Solution
+from torchfrontier.core.relative import relative_log_limits
 from torchfrontier.core.sample import Sample
 from torchfrontier.core.scanning import Scan
 from torchfrontier.core.special import LOG_2PI, safe_sqrt
@@ -135,6 +138,13 @@ class COLS(_Shifted):
     def _posterior(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor]) -> Inefficiency:
         return _Known(coverage.observed(residual, -torch.inf).amax((1, 2), keepdim=True).nan_to_num() - residual)
 
+    def _limits_from(self, effect: Tensor, draws: Draws, coverage: Coverage, level: float) -> tuple[Tensor, Tensor]:
+        """Scores are relative to the best row, so every row competes as a firm would."""
+        rows = Coverage.of(coverage.pattern.expand_as(effect).flatten(1)[..., None])
+        by_row = draws._replace(runs=lambda: (run.flatten(2)[..., None] for run in draws.runs()))
+        lower, upper = relative_log_limits(effect.flatten(1)[..., None], by_row, rows, 0.0, level)
+        return lower.view_as(effect), upper.view_as(effect)
+
 
 @dataclass(frozen=True, kw_only=True)
 class MOLS(_Shifted):
@@ -192,6 +202,26 @@ class MOLS(_Shifted):
 
     def _simulate(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random) -> Tensor:
         return self._error(own).draw(random, residual.shape)
+
+    def _sigma_limits(self, observations: Observations, estimates: Estimates, wanted: SigmaRequest) -> SigmaLimits:
+        """At a zero, from the furthest that the residuals' skewness may be from the value that puts it there."""
+        limits, layout = SigmaLimits.unknown(wanted.sides), self._layout(observations.x.shape[-1])
+        if not self.noise:
+            return limits
+        distribution, own = DISTRIBUTIONS[self.distribution], layout.own_values(estimates.params, {})
+        prior, noise = self._error(own).prior, layout.places["sigma_v"].start
+        skewness = 2 * own["shape"].rsqrt() if distribution.shaped else distribution.skewness
+        margin = wanted.critical * (6 / estimates.nobs[:, None, None]).sqrt() / skewness
+        total, unit = own["sigma_v"].square() + prior.variance(), distribution.prior(torch.ones_like(margin), own)
+        for place, skew in ((noise, 1 - margin), (noise + 1, margin)):
+            variance = total * skew.clamp(0, 0.99) ** (2 / 3)
+            sigma_u, params = (variance / unit.variance()).sqrt(), estimates.params.clone()
+            params[:, 0] += (sigma_u * unit.mean() - prior.mean())[:, 0, 0] * (-1 if self.cost else 1)
+            params[:, noise], params[:, noise + 1] = (total - variance).sqrt()[:, 0, 0], sigma_u[:, 0, 0]
+            known = wanted.sides[:, place, 1] & estimates.solution.at_zero[:, place]
+            limits.params[:, place, 1] = torch.where(known[:, None], params, torch.nan)
+            limits.values[:, place, 1] = limits.params[:, place, 1, place]
+        return limits
 
     def _explain_divergence(self, own: dict[str, float]) -> str:
         return (

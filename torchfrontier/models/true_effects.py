@@ -141,9 +141,7 @@ class TRE(RowDrawEstimator):
         lasting = own["sigma_w"] * random.normal(*firms) - _persistent(own).scale * random.normal(*firms).abs()
         return lasting + self._row_errors.error(own).draw(random, residual.shape)
 
-    def _draw_log_efficiency(
-        self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random
-    ) -> Tensor:
+    def _draw_effect(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random) -> Tensor:
         def block(
             residual: Tensor, coverage: Coverage, own: dict[str, Tensor], by_firm: Tensor, by_row: Tensor
         ) -> Tensor:

@@ -22,7 +22,6 @@ class BootstrapResults(ScoreViews):
         draws = checked("draws", draws, Annotated[int, Between(2, 1_000_000)])
         self._member, self._method = member, checked("method", method, Method)
         fit, own = member.fit, slice(member.index, member.index + 1)
-        self._efficiency = member.own_cells(fit.efficiency)[0]
         self._bootstrap = Bootstrap(
             fit.estimator,
             member.panel,
@@ -67,9 +66,16 @@ class BootstrapResults(ScoreViews):
         return self.draws.cov()
 
     def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Percentile intervals, with the columns `lower` and `upper`."""
-        tail, draws = (1 - checked_level(level)) / 2, self.draws
-        return pd.DataFrame({"lower": draws.quantile(tail), "upper": draws.quantile(1 - tail)})
+        """Percentile intervals, with the columns `lower` and `upper`.
+
+        Most draws repeat a standard deviation of zero, so its interval reaches at least as far as the fit's own.
+        """
+        tail, draws, member = (1 - checked_level(level)) / 2, self.draws, self._member
+        upper = draws.quantile(1 - tail)
+        if member.at_zero:
+            own = member.of(member.fit.conf_int(level=level)[1])
+            upper = upper.where(~member.of(member.fit._solution.at_zero), np.fmax(upper, own))
+        return pd.DataFrame({"lower": draws.quantile(tail), "upper": upper})
 
     def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
         """A row per parameter: the `estimate`, and the bootstrap's `bias`, `std_error`, `lower` and `upper`."""
@@ -80,8 +86,10 @@ class BootstrapResults(ScoreViews):
     def efficiency(self, *, level: float = 0.95) -> pd.DataFrame:
         """`Results.efficiency`, with `lower` and `upper` that allow for the error in the parameters too."""
         member = self._member
-        limits = self._bootstrap.efficiency_limits(self._refits, self._efficiency, checked_level(level))
-        lower, upper = map(member.group.by_row, limits)
+        lower, upper = map(member.group.by_row, self._bootstrap.efficiency_limits(self._refits, checked_level(level)))
+        if member.at_zero and member.fit._has_intervals:  # where most draws may have the same zero
+            plain = member.efficiency_columns(level)
+            lower, upper = np.fmin(lower, plain["lower"]), np.fmax(upper, plain["upper"])
         scores = {"efficiency": member.by_row(member.fit.efficiency), "effect": member.by_row(member.fit.effect)}
         return member.table({**scores, "lower": lower, "upper": upper})
 

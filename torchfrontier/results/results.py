@@ -103,7 +103,7 @@ class Results(ScoreViews, Savable):
         return pd.Series(2 * tail, index=self._member.names, name="pvalue")
 
     def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Wald intervals, with the columns `lower` and `upper`."""
+        """The columns `lower` and `upper`: Wald's limits, or the profile likelihood's for a standard deviation."""
         lower, upper = self._fit.conf_int(level=level)
         return pd.concat([self._by_parameter(lower, "lower"), self._by_parameter(upper, "upper")], axis=1)
 

@@ -1,17 +1,19 @@
 """The bootstrap of one fitted panel, with its draws on the batch axis."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchfrontier.core.batching import Record, blockwise, map_tensors
+from torchfrontier.core.batching import Record, blockwise, map_tensors, take
 from torchfrontier.core.coverage import Coverage
 from torchfrontier.core.errors import SpecificationError
 from torchfrontier.core.estimator import Estimator, searching
 from torchfrontier.core.panel import Panel
+from torchfrontier.core.quantiles import Draws
 from torchfrontier.core.random import Random
 from torchfrontier.core.records import Estimates, Observations
 from torchfrontier.core.status import Status
@@ -65,33 +67,26 @@ class Bootstrap:
             return map_tensors(lambda *parts: torch.cat(parts), *self._batcher().over(work, 0, draws))
 
     @torch.no_grad()
-    def efficiency_limits(self, refits: Refits, efficiency: Tensor, level: float) -> tuple[Tensor, Tensor]:
-        """Quantiles [firm, time] of the original firms' efficiency, over the draws that converged.
+    def efficiency_limits(self, refits: Refits, level: float) -> tuple[Tensor, Tensor]:
+        """Limits [firm, time] for the original firms' efficiency, from the draws that converged.
 
-        Each draw scores the original data with its own parameters, and with effects drawn from their distribution
-        given those. Only the two tails are kept, so the memory is a small part of draws × cells.
+        Each draw takes the original data, its own parameters, and effects from their distribution given those.
         """
         members = (refits.status <= Status.BOUNDARY).nonzero().squeeze(1)
-        position = (1 - level) / 2 * (len(members) - 1)
-        kept = min(len(members), int(position) + 2)
 
-        def scores(random: Random, start: int, length: int) -> Tensor:
+        def effects(random: Random, start: int, length: int) -> Tensor:
             chosen = members[torch.arange(start, start + length, device=members.device) % len(members)]
-            residual, coverage, own = self._residual(map_tensors(lambda values: values[chosen], refits))
-            return self.estimator._draw_log_efficiency(residual, coverage, own, random).expand_as(residual)
+            return self.estimator._draw_effect(*self._residual(take(refits, chosen)), random)
 
-        lowest = highest = efficiency.new_empty(0, *efficiency.shape, dtype=torch.float64)
-        for batch in self._batcher().over(
-            lambda start, stop: self._in_runs(scores, "efficiency", start, stop), 0, len(members)
-        ):
-            lowest, highest = torch.cat([lowest, batch]), torch.cat([highest, batch])
-            count = min(kept, len(lowest))
-            lowest, highest = lowest.topk(count, 0, largest=False).values, highest.topk(count, 0).values
-        lower, upper = (torch.lerp(tail[int(position)], tail[-1], position % 1) for tail in (lowest, highest))
-        if self.estimator._reflects_draws:
-            twice = 2 * efficiency.log()
-            lower, upper = torch.minimum(lower, twice - upper), torch.maximum(upper, twice - lower)
-        return lower.clamp_max(0).exp(), upper.clamp_max(0).exp()
+        def draws() -> Iterator[Tensor]:
+            runs = self._batcher().over(partial(self._in_runs, effects, "efficiency"), 0, len(members))
+            return (run[None] for run in runs)
+
+        residual, coverage, own = self._residual(self.fitted)
+        effect = self.estimator._predict(residual, coverage, own).effect
+        limits = self.estimator._limits_from(effect, Draws(draws, len(members)), coverage, level)
+        lower, upper = (limit.expand_as(self.panel.y)[0].clamp_max(0).exp() for limit in limits)
+        return lower, upper
 
     @property
     def _tensors(self) -> tuple[Tensor, ...]:

@@ -53,7 +53,7 @@ def join(parts: list[Metrics]) -> Metrics:
 def _of_slopes(plan: Plan, fit: Fit, truth: Tensor) -> Metrics:
     metrics = {"status": fit.status.byte(), "beta": fit.beta.double(), "error": fit.beta - truth}
     if plan.level is not None:
-        lower, upper = (limit[:, fit._layout.slopes] for limit in fit.conf_int(level=plan.level))
+        lower, upper = (limit[:, fit._layout.slopes] for limit in fit._usual_limits(plan.level))
         metrics["covered"] = (lower <= truth) & (truth <= upper)
     if fit.dimension is not None:
         metrics["dimension"] = fit.dimension.double()

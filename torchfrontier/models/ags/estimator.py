@@ -66,7 +66,7 @@ class AGS(Estimator):
     _fit_type = AGSFit
     _effects_name = "firm and time effects"
     _cov_types = ("hessian", "robust", "cluster", "newey_west")
-    _reflects_draws = True
+    _trim = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -181,12 +181,9 @@ class AGS(Estimator):
         effect = Path.of(residual, coverage, own, cost=self.cost).mean + own["above_mean"][..., None]
         return Prediction(effect, relative_log_efficiency(effect, coverage, 0.0))
 
-    def _draw_log_efficiency(
-        self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random
-    ) -> Tensor:
+    def _draw_effect(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random) -> Tensor:
         """A resample's state belongs to other firms, so levels come from the parameters and the residuals alone."""
-        levels = Path.of(residual, coverage, own, cost=self.cost).draw_levels(own["rho"], random)
-        return relative_log_efficiency(levels, coverage, 0.0)
+        return Path.of(residual, coverage, own, cost=self.cost).draw_levels(own["rho"], random)
 
     def _errors(self, observations: Observations, estimates: Estimates) -> Tensor:
         def block(observations: Observations, scaling: Scaling, state: State) -> Tensor:

@@ -16,6 +16,7 @@ from torchfrontier.core.inference import CovType
 from torchfrontier.core.linalg import cross_products
 from torchfrontier.core.model import Requirement
 from torchfrontier.core.options import Between
+from torchfrontier.core.random import Random
 from torchfrontier.core.records import Estimates, Observations, Prediction, Problem, Solution
 from torchfrontier.core.relative import Trim, relative_log_efficiency
 from torchfrontier.core.sample import Sample, Scaling
@@ -209,6 +210,13 @@ class ALS(Estimator):
     def _predict(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor]) -> Prediction:
         effect = effects(residual, self._common(residual, coverage, own), own["factors"], coverage)
         return Prediction(effect, relative_log_efficiency(effect, coverage, self.trim))
+
+    def _draw_effect(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random) -> Tensor:
+        """With new white noise, of the variance that the factors leave."""
+        effect = self._predict(residual, coverage, own).effect
+        spare = (coverage.counts - own["dimension"][:, None]).clamp_min(0).sum(-1).clamp_min(1)
+        sigma = (coverage.observed(residual - effect).square().sum((1, 2)) / spare).sqrt()[:, None, None]
+        return self._predict(coverage.observed(effect + sigma * random.normal(*residual.shape)), coverage, own).effect
 
     def _errors(self, observations: Observations, estimates: Estimates) -> Tensor:
         k = observations.x.shape[-1]

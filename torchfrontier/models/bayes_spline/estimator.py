@@ -1,23 +1,24 @@
 """The estimator: posterior means from the sampler, and intervals from draws of the effects."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Annotated
 
 import torch
 from torch import Tensor
 
 from torchfrontier.core import derivatives
-from torchfrontier.core.batching import blockwise, fitting
+from torchfrontier.core.batching import blockwise, fitting, map_tensors
 from torchfrontier.core.coverage import Coverage
 from torchfrontier.core.estimator import Estimator
 from torchfrontier.core.linalg import cross_products, inverse_on, least_squares
 from torchfrontier.core.model import Requirement
 from torchfrontier.core.options import Between, Seed
 from torchfrontier.core.parameters import Parameter
+from torchfrontier.core.quantiles import Draws, outer_quantiles
 from torchfrontier.core.random import Random
-from torchfrontier.core.records import Estimates, Interval, Observations, Prediction, Problem, Solution
-from torchfrontier.core.relative import Trim, relative_log_efficiency
+from torchfrontier.core.records import FIRST_RELEASE, Estimates, Interval, Observations, Prediction, Problem, Solution
+from torchfrontier.core.relative import Trim, relative_log_efficiency, relative_log_limits
 from torchfrontier.core.sample import Sample
 from torchfrontier.core.scanning import Scan
 from torchfrontier.core.special import LOG_2PI
@@ -176,21 +177,19 @@ class BayesSpline(Estimator):
         return Prediction(effect, relative_log_efficiency(effect, coverage, self.trim))
 
     def _interval(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], level: float) -> Interval:
-        """Posterior quantiles, widened where need be to hold the estimate. Only the draws in the tails are kept."""
+        """For effects, posterior quantiles. Those of scores would be too low, since flat priors inflate the best."""
         effects = Effects.of(residual, coverage, own, self._penalty)
-        position = (1 - level) / 2 * (effects.size - 1)
-        runs = (torch.stack([drawn, self._log_efficiency(drawn, coverage)]) for drawn in effects.draws(self.seed))
-        tails = _largest((torch.cat([-run, run]).movedim(2, -1) for run in runs), int(position) + 2)
-        ends = tails.topk(2, largest=False).values
-        limits = torch.lerp(ends[..., 1], ends[..., 0], position % 1)
-        estimate = torch.stack(self._predict(residual, coverage, own))
-        lower, upper = torch.minimum(-limits[:2], estimate), torch.maximum(limits[2:], estimate)
-        return Interval(Prediction(*lower), Prediction(*upper))
-
-    def _log_efficiency(self, drawn: Tensor, coverage: Coverage) -> Tensor:
-        """Within each draw of [batch, draw, firm, time]."""
-        every = coverage._replace(pattern=coverage.pattern.repeat_interleave(drawn.shape[1], 0))
-        return relative_log_efficiency(drawn.flatten(0, 1), every, self.trim).view(drawn.shape)
+        draws, estimate = partial(effects.draws, self.seed), self._predict(residual, coverage, own)
+        low, high = outer_quantiles(((drawn, drawn) for drawn in draws()), effects.size, level)
+        if FIRST_RELEASE in own:
+            scores = (relative_log_efficiency(drawn, coverage, self.trim) for drawn in draws())
+            lower, upper = outer_quantiles(((drawn, drawn) for drawn in scores), effects.size, level)
+        else:
+            lower, upper = relative_log_limits(estimate.effect, Draws(draws, effects.size), coverage, self.trim, level)
+        return Interval(
+            map_tensors(torch.minimum, Prediction(low, lower), estimate),
+            map_tensors(torch.maximum, Prediction(high, upper), estimate),
+        )
 
     def _share_best(self, observations: Observations, estimates: Estimates) -> Tensor:
         coverage = observations.coverage
@@ -207,22 +206,8 @@ class BayesSpline(Estimator):
             effect = effect.cumsum(-1)
         return effect + own["sigma_v"] * random.normal(*residual.shape)
 
-    def _draw_log_efficiency(
-        self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random
-    ) -> Tensor:
+    def _draw_effect(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random) -> Tensor:
         """Given the posterior means, since the bootstrap supplies the parameters' error."""
         means = own | {"draws": own["draws"].mean((1, 2), keepdim=True)}
-        drawn = Effects.of(residual, coverage, means, self._penalty).drawn(
-            slice(1), random.normal(*residual.shape)[:, None]
-        )
-        return self._log_efficiency(drawn, coverage)[:, 0]
-
-
-def _largest(parts: Iterable[Tensor], count: int) -> Tensor:
-    """So many of the largest values along the last axis of all parts, without holding more than about twice that."""
-    held: list[Tensor] = []
-    for part in parts:
-        held.append(part)
-        if sum(values.shape[-1] for values in held) >= 2 * count:
-            held = [torch.cat(held, -1).topk(count, sorted=False).values]
-    return torch.cat(held, -1).topk(count, sorted=False).values
+        effects = Effects.of(residual, coverage, means, self._penalty)
+        return effects.drawn(slice(1), random.normal(*residual.shape)[:, None])[:, 0]

@@ -42,10 +42,10 @@ class SampledFit(Fit):
         shares = self._from_data(self.estimator._share_best)
         return torch.where(self.panel.mask & self._estimated[:, None, None], shares, torch.nan).to(self.panel.dtype)
 
-    def conf_int(self, *, level: float = 0.95) -> tuple[Tensor, Tensor]:
+    def _usual_limits(self, level: float) -> tuple[Tensor, Tensor]:
         """The central quantiles of the posterior, [batch, p] each; or Wald limits under another `cov_type`."""
         if self.estimator.cov_type != "hessian":
-            return super().conf_int(level=level)
+            return super()._usual_limits(level)
         ordered = self._by_parameter.flatten(2).sort().values
         position = (1 - checked_level(level)) / 2 * (ordered.shape[-1] - 1)
         below = int(position)

@@ -81,9 +81,7 @@ class OneSidedEstimator(Estimator):
         lower, upper = (-posterior.quantile(0.5 + half) for half in (level / 2, -level / 2))
         return Interval(Prediction(lower, lower), Prediction(upper, upper))
 
-    def _draw_log_efficiency(
-        self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random
-    ) -> Tensor:
+    def _draw_effect(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random) -> Tensor:
         return -self._posterior(residual, coverage, own).quantile(random.uniform(*residual.shape))
 
     def _moments_before_data(self, coverage: Coverage, own: dict[str, Tensor]) -> tuple[Tensor, Tensor, Tensor]:

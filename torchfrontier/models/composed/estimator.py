@@ -69,9 +69,7 @@ class FirmDrawEstimator(ComposedEstimator):
         inefficiency = prior.quantile(random.uniform(*residual.shape[:2], 1))
         return sigma_v * random.normal(*residual.shape) - weights * inefficiency
 
-    def _draw_log_efficiency(
-        self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random
-    ) -> Tensor:
+    def _draw_effect(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random) -> Tensor:
         return -self._posterior(residual, coverage, own).quantile(random.uniform(*residual.shape[:2], 1))
 
     def _explain_divergence(self, own: dict[str, float]) -> str:

@@ -135,9 +135,7 @@ class Dynamic(LikelihoodEstimator):
         lower, upper = self._scores(paths.limits(level), residual, coverage, own, dense=True)
         return Interval(Prediction(lower, lower), Prediction(upper, upper))
 
-    def _draw_log_efficiency(
-        self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random
-    ) -> Tensor:
+    def _draw_effect(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random) -> Tensor:
         return self._scores(paths.draws(random), residual, coverage, own, dense=True)[0]
 
     def _simulate(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random) -> Tensor:

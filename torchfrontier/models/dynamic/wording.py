@@ -6,7 +6,7 @@ SIGMA_V = Parameter(
     "sigma_v",
     "spread",
     at_zero="the model finds no noise, so every movement in a firm's residual, measurement error included, counts as "
-    "a change in its efficiency, and the intervals have no width.",
+    "a change in its efficiency. The intervals allow for as much noise as the data cannot rule out.",
 )
 SIGMA_W = Parameter(
     "sigma_w", "spread", at_zero="efficiency has no shocks, so where a firm starts decides its whole path."

@@ -14,7 +14,8 @@ SIGMA_V = Parameter(
     "sigma_v",
     "spread",
     at_zero="the model finds no noise, so every movement in a firm's residual, measurement error included, counts as "
-    "a change in its efficiency, and the intervals have no width.",
+    "a change in its efficiency. The intervals allow for as much noise as the data cannot rule out.",
+    elusive=True,
 )
 SIGMA_SLOPE = Parameter("sigma_slope", "spread", at_zero="each firm's drift is constant over time.")
 

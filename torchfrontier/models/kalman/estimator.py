@@ -15,7 +15,7 @@ from torchfrontier.core.lbfgs import Outcome
 from torchfrontier.core.likelihood import LikelihoodEstimator, search_status
 from torchfrontier.core.model import Requirement
 from torchfrontier.core.options import Between
-from torchfrontier.core.parameters import Parameter
+from torchfrontier.core.parameters import Layout, Parameter
 from torchfrontier.core.random import Random
 from torchfrontier.core.records import Estimates, Interval, Observations, Prediction, Problem, Solution
 from torchfrontier.core.relative import Trim, relative_log_efficiency, relative_log_interval
@@ -149,11 +149,9 @@ class Kalman(LikelihoodEstimator):
         """Given the values on which the likelihood conditions."""
         return kalman.simulated(random.normal(*residual.shape), coverage.pattern, self._dynamics.of(own), residual)
 
-    def _draw_log_efficiency(
-        self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random
-    ) -> Tensor:
+    def _draw_effect(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random) -> Tensor:
         effect, variance = self._level(residual, coverage, own)
-        return relative_log_efficiency(effect + variance.sqrt() * random.normal(*effect.shape), coverage, self.trim)
+        return effect + variance.sqrt() * random.normal(*effect.shape)
 
     # The search.
 
@@ -224,6 +222,11 @@ class Kalman(LikelihoodEstimator):
         if self._two_step:
             return two_step.errors(self, observations, estimates)
         return super()._errors(observations, estimates)
+
+    def _profiled(self, layout: Layout, params: Tensor) -> Tensor:
+        free = super()._profiled(layout, params)
+        free[:, layout.slopes] = self.method == "ml"
+        return free
 
     def _explain_singularity(self) -> str:
         decay = (

@@ -169,9 +169,7 @@ class LatentClass(RowDrawEstimator):
         error, log_prior = self._mixture(coverage, own)
         return self._from_a_class(own["departure"] + error.draw(random, own["departure"].shape), log_prior, random)
 
-    def _draw_log_efficiency(
-        self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random
-    ) -> Tensor:
+    def _draw_effect(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random) -> Tensor:
         classes, log_weights = self._posterior(residual, coverage, own)
         return -self._from_a_class(classes.quantile(random.uniform(*residual.shape)[:, None]), log_weights, random)
 

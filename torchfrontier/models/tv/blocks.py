@@ -34,7 +34,8 @@ _SIGMA_V = Parameter(
     "sigma_v",
     "spread",
     at_zero="the model finds no noise, so every movement in a firm's residual, measurement error included, counts as "
-    "a change in its efficiency.",
+    "a change in its efficiency. The intervals allow for as much noise as the data cannot rule out.",
+    elusive=True,
 )
 
 

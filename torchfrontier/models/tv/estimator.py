@@ -15,6 +15,7 @@ from torchfrontier.core.likelihood import SearchEstimator, search_status
 from torchfrontier.core.linalg import inverse_on
 from torchfrontier.core.model import Requirement
 from torchfrontier.core.parameters import Layout, Parameter
+from torchfrontier.core.profile import Likelihood, SigmaLimits, SigmaRequest, profile_limits
 from torchfrontier.core.random import Random
 from torchfrontier.core.records import Estimates, Interval, Observations, Prediction, Problem, Solution
 from torchfrontier.core.relative import Trim, relative_log_efficiency, relative_log_interval
@@ -182,6 +183,18 @@ class TimeVarying(SearchEstimator):
         cov[:, :k, :k] = slopes @ slopes.mT
         return cov
 
+    def _sigma_limits(self, observations: Observations, estimates: Estimates, wanted: SigmaRequest) -> SigmaLimits:
+        """The slopes are states, which the likelihood integrates out."""
+        k, optimum = observations.x.shape[-1], estimates.solution.params
+        layout, summary = self._layout(k), self._summarise(self._pose(observations)[0])
+
+        def loglik(point: Tensor, summary: Summary) -> Tensor:
+            return search.loglik(point[:, k:].square(), summary)
+
+        likelihood = Likelihood(loglik, summary, optimum, layout.sigmas(optimum.device).expand_as(optimum))
+        units = layout.jacobian(estimates.scaling, cost=self.cost)
+        return profile_limits(likelihood, layout, estimates.params, units, wanted)
+
     # The smoother. It starts from the residual at the last period's slopes, and is handed the regressors too.
 
     def _shifted(self, observations: Observations) -> tuple[Tensor, Tensor]:
@@ -231,10 +244,7 @@ class TimeVarying(SearchEstimator):
         effect = torch.einsum("nots,nios->nit", shock_loadings(to_go, blocks.firm.orders), steps)
         return (moving * paths.movedim(3, 1)).sum(2) + effect + spreads[:, :, 0] * random.normal(batch, firms, periods)
 
-    def _draw_log_efficiency(
-        self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random
-    ) -> Tensor:
+    def _draw_effect(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random) -> Tensor:
         _, columns, variance = self._smooth(residual, coverage, own, errors=True)
         shared = (columns[:, 1:] * random.normal(len(columns), columns.shape[1] - 1, 1, 1)).sum(1)
-        effect = columns[:, 0] + shared + variance.sqrt() * random.normal(*variance.shape)
-        return relative_log_efficiency(effect, coverage, self.trim)
+        return columns[:, 0] + shared + variance.sqrt() * random.normal(*variance.shape)

@@ -18,6 +18,9 @@ from torchfrontier.results.saving.structural import get_structural, put_structur
 from torchfrontier.results.structural import StructuralResults
 from torchfrontier.results.structural_batch import StructuralBatch
 
+REVISION = 2
+"""Of the methods by which intervals and tests are computed from a file. One of release 0.1.0 has no such entry."""
+
 
 def load(path: str | PathLike[str], *, device: torch.device | str | None = None) -> Any:
     """The results that `save` wrote, of the class that they had and with all their methods.
@@ -41,6 +44,7 @@ def load(path: str | PathLike[str], *, device: torch.device | str | None = None)
 
 def saved(results: object) -> bytes:
     archive = Archive()
+    archive.description["revision"] = REVISION
     if isinstance(results, GroupedResults):
         put_results(archive, list(results.values()), grouped=True)
         archive.description["ungrouped_rows"] = results._ungrouped_rows

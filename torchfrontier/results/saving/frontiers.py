@@ -12,7 +12,7 @@ from torchfrontier.core.estimator import Estimator
 from torchfrontier.core.fit import Fit
 from torchfrontier.core.options import formula_options
 from torchfrontier.core.panel import Panel
-from torchfrontier.core.records import Estimates, Solution
+from torchfrontier.core.records import FIRST_RELEASE, Estimates, Solution
 from torchfrontier.core.sample import Scaling
 from torchfrontier.core.terms import DesignScaling
 from torchfrontier.data.formula import Formula
@@ -89,6 +89,8 @@ def _fit(archive: Archive, name: str, model: Estimator) -> Fit:
 
     designs = {parameter: design(parameter) for parameter in archive.parts(f"{name}/estimates/scaling/designs")}
     state = archive.tensors(f"{name}/estimates/solution/state")
+    if "revision" not in archive.description:
+        state[FIRST_RELEASE] = torch.ones_like(archive.tensor(f"{name}/loglik"), dtype=torch.bool)
     estimates = archive.record(
         Estimates,
         f"{name}/estimates",
