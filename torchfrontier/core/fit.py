@@ -13,7 +13,7 @@ from torch import Tensor
 from torchfrontier.core.batching import blockwise, detach, put, take
 from torchfrontier.core.coverage import Coverage
 from torchfrontier.core.errors import DataError, SpecificationError
-from torchfrontier.core.hypotheses import Outcomes, Tests
+from torchfrontier.core.hypotheses import Outcomes, Tests, among_clusters
 from torchfrontier.core.linalg import diagonal
 from torchfrontier.core.options import checked_level
 from torchfrontier.core.panel import Panel
@@ -156,6 +156,12 @@ class Fit:
     def tests(self) -> Mapping[str, Outcomes]:
         """The model's tests by name, each with a `statistic`, `df` and `pvalue`: [batch], NaN where there is none."""
         return Tests(self, self.estimator._tests(), self._tested)
+
+    def _clustered(self, wald: Outcomes) -> Outcomes:
+        """A Wald test from `cov`, with the p-value that suits it."""
+        if self.estimator.cov_type != "cluster" or self._first_release:
+            return wald
+        return among_clusters(wald, Coverage.of(self.panel.mask).firms)
 
     def conf_int(self, *, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """Limits for the parameters, [batch, p] each.

@@ -60,6 +60,32 @@ def chi_square(statistic: Tensor, df: Tensor | float) -> Outcomes:
     return Outcomes(statistic, df, torch.where(df > 0, pvalue, torch.nan))
 
 
+def f_tail(ratio: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """The probability that F with these degrees of freedom exceeds the ratio."""
+    from scipy.special import fdtrc  # which torch lacks
+
+    parts = (part.double().cpu().numpy() for part in (first, second, ratio.clamp_min(0)))
+    return torch.from_numpy(fdtrc(*parts)).to(ratio)
+
+
+def among_clusters(wald: Outcomes, clusters: Tensor) -> Outcomes:
+    """A joint Wald test with a clustered covariance, whose p-value is Hotelling's: W(G − q)/(q(G − 1)) ~ F(q, G − q).
+
+    A covariance from G clusters is far too small in some direction unless G is many times q, and chi-square would
+    reject nearly always. With no cluster to spare there is no p-value.
+    """
+    spare = clusters - wald.df
+    pvalue = f_tail(wald.statistic * spare / (wald.df * (clusters - 1)), wald.df, spare)
+    pvalue = torch.where(wald.df > 1, pvalue, wald.pvalue)
+    return wald._replace(pvalue=torch.where(clusters > wald.df, pvalue, torch.nan))
+
+
+def if_rejectable(outcomes: Outcomes, clusters: Tensor) -> Outcomes:
+    """Without a p-value where a statistic that cannot exceed the number of clusters could never be significant."""
+    least = chi_square(clusters.to(outcomes.statistic), outcomes.df).pvalue
+    return outcomes._replace(pvalue=torch.where(least < 0.05, outcomes.pvalue, torch.nan))
+
+
 def mixed_chi_square(statistic: Tensor, weights: Sequence[Tensor | float]) -> Outcomes:
     """For a null on the boundary (Self and Liang 1987). weights: those of χ² with 0, 1, … degrees of freedom."""
     statistic = statistic.clamp_min(0)

@@ -162,4 +162,4 @@ def _test_slopes(fit: Fit) -> Outcomes:
     if fit.estimator.cov_type == "hessian":
         return test
     enough_firms = Coverage.of(fit.panel.mask).firms > fit.beta.shape[-1]
-    return test._replace(pvalue=torch.where(enough_firms, test.pvalue, torch.nan))
+    return test._replace(pvalue=torch.where(enough_firms, fit._clustered(test).pvalue, torch.nan))

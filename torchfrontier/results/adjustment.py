@@ -1,5 +1,7 @@
 """The tables and summary lines of the model of Ahn, Good and Sickles (2000)."""
 
+import math
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -15,7 +17,11 @@ from torchfrontier.results.summary import Block, number
 _MOST_FIRMS_LISTED = 20
 _FIRMS_NAMED = 3
 _SHORT = 20
-"""With fewer rows a firm than this, the summary mentions the bias that estimated firm constants bring."""
+"""With fewer rows a firm than this, the bias that estimated firm constants bring rules the speed."""
+_LONG = 100
+"""With fewer, what each firm adds to the parameters or the instruments spoils inference."""
+_UNIT_ROOT_BIAS = 3.0
+"""Over the rows a firm, about what least squares gives for a speed of zero (Nickell 1981)."""
 _NO_LONG_RUN = (
     "not above 0: deviations never die out, so there is no long-run level, and the scores and the output loss mean "
     "nothing. Check for a unit root with unit_root_test, or use model='kalman', which allows one."
@@ -74,7 +80,27 @@ class AGSResults(Results):
         else:
             speeds = self._member.of(state["theta"])[-state["present"].shape[1] :][: self._member.group.firms]
         meanings = ((speeds <= 0, _NO_LONG_RUN), (speeds > 1, _OVERSHOOTING))
-        return " ".join(f"{self._whose(speeds, which)} {meaning}" for which, meaning in meanings if which.any())
+        doubts = [f"{self._whose(speeds, which)} {meaning}" for which, meaning in meanings if which.any()]
+        if math.isfinite(self.std_errors["rho"]) and self.std_errors["rho"] > 0:
+            doubts.append(self._doubt_about_speed())
+        return " ".join(doubts).strip()
+
+    def _doubt_about_speed(self) -> str:
+        rho, rows = self.params["rho"], float(self._member.of(self._fit._rows_by_firm))
+        if rows < _SHORT:
+            return (
+                f"The adjustment speed is biased upward, since the series are short ({rows:.0f} rows with lags a "
+                "firm). More firms do not help: with ten periods a true 0.3 is estimated as about 0.75. The slopes, "
+                f"the scores' errors and the tests are affected too. Use {_SHORT} or more periods, or model='kalman'."
+            )
+        lowest = min(self.conf_int().loc["rho", "lower"], rho - _UNIT_ROOT_BIAS / rows - 2 * self.std_errors["rho"])
+        if rho > 0 >= lowest:
+            return (
+                f"The adjustment speed may be zero: with its bias and its error, an estimate of {rho:.2g} cannot rule "
+                "that out. There would then be no long-run level, and the scores and the output loss would mean "
+                "nothing. Check for a unit root with unit_root_test, or use model='kalman', which allows one."
+            )
+        return ""
 
     def _whose(self, speeds: np.ndarray, which: np.ndarray) -> str:
         if self._fit.estimator.speed == "common":
@@ -140,9 +166,12 @@ class AGSResults(Results):
                 f"The equation can fit a firm with few rows exactly, so {count(pooled, 'firm')} took the pooled "
                 "variance in place of their own."
             )
-        if self.nobs < _SHORT * self._member.group.firms:
+        if not self._fit._first_release:
+            notes.append("The interval for rho allows for its bias, by the half-panel jackknife. Its p-value does not.")
+        crossed = estimator.speed == "firm" or estimator.instruments == "gmm2"
+        if crossed and self._member.of(self._fit._rows_by_firm) < _LONG:
             notes.append(
-                "The series are short. Estimated firm constants bias the estimates by an amount of order 1/T, and the "
-                "tests are then unreliable."
+                "With a speed or instruments for each firm and series of this length, the interval for rho and the "
+                "tests can be far off, above all with many firms. Compare with the default options."
             )
         return notes

@@ -110,14 +110,14 @@ class DynamicResults(Results):
     def _notes(self) -> list[str]:
         if not self.converged:
             return []
-        notes = [self._weak_level()]
+        notes = []
         if not self._settles:
             notes.append("|rho| is not below 1, so shocks never fade and there is no long-run efficiency.")
         elif abs(self.params["rho"]) + 1.96 * self.std_errors["rho"] >= 1:
             notes.append("The interval for |rho| reaches 1, so the long-run figures and their errors are unreliable.")
         if self._settles and self._fit.estimator._coordinates.covariates:
             notes.append("Long-run efficiency is that of a firm whose variables in delta stay at their means.")
-        return [note for note in notes if note]
+        return notes
 
     def _weak_level(self) -> str:
         """The frontier's height at the mean of the regressors is the log of every score's common factor."""
@@ -133,6 +133,9 @@ class DynamicResults(Results):
         )
 
     def _warning(self) -> str:
+        return f"{self._weak_level()} {self._coarse_integration()}".strip()
+
+    def _coarse_integration(self) -> str:
         if self.integration_error <= 1e-6 * self.nobs:
             return ""
         estimator = self._fit.estimator

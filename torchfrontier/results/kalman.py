@@ -76,6 +76,16 @@ class KalmanResults(Results):
         return " ".join(doubts)
 
     def _notes(self) -> list[str]:
+        notes, firms = self._rho_notes(), self._member.group.firms
+        clustered = self.estimator.cov_type == "cluster" and "hausman" in self.estimator._tests()
+        if clustered and firms < 2 * self._member.layout.k and "hausman" not in self.tests:
+            notes.append(
+                "There is no Wu–Hausman test: clustered by firm it has no power unless there are two firms for each "
+                "term. Use cov_type='hessian' or 'robust' for it."
+            )
+        return notes
+
+    def _rho_notes(self) -> list[str]:
         rho, error = self.params.get("rho", 0.0), self.std_errors.get("rho", 0.0)
         if self._fit.estimator.dynamics == "ar1" and abs(1 - rho) < 2 * error:
             return ["rho is not clearly apart from 1, where the effects absorb the intercept. Scores do not need it."]

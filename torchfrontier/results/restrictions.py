@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+import torch
 from scipy import special
 
 from torchfrontier.analysis.restrictions import Restrictions
-from torchfrontier.core.errors import DataError, SpecificationError
+from torchfrontier.core.errors import DataError, SpecificationError, warn
+from torchfrontier.core.hypotheses import among_clusters, chi_square
 from torchfrontier.data.quantities import column_names
+from torchfrontier.models.composed.hypotheses import lacks_noise_by_chance
 from torchfrontier.results.hypotheses import HypothesisTest
 from torchfrontier.results.member import Member
 from torchfrontier.results.nesting import check_nested, is_maximised, is_regression, same_rows, spreads_at_zero
@@ -38,7 +42,10 @@ def wald(member: Member, restrictions: Restrictions, cov: np.ndarray, null: str)
     df = len(restrictions.gaps)
     too_few = member.estimator.cov_type == "cluster" and member.group.firms <= df  # which rounding can disguise
     statistic = restrictions.wald(0 * cov if too_few else cov)
-    return HypothesisTest(statistic, df, float(special.chdtrc(df, statistic)), null)
+    test = chi_square(torch.tensor([statistic], dtype=torch.float64), df)
+    if member.estimator.cov_type == "cluster" and not member.fit._first_release:
+        test = among_clusters(test, torch.full_like(test.df, member.group.firms))
+    return HypothesisTest(statistic, df, float(test.pvalue), null)
 
 
 def lr_test(larger: Results, restricted: Results) -> HypothesisTest:
@@ -77,4 +84,12 @@ def lr_test(larger: Results, restricted: Results) -> HypothesisTest:
         # A zero variance is on the boundary. The mixture is exact for one, and a bound for more (Kodde and Palm 1986).
         fewer = float(special.chdtrc(df - 1, statistic)) if df > 1 else float(statistic <= _LOGLIK_PRECISION**2)
         pvalue, null = (pvalue + fewer) / 2, f"{null}, with {', '.join(absent)} at zero"
+    if "inefficiency" in larger.tests and big.of(lacks_noise_by_chance(big.fit)):
+        if math.isclose(statistic, larger.tests["inefficiency"].statistic, abs_tol=_LOGLIK_PRECISION):
+            pvalue = larger.tests["inefficiency"].pvalue
+        else:
+            warn(
+                "The larger fit has no noise and few rows, so this p-value is far too small. Fit both with "
+                "maximum='interior'."
+            )
     return HypothesisTest(statistic, df, pvalue, null)

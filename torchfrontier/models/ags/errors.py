@@ -1,4 +1,4 @@
-"""The covariance of the firms' long-run levels, and the Wald tests that firms are alike."""
+"""The covariance of the firms' long-run levels, and the Wald statistics for whether firms are alike."""
 
 from typing import NamedTuple
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchfrontier.core import derivatives
 from torchfrontier.core.batching import blockwise, map_tensors, per_member
+from torchfrontier.core.coverage import Coverage
 from torchfrontier.core.errors import SpecificationError
 from torchfrontier.core.fit import Fit, Result
 from torchfrontier.core.hypotheses import Outcomes
@@ -18,6 +19,7 @@ from torchfrontier.core.linalg import diagonal
 from torchfrontier.core.records import Estimates, Observations
 from torchfrontier.models.ags.equation import Equation
 from torchfrontier.models.ags.errors import LevelCovariance, equal_speeds
+from torchfrontier.models.ags.jackknife import speed_bias
 from torchfrontier.models.ags.method import State
 from torchfrontier.models.ags.path import Path, frontier
 
@@ -39,7 +41,7 @@ class _Inference(NamedTuple):
     speeds: ByFirm
     output_loss: ByFirm
     equal_inefficiency: Outcomes
-    equal_speeds: Outcomes
+    equal_speeds: Outcomes  # Wald's, which only a fit that release 0.1.0 saved reports
 
 
 class AGSFit(Fit):
@@ -76,6 +78,27 @@ class AGSFit(Fit):
             return coverage.observed(effect - log_efficiency - path.series, torch.nan)
 
         return self._from_data(block).masked_fill(~self._estimated[:, None, None], torch.nan).to(self.panel.dtype)
+
+    def conf_int(self, *, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """Wald's limits, [batch, p] each. Those of ρ also span the ones about ρ less its bias, by the jackknife."""
+        lower, upper = super().conf_int(level=level)
+        if not self._first_release:
+            lower[:, -1] -= self._speed_bias.clamp_min(0)
+            upper[:, -1] -= self._speed_bias.clamp_max(0)
+        return lower, upper
+
+    @cached_property
+    def _speed_bias(self) -> Tensor:
+        """By the jackknife. Where a half cannot be fitted, it is that of least squares (Nickell 1981)."""
+        bias = self._from_data(partial(speed_bias, self.estimator._estimate, self.estimator._form))
+        nickell = (2 - self._estimates.params[:, -1].detach()) / self._rows_by_firm
+        return torch.where(bias.isnan(), nickell, bias).to(self.panel.dtype)
+
+    @property
+    def _rows_by_firm(self) -> Tensor:
+        """[batch]: the mean number of rows with lags, among the firms that have any."""
+        rows = self.estimator._form.rows(Coverage.of(self.panel.mask))
+        return rows.nobs / rows.firms
 
     @cached_property
     def _time_effect(self) -> Tensor:

@@ -13,7 +13,7 @@ from torchfrontier.core.weighting import Weighting
 from torchfrontier.models.ags.equation import Equation
 from torchfrontier.models.ags.firm_starts import firm_speed_starts
 from torchfrontier.models.ags.innovations import Innovations
-from torchfrontier.models.ags.instruments import Covariance, Instruments, jacobian, moments
+from torchfrontier.models.ags.instruments import Covariance, Instruments, Products, jacobian, moments
 from torchfrontier.models.ags.method import Linearised, Optimum, State
 from torchfrontier.models.ags.starts import speed_starts
 
@@ -61,9 +61,10 @@ class TwoStep:
         no_likelihood = torch.full_like(resolution, torch.nan)
         return Optimum(theta, constants, exact, no_likelihood, 0, status, second.iterations, state)
 
-    def linearise(self, equation: Equation, state: State) -> Linearised:
+    def linearise(self, equation: Equation, state: State, residuals: Tensor | None = None) -> Linearised:
         theta, (products, initial) = state["theta"], self.instruments.products(equation)
-        covariance = self.instruments.covariance(equation, equation.residuals(state["first"]), self.bandwidth, initial)
+        residuals = equation.residuals(state["first"]) if residuals is None else residuals
+        covariance = self.instruments.covariance(equation, residuals, self.bandwidth, initial)
         slope = jacobian(theta, products)
         weights = covariance.weighting.solve(slope)
 
@@ -78,6 +79,13 @@ class TwoStep:
             return equation.constants(theta) - covariance.predicted(moments(theta, products))
 
         return Linearised(slope.mT @ weights, scores, constants, *covariance.unpredicted())
+
+    def summarise(self, equation: Equation) -> tuple[Products, Weighting]:
+        return self.instruments.products(equation)
+
+    def squares(self, theta: Tensor, data: tuple[Products, Weighting]) -> Tensor:
+        products, initial = data
+        return initial.whiten(moments(theta, products)[..., None]).square().sum((1, 2))
 
     def exogeneity(self, equation: Equation, state: State) -> Outcomes:
         """That each firm's lagged output is a valid instrument (Newey 1985; footnote 13).

@@ -1,7 +1,7 @@
 """What the two ways of estimating the equation each supply."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
@@ -35,5 +35,14 @@ class Method(Protocol):
     def solve(self, equation: Equation, free: Tensor, usable: Tensor, resolution: Tensor) -> Optimum:
         """The estimates, attached to the data's graph."""
 
-    def linearise(self, equation: Equation, state: State) -> Linearised:
-        """Around them. The state holds θ as "theta", beside the method's own."""
+    def linearise(self, equation: Equation, state: State, residuals: Tensor | None = None) -> Linearised:
+        """Around them. The state holds θ as "theta", beside the method's own.
+
+        residuals: those that give the weights, in place of the fit's own.
+        """
+
+    def summarise(self, equation: Equation) -> Any:
+        """What `squares` needs of the data."""
+
+    def squares(self, theta: Tensor, data: Any) -> Tensor:
+        """The criterion of the first step, which is a sum of squares of residuals or of their projection."""

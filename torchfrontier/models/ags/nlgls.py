@@ -101,8 +101,11 @@ class IteratedGLS:
         iterations = least_squares.iterations + outcome.iterations
         return Optimum(theta, equation.constants(theta), exact, loglik, estimated, status, iterations, state)
 
-    def linearise(self, equation: Equation, state: State) -> Linearised:
+    def linearise(self, equation: Equation, state: State, residuals: Tensor | None = None) -> Linearised:
         theta, variances = state["theta"], state["variances"]
+        if residuals is not None:  # the pooled variance counts for one more row, so that none is zero
+            squares, rows = residuals.square().sum((1, 3)), equation.rows
+            variances = (squares + (squares.sum(-1) / rows.nobs)[:, None]) / (rows.counts + 1)
 
         def scores() -> Tensor:
             weights = equation.residuals(theta) / variances[:, None, :, None]
@@ -112,6 +115,12 @@ class IteratedGLS:
         of_means = variances / equation.rows.counts.clamp_min(1)
         information = _information(equation, theta, variances)
         return Linearised(information, scores, equation.constants, of_means, of_means[..., None][..., :0])
+
+    def summarise(self, equation: Equation) -> Equation:
+        return equation
+
+    def squares(self, theta: Tensor, data: Equation) -> Tensor:
+        return data.residuals(theta).square().sum((1, 2, 3))
 
     def hansen(self, equation: Equation, state: State) -> Outcomes:
         """Eq. 14: that the residuals are uncorrelated with every regressor of the unrestricted equation."""

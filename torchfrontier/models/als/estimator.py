@@ -11,7 +11,7 @@ from torchfrontier.core.coverage import Coverage
 from torchfrontier.core.errors import SpecificationError, count
 from torchfrontier.core.estimator import Estimator
 from torchfrontier.core.fit import Fit
-from torchfrontier.core.hypotheses import Hypothesis, Outcomes, chi_square
+from torchfrontier.core.hypotheses import Hypothesis, Outcomes, chi_square, if_rejectable
 from torchfrontier.core.inference import CovType
 from torchfrontier.core.linalg import cross_products
 from torchfrontier.core.model import Requirement
@@ -245,8 +245,9 @@ class ALS(Estimator):
 
     def _tests(self) -> dict[str, Hypothesis]:
         null = "the moment conditions hold with this many factors"
-        return super()._tests() | {"sargan": Hypothesis("Sargan test", null, _sargan)}
+        return super()._tests() | {"sargan": Hypothesis("Sargan test", null, self._sargan)}
 
-
-def _sargan(fit: Fit) -> Outcomes:
-    return chi_square(fit._solution.state["criterion"], fit._solution.state["df"])
+    def _sargan(self, fit: Fit) -> Outcomes:
+        state = fit._solution.state
+        test = chi_square(state["criterion"], state["df"])
+        return if_rejectable(test, state["firms"]) if self.weighting == "cluster" and not fit._first_release else test

@@ -112,8 +112,7 @@ class ComposedEstimator(OneSidedEstimator, LikelihoodEstimator):
         """How many parameters the model loses without inefficiency."""
 
     def _tests(self) -> dict[str, Hypothesis]:
-        test = hypotheses.likelihood_ratio("there is no inefficiency", "gain", self._restrictions)
-        return super()._tests() | {"inefficiency": test}
+        return super()._tests() | {"inefficiency": hypotheses.no_inefficiency(self._restrictions)}
 
 
 def is_flat(objective: Objective, point: Tensor, data: object, free: Tensor) -> Tensor:

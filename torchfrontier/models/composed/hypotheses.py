@@ -13,6 +13,11 @@ from torchfrontier.core.records import Estimates, Observations
 from torchfrontier.core.sample import Sample
 from torchfrontier.core.special import SQRT_HALF
 
+_SLIGHT_NOISE = 0.05
+"""As a share of the pooled residuals' standard deviation."""
+_FEW_ROWS = 40
+"""For each parameter."""
+
 
 def likelihood_ratio(null: str, gain: str, restrictions: int) -> Hypothesis:
     """A null that puts one spread at zero, with the distribution ½χ²(q − 1) + ½χ²(q) for q restrictions (Coelli 1995).
@@ -26,6 +31,35 @@ def likelihood_ratio(null: str, gain: str, restrictions: int) -> Hypothesis:
         return mixed_chi_square(2 * fit._solution.state[gain], [0.0] * (restrictions - 1) + [0.5, 0.5])
 
     return Hypothesis("Likelihood ratio", null, compute, "mixed chi2({df:g})")
+
+
+def no_inefficiency(restrictions: int) -> Hypothesis:
+    """The likelihood ratio, with a p-value that also holds where a small sample's maximum has no noise.
+
+    A frontier laid on top of a few normal residuals often fits them far better than chi-square allows for. Such a
+    maximum counts as evidence only as far as the residuals are skewed, which is the best test near the null.
+    """
+    ratio = likelihood_ratio("there is no inefficiency", "gain", restrictions)
+
+    def compute(fit: Fit) -> Outcomes:
+        outcomes, doubtful = ratio.compute(fit), lacks_noise_by_chance(fit)
+        if not doubtful.any():
+            return outcomes
+        n = fit._estimates.nobs
+        exact = (6 / n) / (6 * (n - 2) / ((n + 1) * (n + 3)))  # the variance of skewness, in the limit and at n
+        skewed = torch.special.ndtr(fit.tests["skewness"].statistic * exact.sqrt())
+        return outcomes._replace(pvalue=torch.where(doubtful, torch.fmax(outcomes.pvalue, skewed), outcomes.pvalue))
+
+    return ratio._replace(compute=compute)
+
+
+def lacks_noise_by_chance(fit: Fit) -> Tensor:
+    """[batch]: whether a maximum has next to no noise, in a sample so small that normal errors could have led there."""
+    layout, solution = fit._layout, fit._solution
+    if "sigma_v" not in layout.places or fit._first_release:
+        return torch.zeros_like(fit.converged)
+    noiseless = solution.params[:, layout.places["sigma_v"].start] < _SLIGHT_NOISE
+    return noiseless & solution.loglik.isfinite() & (fit._estimates.nobs < _FEW_ROWS * layout.size)
 
 
 def skewness(residuals: Literal["pooled", "within"]) -> Hypothesis:

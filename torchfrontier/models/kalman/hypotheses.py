@@ -12,9 +12,17 @@ from torch import Tensor
 
 from torchfrontier.core import derivatives
 from torchfrontier.core.fit import Fit
-from torchfrontier.core.hypotheses import Hypothesis, Outcomes, hausman, mixed_chi_square, wald
+from torchfrontier.core.hypotheses import (
+    Hypothesis,
+    Outcomes,
+    among_clusters,
+    chi_square,
+    hausman,
+    mixed_chi_square,
+    wald,
+)
 from torchfrontier.core.linalg import cholesky, cross_products, inverse_on, residual_squares
-from torchfrontier.core.records import Estimates, Observations
+from torchfrontier.core.records import FIRST_RELEASE, Estimates, Observations
 from torchfrontier.core.search import TIE
 from torchfrontier.core.status import Status
 from torchfrontier.likelihoods import kalman
@@ -46,7 +54,7 @@ def of(model: Kalman) -> dict[str, Hypothesis]:
 
 def _endogeneity(model: Kalman, fit: Fit) -> Outcomes:
     controls = slice(fit._layout.slopes.stop, fit._layout.slopes.stop + len(model._controlled))
-    return wald(fit.params[:, controls], fit.cov[:, controls, controls])
+    return fit._clustered(wald(fit.params[:, controls], fit.cov[:, controls, controls]))
 
 
 def _no_shocks(model: Kalman, dynamics: Name, fit: Fit) -> Outcomes:
@@ -113,4 +121,12 @@ def _hausman(model: Kalman, observations: Observations, estimates: Estimates) ->
     contrast = coverage.observed((by_css - by_filter) * error[:, None]).sum((2, 3))
     known = estimates.scaling.identifies(cross_products(within), coverage.nobs)
     consistent = torch.where(known[:, None, None], covariance(by_css), torch.nan)
-    return hausman(contrast, consistent, torch.zeros_like(contrast), consistent - covariance(by_css - by_filter))
+    test = hausman(contrast, consistent, torch.zeros_like(contrast), consistent - covariance(by_css - by_filter))
+    if model.cov_type != "cluster" or FIRST_RELEASE in estimates.solution.state:
+        return test
+    # The covariance is the outer product of the very terms that the contrast sums, so the statistic is G − 1 times an
+    # R², and chi-square would never reject. With fewer than two firms a degree of freedom, nothing has power.
+    firms = (coverage.counts > model._dynamics.diffuse).sum(-1).double()
+    explained = (test.statistic * coverage.firms / (coverage.firms - 1) / firms).clamp_max(1 - 1e-12)
+    pvalue = among_clusters(chi_square((firms - 1) * explained / (1 - explained), test.df), firms).pvalue
+    return test._replace(pvalue=torch.where(firms >= 2 * test.df, pvalue, torch.nan))

@@ -10,6 +10,7 @@ from torchfrontier.core import derivatives
 from torchfrontier.core.batching import blockwise
 from torchfrontier.core.coverage import Coverage
 from torchfrontier.core.errors import SpecificationError
+from torchfrontier.core.hypotheses import Hypothesis
 from torchfrontier.core.lbfgs import Outcome
 from torchfrontier.core.model import Requirement
 from torchfrontier.core.options import Between, Seed
@@ -21,6 +22,7 @@ from torchfrontier.core.search import Search
 from torchfrontier.core.terms import Covariates, Regressors, Terms
 from torchfrontier.likelihoods import mixture
 from torchfrontier.likelihoods.composed import RowError
+from torchfrontier.models.composed import hypotheses
 from torchfrontier.models.composed.row_errors import Standing
 from torchfrontier.models.composed.rows import RowDrawEstimator, Rows
 from torchfrontier.models.latent_class.fit import LatentClassFit
@@ -110,6 +112,11 @@ class LatentClass(RowDrawEstimator):
                 coverage.firms >= firms, "There must be more firms than classes. Use membership='observation'."
             ),
         ]
+
+    def _tests(self) -> dict[str, Hypothesis]:
+        """The skewness of pooled residuals says nothing of a mixture, so the ratio stands alone."""
+        ratio = hypotheses.likelihood_ratio("there is no inefficiency", "gain", self._restrictions)
+        return super()._tests() | {"inefficiency": ratio}
 
     def _explain_divergence(self, own: dict[str, float]) -> str:
         for number in range(1, self.classes + 1):
