@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchfrontier.core.batching import Unit, blockwise, map_tensors, members_in, per_member
 from torchfrontier.core.coverage import Coverage
+from torchfrontier.core.differentiable import differentiable
 from torchfrontier.core.errors import DataError, SpecificationError, count
 from torchfrontier.core.fit import Fit
 from torchfrontier.core.inference import covariance, covariance_of_sum
@@ -46,9 +47,10 @@ class Estimator(Model):
         if not isinstance(panel, Panel):
             raise DataError(f"fit takes a Panel, not {type(panel).__name__}. For a DataFrame, use torchfrontier.fit.")
         self._check_columns(panel)
+        chunks = partial(blockwise, self._fit_chunk, size=self._members_in("chunk", panel.x))
         with searching():
-            estimates, effect, efficiency = blockwise(
-                self._fit_chunk, panel.y, panel.x, panel.z, panel.mask, size=self._members_in("chunk", panel.x)
+            estimates, effect, efficiency = differentiable(
+                chunks, panel.y, panel.x, panel.z, panel.mask, most=self._derivatives, name=self.name
             )
         return self._fit_type(self, panel, estimates, effect, efficiency)
 

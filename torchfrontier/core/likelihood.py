@@ -32,6 +32,8 @@ class SearchEstimator(Estimator):
 
     max_iterations: Annotated[int, Between(1, 1_000_000)] = 500
 
+    _derivatives = 2
+
     @abstractmethod
     def _summarise(self, problem: Problem) -> Any:
         """The record that the search works on. Its `nobs` counts the rows in the likelihood."""
@@ -60,8 +62,8 @@ class SearchEstimator(Estimator):
             outcome, interior = self._maximise(search, problem.usable)
         if any(part.requires_grad for part in (problem.data.gram, *problem.designs.values())):
             point = derivatives.implicit(self._objective, outcome.point, summary, interior)
-            # By the envelope theorem the optimum's own movement leaves the maximum unchanged.
-            outcome = outcome._replace(point=point, value=self._objective(outcome.point, summary))
+            value = self._objective(derivatives.envelope(outcome.point, point), summary)
+            outcome = outcome._replace(point=point, value=value)
         return self._solution(outcome, summary)
 
 

@@ -46,6 +46,8 @@ class Model(ABC):
     """What `_scan` takes out of the variables, for messages about collinearity."""
     _fit_type: ClassVar[type[Fit]] = Fit
     _cov_types: ClassVar[tuple[str, ...]] = get_args(CovType)
+    _derivatives: ClassVar[int] = 1
+    """The highest order of derivatives through a fit that is known to be right. Higher ones are refused."""
 
     def __post_init__(self) -> None:
         for option, annotation in option_types(type(self)).items():

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfrontier.core import derivatives
 from torchfrontier.core.batching import blockwise, fitting
 from torchfrontier.likelihoods.integration import crossing, gauss_legendre
 
@@ -46,6 +47,10 @@ class _Axis(NamedTuple):
         exponent = self.shape * log - excess * (self.shape + 1 + 0.5 * self.peak.square() * excess)
         return log, excess, exponent.clamp_min(-100).exp() * (rise + fall)
 
+    def on_nodes(self) -> tuple[Tensor, Tensor, Tensor]:
+        steps = torch.linspace(0, 1, _NODES, dtype=self.peak.dtype, device=self.peak.device)
+        return self.at(torch.lerp(self.first, self.last, steps))
+
     def up_to(self, s: Tensor, rule: tuple[Tensor, Tensor]) -> Tensor:
         nodes, weights = rule
         return (s - self.first) * (self.at(torch.lerp(self.first, s, nodes))[2] @ weights)[:, None]
@@ -55,10 +60,15 @@ def log_integral(z: Tensor, shape: Tensor) -> Tensor:
     """log I(z, P), with exact first and second derivatives.
 
     Those are the means and covariances of w and log w. They are summed with the value and attached as a Taylor
-    series, so that no graph holds the nodes.
+    series, so that no graph holds the nodes. Second derivatives of a fit need the third too, and so keep the nodes.
     """
     value, mean, mean_log, variance, covariance, variance_log = _by_element(_cumulants, z, shape).unbind(-1)
     dz, dp = z - z.detach(), shape - shape.detach()
+    if derivatives.order() > 1:
+        axis = _Axis.of(*(part.detach()[..., None] for part in torch.broadcast_tensors(z, shape)))
+        log, excess, mass = axis.on_nodes()
+        tilt = dz[..., None] * axis.peak * (1 + excess) + dp[..., None] * (axis.peak.log() + log)
+        return value + ((mass * tilt.exp()).sum(-1) / mass.sum(-1)).log()
     return value + dz * (mean + 0.5 * variance * dz + covariance * dp) + dp * (mean_log + 0.5 * variance_log * dp)
 
 
@@ -88,8 +98,7 @@ def quantile(z: Tensor, shape: Tensor, probability: Tensor) -> Tensor:
 
 def _cumulants(z: Tensor, shape: Tensor) -> Tensor:
     axis = _Axis.of(z, shape)
-    steps = torch.linspace(0, 1, _NODES, dtype=z.dtype, device=z.device)
-    log, excess, mass = axis.at(torch.lerp(axis.first, axis.last, steps))
+    log, excess, mass = axis.on_nodes()
     total = mass.sum(-1, keepdim=True)
 
     def mean(values: Tensor) -> Tensor:

@@ -24,6 +24,7 @@ class LeastSquaresEstimator(Estimator):
     trim: Trim = 0.0
 
     _simulates = True
+    _derivatives = 2
 
     @abstractmethod
     def _effects(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor]) -> Tensor:

@@ -5,6 +5,7 @@
 W is block diagonal: a firm is projected on its basis over the periods in which it is observed.
 """
 
+import sys
 from abc import abstractmethod
 from dataclasses import dataclass
 
@@ -22,6 +23,8 @@ from torchfrontier.models.least_squares import LeastSquaresEstimator, orthonorma
 
 @dataclass(frozen=True, kw_only=True)
 class ProjectionEstimator(LeastSquaresEstimator):
+    _derivatives = sys.maxsize  # the estimates have a closed form
+
     @property
     @abstractmethod
     def _functions(self) -> int:

@@ -57,6 +57,7 @@ class _Shifted(OneSidedEstimator):
     """The log-likelihood is that of least squares with normal errors."""
 
     _cov_types = ("hessian", "robust", "cluster", "newey_west")
+    _derivatives = 2
 
     @abstractmethod
     def _shift(self, residual: Tensor, weights: Tensor) -> _Shift:

@@ -19,6 +19,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfrontier.core import derivatives
 from torchfrontier.core.interpolation import chebyshev_nodes, interpolation_weights
 from torchfrontier.core.lbfgs import Bounds
 from torchfrontier.core.linalg import cross_products, matvec
@@ -137,9 +138,9 @@ def weighted(bends: Tensor, summary: Summary) -> tuple[Tensor, Tensor]:
     """gₜ with a mean square of 1, and Σₜ gₜ times each variable [batch, k + 1, firm].
 
     This is an evaluation's one pass over the data. For an exponential path it also sums the weights' first two
-    derivatives, so that a gradient or a Hessian needs no second pass.
+    derivatives, so that a gradient or a Hessian needs no second pass. Second derivatives of a fit need a third.
     """
-    if summary.path.exponential:
+    if summary.path.exponential and derivatives.order() == 1:
         raw = torch.exp(-bends * summary.clock)
         value, slope, curve = firm_sums(raw.detach()[:, None] * summary.taylor, summary).unbind(1)
         change = (bends - bends.detach())[..., None]

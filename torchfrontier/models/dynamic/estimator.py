@@ -208,7 +208,7 @@ class Dynamic(LikelihoodEstimator):
             moving = derivatives.implicit(
                 objective.loglik, point, summary, coordinates.interior(point), objective.hessian
             )
-            return moving, objective.loglik(point, summary)  # the optimum's own movement leaves the maximum unchanged
+            return moving, objective.loglik(derivatives.envelope(point, moving), summary)
 
         if any(part.requires_grad for part in (data.variables, *problem.designs.values())):
             point, value = self._by_rule(attached, found.rung, (outcome.point, data))

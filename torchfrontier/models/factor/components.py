@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfrontier.core import derivatives
 from torchfrontier.core.linalg import diagonal
 
 
@@ -36,5 +37,9 @@ def principal(matrix: Tensor, present: Tensor) -> Components:
     if matrix.requires_grad:
         gaps = values[:, None] - values[..., None]
         turn = torch.where(gaps.abs() > 1e-14 * size[..., None], 1 / gaps, 0.0)
-        vectors = vectors + vectors @ (turn * (vectors.mT @ (matrix - finite) @ vectors))
+        change, mix = vectors.mT @ (matrix - finite) @ vectors, torch.zeros_like(turn)
+        for _ in range(derivatives.order()):  # Rayleigh and Schrödinger's series, an order at a time
+            moved = change + change @ mix
+            mix = turn * (moved - mix * diagonal(moved)[:, None])
+        vectors = (vectors + vectors @ mix) * (1 + mix.square().sum(1, keepdim=True)).rsqrt()
     return Components(values, vectors)

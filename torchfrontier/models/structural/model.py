@@ -1,7 +1,7 @@
 """The system of eq. 5.3 on a batch of panels. Its equations are cost, each share but the last, and Euler's."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Annotated, Literal, NamedTuple
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchfrontier.core.batching import blockwise, detach, fitting, take
 from torchfrontier.core.coverage import Coverage
+from torchfrontier.core.differentiable import differentiable
 from torchfrontier.core.errors import SpecificationError
 from torchfrontier.core.estimator import searching
 from torchfrontier.core.linalg import cross_products, matvec
@@ -68,16 +69,19 @@ class Structural:
     def fit(self, plants: Plants, factors: Tensor | tuple[int, ...] | Rule) -> "StructuralFit":
         """factors: each equation's count, for all members or for each [batch, equation], or the rule that chooses."""
         with searching():
-            grid = None
-            if isinstance(factors, str):
-                grid = self.grid(plants)
-                factors = self.selection(plants).chosen(grid, factors)
-            counts = torch.as_tensor(factors, device=plants.cost.device).expand(len(plants.cost), -1)
-            if counts.shape[1] != self.equations(plants):
-                raise SpecificationError(f"factors needs {self.equations(plants)} counts, one for each equation.")
-            width = max(1, int(counts.max()))
-            estimates = blockwise(self._estimate, plants, counts, width, size=self.members(plants))
+            counts, estimates, grid = differentiable(self._fit, plants, factors, most=1, name="the structural model")
         return StructuralFit(self, plants, counts, estimates, grid)
+
+    def _fit(self, plants: Plants, factors: Tensor | tuple[int, ...] | Rule) -> tuple[Tensor, Estimates, Grid | None]:
+        grid = None
+        if isinstance(factors, str):
+            grid = self.grid(plants)
+            factors = self.selection(plants).chosen(grid, factors)
+        counts = torch.as_tensor(factors, device=plants.cost.device).expand(len(plants.cost), -1)
+        if counts.shape[1] != self.equations(plants):
+            raise SpecificationError(f"factors needs {self.equations(plants)} counts, one for each equation.")
+        width = max(1, int(counts.max()))
+        return counts, blockwise(self._estimate, plants, counts, width, size=self.members(plants)), grid
 
     def equations(self, plants: Plants) -> int:
         return plants.prices.shape[-1] + self.euler
@@ -168,10 +172,9 @@ class StructuralFit:
 
     @cached_property
     def scores(self) -> Scores:
+        blocks = partial(blockwise, self._scores, size=self.model.members(self.plants))
         with searching():
-            return blockwise(
-                self._scores, self.plants, self.counts, self.estimates, size=self.model.members(self.plants)
-            )
+            return differentiable(blocks, self.plants, self.counts, self.estimates, most=1, name="the structural model")
 
     def _scores(self, plants: Plants, counts: Tensor, estimates: Estimates) -> Scores:
         function, beta, model = CostFunction.of(plants), estimates.beta, self.model
