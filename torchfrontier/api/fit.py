@@ -108,16 +108,18 @@ def _check_names(model: Estimator, formula: Formula, groups: list[Group]) -> Non
 
 def _suspect(result: Results) -> bool:
     """Whether a fit deserves a warning. A variance at zero is ordinary, unless the model says that it is not."""
-    if not result.converged:
-        return True
-    return any(parameter.suspect_at_zero for parameter in result._member.at_zero) or bool(result._warning())
+    return not result.converged or _suspect_zero(result) or bool(result._doubts)
+
+
+def _suspect_zero(result: Results) -> bool:
+    return any(parameter.suspect_at_zero for parameter in result._member.at_zero)
 
 
 def _reported(result: Results) -> Results:
     if not result._member.estimated:
         raise DataError(result.message)
-    if result.converged and (doubt := result._warning()):
-        warn(doubt)
+    if result.converged and result._doubts and not _suspect_zero(result):
+        warn(result._doubts)
     elif _suspect(result):
         warn(f"{result.estimator.name} ended with the status '{result.status}'. {result.message}")
     return result

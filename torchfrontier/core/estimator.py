@@ -19,7 +19,7 @@ from torchfrontier.core.model import Model
 from torchfrontier.core.options import formula_options
 from torchfrontier.core.panel import Panel
 from torchfrontier.core.parameters import Layout
-from torchfrontier.core.records import Estimates, Observations, Prediction, Problem
+from torchfrontier.core.records import Estimates, Observations, Prediction, Problem, Solution
 from torchfrontier.core.sample import Scaling, standardised_scan
 from torchfrontier.core.scanning import Scan
 from torchfrontier.core.status import Status
@@ -92,11 +92,18 @@ class Estimator(Model):
 
     def _estimate(self, observations: Observations) -> Estimates:
         problem, screening = self._pose(observations)
-        solution = self._solve(problem)
+        return self._in_data_units(self._solve(problem), problem, screening)
+
+    def _optima(self, observations: Observations) -> list[Estimates]:
+        problem, screening = self._pose(observations)
+        return [self._in_data_units(solution, problem, screening) for solution in self._solutions(problem)]
+
+    def _in_data_units(self, solution: Solution, problem: Problem, screening: Tensor) -> Estimates:
         solution = solution._replace(status=torch.where(problem.usable, solution.status, screening))
-        params = self._layout(observations.x.shape[-1]).in_data_units(solution.params, problem.scaling, cost=self.cost)
+        layout = self._layout(problem.observations.x.shape[-1])
+        params = layout.in_data_units(solution.params, problem.scaling, cost=self.cost)
         params = torch.where((solution.status < Status.SINGULAR)[:, None], params, torch.nan)
-        return Estimates(solution, problem.scaling, params, observations.coverage.nobs)
+        return Estimates(solution, problem.scaling, params, problem.coverage.nobs)
 
     def _pose(self, observations: Observations) -> tuple[Problem, Tensor]:
         """The data in standard units, and the status that they alone decide."""

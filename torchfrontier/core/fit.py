@@ -15,6 +15,7 @@ from torchfrontier.core.coverage import Coverage
 from torchfrontier.core.errors import DataError, SpecificationError
 from torchfrontier.core.hypotheses import Outcomes, Tests, among_clusters
 from torchfrontier.core.linalg import diagonal
+from torchfrontier.core.maxima import Maxima
 from torchfrontier.core.options import checked_level
 from torchfrontier.core.panel import Panel
 from torchfrontier.core.profile import SigmaLimits, SigmaRequest
@@ -58,8 +59,7 @@ class Fit:
         self._estimated = estimated = self.status < Status.SINGULAR
         self.params: Tensor = estimates.reported.to(panel.dtype)
         """[batch, p]: all parameters, in the order of `param_names`."""
-        loglik = solution.loglik - solution.density_rows * estimates.scaling.scale.log()
-        self.loglik: Tensor = torch.where(estimated, loglik, torch.nan).to(panel.dtype)
+        self.loglik: Tensor = torch.where(estimated, estimates.loglik, torch.nan).to(panel.dtype)
         """[batch]. It is +∞ where the model fits the data exactly."""
         self.nobs: Tensor = estimates.nobs.long()
         """[batch]: observed cells."""
@@ -156,6 +156,15 @@ class Fit:
     def tests(self) -> Mapping[str, Outcomes]:
         """The model's tests by name, each with a `statistic`, `df` and `pvalue`: [batch], NaN where there is none."""
         return Tests(self, self.estimator._tests(), self._tested)
+
+    @cached_property
+    def _maxima(self) -> Maxima:
+        """Where each of the model's searches ends when none is cut short."""
+
+        def block(observations: Observations, estimates: Estimates) -> Maxima:
+            return Maxima.of(self.estimator._optima(observations) or [estimates])
+
+        return self._from_data(block)
 
     def _clustered(self, wald: Outcomes) -> Outcomes:
         """A Wald test from `cov`, with the p-value that suits it."""

@@ -13,6 +13,7 @@ from torchfrontier.core.coverage import Coverage
 from torchfrontier.core.estimator import Estimator
 from torchfrontier.core.lbfgs import Outcome
 from torchfrontier.core.linalg import diagonal, matvec
+from torchfrontier.core.maxima import Maximum, most_interior
 from torchfrontier.core.options import Between
 from torchfrontier.core.parameters import Layout
 from torchfrontier.core.profile import Likelihood, SigmaLimits, SigmaRequest, profile_limits
@@ -28,9 +29,12 @@ class SearchEstimator(Estimator):
     coordinates make the search short. A model that replaces `_solve` needs neither that nor `_maximise`.
 
     max_iterations: the most steps that the optimiser tries from each start.
+    maximum: which is reported where the highest is on a boundary or at infinity: that one ("highest"), or the highest
+        in the "interior", if the search finds any there.
     """
 
     max_iterations: Annotated[int, Between(1, 1_000_000)] = 500
+    maximum: Maximum = "highest"
 
     _derivatives = 2
 
@@ -51,6 +55,10 @@ class SearchEstimator(Estimator):
         """The best point from the model's starts, and which of its coordinates are in the interior."""
         raise NotImplementedError
 
+    def _survey(self, search: Search, wanted: Tensor) -> list[tuple[Outcome, Tensor]]:
+        """The same from each of a wider set of starts, which look for lower maxima too."""
+        return []
+
     @abstractmethod
     def _solution(self, outcome: Outcome, summary: Any) -> Solution:
         """The parameters at the best point, usually with a status from `search_status`."""
@@ -59,12 +67,25 @@ class SearchEstimator(Estimator):
         summary = self._summarise(problem)
         with torch.no_grad():
             search = Search(self._objective, self._rounding, detach(summary), self.max_iterations)
-            outcome, interior = self._maximise(search, problem.usable)
+            found = self._maximise(search, problem.usable)
+            if self.maximum == "interior":
+                found = most_interior(
+                    found,
+                    lambda wanted: self._survey(search, wanted & problem.usable),
+                    lambda end: self._solution(end[0], search.data),
+                )
+        outcome, interior = found
         if any(part.requires_grad for part in (problem.data.gram, *problem.designs.values())):
             point = derivatives.implicit(self._objective, outcome.point, summary, interior)
             value = self._objective(derivatives.envelope(outcome.point, point), summary)
             outcome = outcome._replace(point=point, value=value)
         return self._solution(outcome, summary)
+
+    def _solutions(self, problem: Problem) -> list[Solution]:
+        summary = self._summarise(problem)
+        search = Search(self._objective, self._rounding, summary, self.max_iterations)
+        ends = self._maximise(search, problem.usable), *self._survey(search, problem.usable)
+        return [self._solution(outcome, summary) for outcome, _ in ends]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,7 +1,7 @@
 """What a model supplies to the shared steps of a fit."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Annotated, ClassVar, NamedTuple, get_args
 
@@ -107,6 +107,10 @@ class Model(ABC):
     def _solve(self, problem: Problem) -> Solution:
         """The estimates in standard units, attached to the data's graph."""
 
+    def _solutions(self, problem: Problem) -> list[Solution]:
+        """Where each search ends, in a model whose criterion can have several optima. Their number is fixed."""
+        return []
+
     @abstractmethod
     def _predict(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor]) -> Prediction:
         """Effects and efficiency from y − Xβ (less the intercept, if any) and the model's own parameters."""
@@ -149,8 +153,8 @@ class Model(ABC):
         """The cause and the remedy when `_solve` itself gives the status SINGULAR."""
         return "The data do not determine all of the parameters. Try a simpler model."
 
-    def _caution(self, params: Mapping[Hashable, float], errors: Mapping[Hashable, float]) -> str:
-        """What a reader of the summary should know about these converged estimates, if anything."""
+    def _caution(self, params: Mapping[Hashable, float], errors: Callable[[], Mapping[Hashable, float]]) -> str:
+        """What is wrong with these converged estimates, if anything. Their standard errors are computed on demand."""
         return ""
 
     def _tests(self) -> dict[str, Hypothesis]:

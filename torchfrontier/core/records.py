@@ -82,6 +82,10 @@ class Estimates(NamedTuple):
         return self.params.masked_fill(self.solution.at_zero & ~self.params.isnan(), 0.0)
 
     @property
+    def loglik(self) -> Tensor:
+        return self.solution.loglik - self.solution.density_rows * self.scaling.scale.log()
+
+    @property
     def noise(self) -> Tensor | None:
         return None if self.solution.noise is None else self.solution.noise * self.scaling.scale
 

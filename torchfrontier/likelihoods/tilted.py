@@ -67,8 +67,9 @@ def log_integral(z: Tensor, shape: Tensor) -> Tensor:
     if derivatives.order() > 1:
         axis = _Axis.of(*(part.detach()[..., None] for part in torch.broadcast_tensors(z, shape)))
         log, excess, mass = axis.on_nodes()
-        tilt = dz[..., None] * axis.peak * (1 + excess) + dp[..., None] * (axis.peak.log() + log)
-        return value + ((mass * tilt.exp()).sum(-1) / mass.sum(-1)).log()
+        w, log_w = axis.peak * (1 + excess) - mean[..., None], axis.peak.log() + log - mean_log[..., None]
+        tilt = dz[..., None] * w + dp[..., None] * log_w
+        return value + dz * mean + dp * mean_log + ((mass * tilt.exp()).sum(-1) / mass.sum(-1)).log()
     return value + dz * (mean + 0.5 * variance * dz + covariance * dp) + dp * (mean_log + 0.5 * variance_log * dp)
 
 

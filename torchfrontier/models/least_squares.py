@@ -92,7 +92,8 @@ def orthonormal(functions: Iterable[Tensor], pattern: Tensor) -> Tensor:
         function = function * (pattern & (counts > len(done)))
         for earlier in done * 2:
             function = function - earlier * (earlier * function).sum(-1, keepdim=True)
-        done.append(torch.nn.functional.normalize(function, dim=-1, eps=1e-100))
+        squares = function.square().sum(-1, keepdim=True)
+        done.append(function * squares.masked_fill(squares < 1e-200, 1.0).rsqrt())  # a norm has no curvature at zero
     return torch.stack(done, -2)
 
 

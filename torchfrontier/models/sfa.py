@@ -26,7 +26,7 @@ class SFA(RowDrawEstimator):
 
     def _parameters(self) -> tuple[Parameter, ...]:
         noise, *inefficiency = self._row_errors.parameters
-        return noise._replace(at_zero=f"{SIGMA_V.at_zero} {PINNED}"), *inefficiency
+        return noise._replace(at_zero=f"{SIGMA_V.at_zero} {PINNED}", suspect_at_zero=True), *inefficiency
 
     @property
     def _restrictions(self) -> int:
@@ -54,6 +54,11 @@ class SFA(RowDrawEstimator):
         rows, pooled = search.data, Pooled(self._row_errors, self.starts)
         best = pooled.maximise(self._search(rows), usable, rows.nested["gain"])
         return best, pooled.bounds(best.point, rows).interior(best.point)
+
+    def _survey(self, search: Search, wanted: Tensor) -> list[tuple[Outcome, Tensor]]:
+        rows, pooled = search.data, Pooled(self._row_errors, self.starts)
+        ends = pooled.survey(self._search(rows), wanted)
+        return [(end, pooled.bounds(end.point, rows).interior(end.point)) for end in ends]
 
     def _solution(self, outcome: Outcome, summary: Rows) -> Solution:
         point, pooled = outcome.point.detach(), Pooled(self._row_errors)

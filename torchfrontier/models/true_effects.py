@@ -169,6 +169,11 @@ class TRE(RowDrawEstimator):
             best = self._lasting.with_persistent(self._search(rows), usable, best)
         return best, self._lasting.bounds(best.point, rows).interior(best.point)
 
+    def _survey(self, search: Search, wanted: Tensor) -> list[tuple[Outcome, Tensor]]:
+        rows, lasting = search.data, self._lasting
+        ends = lasting.survey(self._search(rows), wanted, persistent=SIGMA_H in self._lasting_parameters)
+        return [(end, lasting.bounds(end.point, rows).interior(end.point)) for end in ends]
+
     def _solution(self, outcome: Outcome, summary: Rows) -> Solution:
         point, lasting = outcome.point.detach(), self._lasting
         at_zero, free, diverged = lasting.standing(point, summary)

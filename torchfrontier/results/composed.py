@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from torchfrontier.models.composed.fit import ComposedFit, Moment, Score
+from torchfrontier.models.composed.hypotheses import lacks_noise_by_chance
 from torchfrontier.models.latent_class.fit import LatentClassFit
 from torchfrontier.models.sfa import SFA
 from torchfrontier.models.shifted import MOLS
@@ -54,6 +55,14 @@ class ComposedResults(Results):
         effects = zip(member.group.design.covariates, mean, efficiency, strict=True)
         rows = [[name, number(on_mean), number(on_score)] for name, on_mean, on_score in effects if on_mean]
         return [Block(["Mean marginal effect", "On inefficiency", "On efficiency"], rows)] if rows else []
+
+    def _notes(self) -> list[str]:
+        if not (self.converged and "inefficiency" in self.tests and self._member.of(lacks_noise_by_chance(self._fit))):
+            return []
+        return [
+            "With so few rows and no noise, the likelihood ratio of no inefficiency is far from chi-square. Its "
+            "p-value is that of the residuals' skewness, where that is the larger."
+        ]
 
     def _warning(self) -> str:
         """Determinants, or the want of a noise, keep `sigma_u` from the zero that would show a wrong side."""

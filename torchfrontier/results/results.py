@@ -1,19 +1,23 @@
 """One panel's estimates as labelled tables."""
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 from scipy import special
 from torch import Tensor
 
 from torchfrontier.core.errors import DataError, SpecificationError, warn
 from torchfrontier.core.estimator import Estimator
+from torchfrontier.core.likelihood import SearchEstimator
 from torchfrontier.core.status import Status
 from torchfrontier.data.technology import Technology
 from torchfrontier.results.bootstrap import BootstrapResults
 from torchfrontier.results.hypotheses import HypothesisTest, MemberTests
 from torchfrontier.results.influence import influence
+from torchfrontier.results.maxima import maxima
 from torchfrontier.results.member import Member
 from torchfrontier.results.restrictions import lr_test, wald_test
 from torchfrontier.results.saving.method import Savable
@@ -22,6 +26,9 @@ from torchfrontier.results.summaries import summarise
 from torchfrontier.results.summary import Block, Summary
 from torchfrontier.results.technology import At, elasticities, regularity, technology_of, technology_tests, tfp_growth
 from torchfrontier.simulation.bootstrap import Method
+
+_IMPLAUSIBLE = 0.05
+"""A median score below this says more about the model than about the firms."""
 
 
 class Results(ScoreViews, Savable):
@@ -59,7 +66,37 @@ class Results(ScoreViews, Savable):
     @cached_property
     def message(self) -> str:
         """What the status means here and what to do about it. Empty for an ordinary optimum."""
-        return f"{self._member.explain(self.status)} {self._warning() if self.converged else ''}".strip()
+        parts = self._member.explain(self.status), self._other_maxima(), self._doubts
+        return " ".join(part for part in parts if part)
+
+    @cached_property
+    def _doubts(self) -> str:
+        """All that is wrong with a fit that converged. `torchfrontier.fit` warns of it."""
+        if not self.converged:
+            return ""
+        member = self._member
+        caution = member.fit.estimator._caution(self.params.to_dict(), lambda: self.std_errors.to_dict())
+        if not caution and np.median(member.by_row(member.fit.efficiency)) < _IMPLAUSIBLE:
+            caution = (
+                "Most scores are near zero. They assume a response in logarithms: check that it is. If it is, the "
+                "data do not place the frontier, and only comparisons among firms mean anything."
+            )
+        return f"{self._warning()} {caution}".strip()
+
+    def _other_maxima(self) -> str:
+        """Where to look, if the highest maximum is on a boundary that decides the scores, or at infinity."""
+        if not isinstance(self.estimator, SearchEstimator):
+            return ""
+        if self.estimator.maximum == "interior":
+            found_none = self.status in (Status.BOUNDARY, Status.NO_FINITE_OPTIMUM)
+            return "The search found no maximum in the interior: see maxima()." if found_none else ""
+        noiseless = any(parameter.name.endswith("sigma_v") for parameter in self._member.at_zero)
+        if self.status == Status.NO_FINITE_OPTIMUM or (noiseless and math.isfinite(self.loglik)):
+            return (
+                "There may be a lower maximum in the interior, which other software would report: maxima() lists "
+                "them, and maximum='interior' takes the highest."
+            )
+        return ""
 
     @property
     def nobs(self) -> int:
@@ -177,6 +214,14 @@ class Results(ScoreViews, Savable):
         self._require_converged("cannot be bootstrapped")
         return BootstrapResults(self._member, draws, method, seed, memory)
 
+    def maxima(self) -> pd.DataFrame:
+        """A row for each distinct optimum that searches from the model's starts reach, the highest first.
+
+        The columns are `loglik`, `status`, whether it is the one `reported`, and the parameters. Searches that run off
+        to infinity share one row. A model with a closed form, or without a likelihood, has its own row alone.
+        """
+        return maxima(self._member)
+
     def influence(
         self, parameter: str | None = None, *, entity: Hashable | None = None, time: Hashable | None = None
     ) -> pd.DataFrame:
@@ -208,7 +253,7 @@ class Results(ScoreViews, Savable):
         return []
 
     def _warning(self) -> str:
-        """What is wrong with a fit that converged, if anything. It joins `message`, and `torchfrontier.fit` warns."""
+        """What is wrong with a fit that converged, if anything. It joins `_doubts`."""
         return ""
 
     def _scored(self, level: float | None) -> Scores:

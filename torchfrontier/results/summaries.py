@@ -91,7 +91,7 @@ def _specification(result: Results) -> list[tuple[str, str]]:
     options = [
         f"{name}={value}"
         for name, value in values.items()
-        if name not in shown_elsewhere and (name in changed_options(estimator) or value not in (None, False))
+        if name not in shown_elsewhere and (name in changed_options(estimator) or value not in (None, False, "highest"))
     ]
     classical = estimator.cov_type == "hessian" and math.isfinite(result._member.dof)
     facts = [
@@ -177,12 +177,6 @@ def _notes(result: Results) -> list[str]:
             "Standard errors could not be computed: the data leave some combination of the parameters undetermined, "
             "or there are too few firms for this cov_type. Try a simpler model, or cov_type='hessian'."
         )
-    if result.converged and (
-        caution := member.fit.estimator._caution(result.params.to_dict(), result.std_errors.to_dict())
-    ):
-        notes.append(caution)
-    elif result.converged and np.median(_scores(result)) < 0.02:
-        notes.append("Most scores are near zero. They assume a response in logarithms: check that it is.")
     return notes + (result._notes() if member.estimated else [])
 
 

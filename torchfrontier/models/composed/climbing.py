@@ -1,5 +1,6 @@
 """Searches from several starts, for likelihoods whose maximum often has a spread at zero."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -25,9 +26,13 @@ class Climber(NamedTuple):
 
     def best(self, starts: Sequence[tuple[Tensor, Tensor]]) -> Outcome:
         """The highest maximum from these points, each with the members that want it."""
+        return self.highest(self.ends(starts, _WITHIN_REACH))
+
+    def ends(self, starts: Sequence[tuple[Tensor, Tensor]], within: float = math.inf) -> list[Outcome]:
+        """Where each search ends. One that trails the leader by more than `within` after the heat is given up."""
         limit = self.search.max_iterations
         heat = self._run(starts, min(limit, _HEAT))
-        reach = self.highest(heat).value - _WITHIN_REACH
+        reach = self.highest(heat).value - within
         going = [~found.converged & (found.value > reach) & self._allowed(found) for found in heat]
         for spent in range(_HEAT, limit, _SPRINT):
             if not torch.stack(going).any():
@@ -38,7 +43,7 @@ class Climber(NamedTuple):
             for index, (before, on, after) in enumerate(zip(heat, going, later, strict=True)):
                 heat[index] = choose(on, after, before)._replace(iterations=before.iterations + after.iterations)
                 going[index] = on & ~after.converged & (after.point != before.point).any(-1)
-        return self.highest(heat)
+        return heat
 
     def or_without(self, found: Outcome, spread: int, negligible: Tensor) -> Outcome:
         """Toward zero the likelihood is too flat for a search to arrive, so a negligible spread is tried at zero."""

@@ -5,7 +5,7 @@ split    the share of hᵢ in its variance, to the power 3/2, which is linear in
 """
 
 import math
-from itertools import islice
+from itertools import cycle, islice
 from typing import NamedTuple
 
 import torch
@@ -117,6 +117,14 @@ class Lasting(NamedTuple):
         for start, split in zip(starts, (0.3, 0.95), strict=True):
             start[:, SPLIT] = split
         return _at_least(self._settled(climber, climber.best([(start, usable) for start in starts])), transient)
+
+    def survey(self, search: Search, usable: Tensor, *, persistent: bool) -> list[Outcome]:
+        rows, climber = search.data, self._climber(search)
+        within = within_firms(rows.sample)[0]
+        points = [self._at(rows, slopes, ratio) for slopes in (within, 0 * within) for ratio in (0.7, 1.5, 5.0)]
+        for point, split in zip(points, cycle((0.3, 0.95))):
+            point[:, SPLIT] = split * persistent
+        return [self._settled(climber, end) for end in climber.ends([(point, usable) for point in points])]
 
     def _settled(self, climber: Climber, best: Outcome) -> Outcome:
         block = self.pooled.split(best.point[:, :SIZE])[1]

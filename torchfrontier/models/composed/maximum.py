@@ -27,6 +27,8 @@ _NEARLY_NORMAL = -5.0
 """The shape at which μ/σ_u is about 3."""
 _FLAT = 1e-4
 """A maximum that beats the normal limit by less than this says nothing of where the frontier is."""
+_APART = 0.05
+"""A search that ends so far below the normal limit has not merely stopped short of it."""
 
 
 class Family(NamedTuple):
@@ -78,12 +80,31 @@ def maximise(search: Search, usable: Tensor, family: Family) -> tuple[Outcome, T
     doubtful = (usable & ~_unstrained(quick, lines, family, best, pooled)).nonzero().squeeze(1)
     if len(doubtful):
         best = put(best, doubtful, _look_further(search.on(doubtful), family, take(lines, doubtful)))
+    return _finished(search, usable, family, best, pooled)
 
+
+def survey(search: Search, wanted: Tensor, family: Family) -> list[tuple[Outcome, Tensor]]:
+    """The same from each start of the family and of those within it."""
+    summary, bounds = search.data, family.bounds(search.data)
+    starts = [start for nested in family.nested() for start in _starts(summary, Lines.of(summary), nested, wanted)]
+    ends = search.run_all([Start(end.point, bounds, wanted) for end in search.run_all(starts)])
+    pooled = no_inefficiency(summary)
+    # A search that is lost below least squares has not found that to be a maximum.
+    ends = [choose(end.value < pooled.value - _APART, highest(ends), end) for end in ends]
+    return [_finished(search, wanted, family, end, pooled, overall=False) for end in ends]
+
+
+def _finished(
+    search: Search, usable: Tensor, family: Family, best: Outcome, pooled: Outcome, *, overall: bool = True
+) -> tuple[Outcome, Tensor]:
+    """overall: whether a maximum gives way to a higher one in the normal limit."""
+    summary = search.data
     stuck = (usable & ~best.converged).nonzero().squeeze(1)
     if len(stuck):
         best = put(best, stuck, _anchored(search.on(stuck), family, take(best, stuck)))
     if family.shaped:
-        best = _or_normal_limit(search, family, best)
+        limit = _or_normal_limit(search, family, best)
+        best = choose(overall | (limit.value < best.value + _APART), limit, best)
     none = (best.point[:, SPREAD] <= coordinates.LEAST_SPREAD) | (best.value <= pooled.value + TIE)
     best = choose(none, pooled._replace(iterations=best.iterations), best)
     free = family.bounds(summary).interior(best.point)

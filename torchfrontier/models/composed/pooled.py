@@ -27,6 +27,10 @@ from torchfrontier.models.composed.rows import Rows
 
 _SMALL = 200
 """With fewer rows the likelihood can have a second maximum at σ_v = 0."""
+_CUT_OFF = 100
+"""With a larger ratio of sd(u) to σ_v, the frontier rests on the highest residuals."""
+_RATIOS = (0.4, 0.7, 1.0, 1.5, 2.2, 3.2, 5.0, 8.0)
+"""Of sd(u) to σ_v, where a survey starts."""
 
 
 class Pooled(NamedTuple):
@@ -91,17 +95,43 @@ class Pooled(NamedTuple):
         if len(doubtful):
             best = put(best, doubtful, self._plain(search.on(doubtful), take(best, doubtful)))
         if self.errors.size > 2:
-            blocks = islice(
-                scattered(self.errors, rows, rows.moment(2).sqrt(), rows.sample.variables[:, -1]), self.starts - 1
-            )
-            starts = [best.point, *(torch.cat([self.split(null.point)[0], block], -1) for block in blocks)]
+            starts = [best.point, *self._scattered(rows, self.split(null.point)[0], self.starts - 1)]
             climber = self._climber(search)
             more = climber.polished(climber.best([(start, usable) for start in starts]))
             # Any sample gains a little from a nearly normal inefficiency that is cut off at its highest residual.
-            cut_off = (self.errors.ratio(self.split(more.point)[1]) > 100) | (more.value < null.value + 0.01)
+            cut_off = (self.errors.ratio(self.split(more.point)[1]) > _CUT_OFF) | (more.value < null.value + 0.01)
             spurious = cut_off & (skewness < 0) & (not self.errors.layout.linear)
             best = choose(spurious, best, more)._replace(iterations=best.iterations + more.iterations)
         return choose(~(best.value > null.value + TIE), null._replace(iterations=best.iterations), best)
+
+    def survey(self, search: Search, usable: Tensor) -> list[Outcome]:
+        """A maximum in the interior can be too shallow to stop a search, so each starts with its ratio held."""
+        rows, climber = search.data, self._climber(search)
+        points = [self.at(rows, ratio) for ratio in _RATIOS]
+        spread = points[0].shape[1] - self.errors.size - 1 + self.errors.spread
+        held = [Start(at, self.bounds(at, rows, plain=True).hold(spread, at[:, spread]), usable) for at in points]
+        points = [outcome.point for outcome in search.run_all(held)] + [self._edge(rows)]
+        if self.errors.size > 2:
+            points += self._scattered(rows, self.split(points[0])[0] * 0, max(self.starts, 8))
+        ends = climber.ends([(point, usable) for point in points])
+        return [self._settled(climber, end, spread) for end in ends]
+
+    def _settled(self, climber: Climber, end: Outcome, spread: int) -> Outcome:
+        """An end that is all but on a boundary is either moved there, or is no maximum."""
+        block, rows = self.split(end.point)[1], climber.search.data
+        ratio, at_zero = self.errors.ratio(block), self.errors.standing(block, rows.least_noise).at_zero.any(-1)
+        end = end._replace(converged=end.converged & (at_zero | (ratio < _CUT_OFF)))
+        return climber.or_without(end, spread, ratio < 0.3)
+
+    def _scattered(self, rows: Rows, frontier: Tensor, count: int) -> list[Tensor]:
+        blocks = scattered(self.errors, rows, rows.moment(2).sqrt(), rows.sample.variables[:, -1])
+        return [torch.cat([frontier, block], -1) for block in islice(blocks, count)]
+
+    def _edge(self, rows: Rows) -> Tensor:
+        """Next to no noise, and a frontier through the highest residual."""
+        edge = self.straightened(self.at(rows, 30.0))
+        edge[:, 0] = rows.sample.coverage.observed(rows.sample.variables[:, -1], -torch.inf).amax((1, 2))
+        return edge
 
     def _climber(self, search: Search, *, plain: bool = False) -> Climber:
         bounds = partial(self.bounds, rows=search.data, plain=plain)
@@ -110,8 +140,7 @@ class Pooled(NamedTuple):
     def _plain(self, search: Search, first: Outcome) -> Outcome:
         """The highest maximum without a shape or determinants."""
         rows: Rows = search.data
-        edge = self.straightened(self.at(rows, 30.0))
-        edge[:, 0] = rows.sample.coverage.observed(rows.sample.variables[:, -1], -torch.inf).amax((1, 2))
+        edge = self._edge(rows)
         sharp = (rows.nobs < _SMALL) | (self.errors.ratio(self.split(first.point)[1]) >= 4)
         starts = [(first.point, ~first.converged), (self.at(rows, 1.5), torch.ones_like(sharp)), (edge, sharp)]
         climber = self._climber(search, plain=True)

@@ -17,6 +17,7 @@ from torchfrontier.core.hypotheses import Hypothesis, Outcomes, chi_square
 from torchfrontier.core.lbfgs import Outcome
 from torchfrontier.core.likelihood import LikelihoodEstimator, search_status
 from torchfrontier.core.linalg import cross_products
+from torchfrontier.core.maxima import most_interior
 from torchfrontier.core.model import Requirement
 from torchfrontier.core.options import Between, Seed
 from torchfrontier.core.parameters import Parameter
@@ -196,11 +197,16 @@ class Dynamic(LikelihoodEstimator):
 
     def _solve(self, problem: Problem) -> Solution:
         data, coordinates = self._summarise(problem), self._coordinates
-        in_levels = (data.scale > _WIDEST_IN_LOGS) & (self.link == "logit")
+        fixed, usable = detach(data), problem.usable & ~self._in_levels(data)
+        options = self._chosen_rule(), self.max_iterations
         with torch.no_grad():
-            found = maximum.maximise(
-                detach(data), coordinates, problem.usable & ~in_levels, self._chosen_rule(), self.max_iterations
-            )
+            found = maximum.maximise(fixed, coordinates, usable, *options)
+            if self.maximum == "interior":
+                found = most_interior(
+                    found,
+                    lambda wanted: maximum.survey(fixed, coordinates, wanted & usable, *options),
+                    lambda end: self._solution(end.outcome, fixed),
+                )
         outcome = found.outcome
 
         def attached(rule: Rule, record: tuple[Tensor, Data]) -> tuple[Tensor, Tensor]:
@@ -215,7 +221,17 @@ class Dynamic(LikelihoodEstimator):
             outcome = outcome._replace(point=point, value=value)
         state = {"rung": found.rung, "error": found.error, "point": found.outcome.point, "scale": data.scale}
         solution = self._solution(outcome, data)
-        return solution._replace(status=solution.status.masked_fill(in_levels, Status.INVALID_DATA), state=state)
+        status = solution.status.masked_fill(self._in_levels(data), Status.INVALID_DATA)
+        return solution._replace(status=status, state=state)
+
+    def _solutions(self, problem: Problem) -> list[Solution]:
+        data = self._summarise(problem)
+        usable = problem.usable & ~self._in_levels(data)
+        ends = maximum.survey(data, self._coordinates, usable, self._chosen_rule(), self.max_iterations)
+        return [self._solution(end.outcome, data) for end in ends]
+
+    def _in_levels(self, data: Data) -> Tensor:
+        return (data.scale > _WIDEST_IN_LOGS) & (self.link == "logit")
 
     def _params(self, point: Tensor, scale: Tensor) -> Tensor:
         """In standard units. The state's spreads have no unit, so they are divided by the one that the core applies."""

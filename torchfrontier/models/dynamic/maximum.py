@@ -16,6 +16,7 @@ from torchfrontier.models.dynamic.objective import Data, Summary
 
 _APPROACH = 3  # steps after which the curvature is estimated afresh
 _LASTING, _FLEETING = (0.75, 0.5, 0.65, 0.98), (0.4, 0.2, 0.9, 0.3)  # second starts: noise, skew, spread and ρ
+_SKEWED = (0.3, 1.0, 0.9, 0.95), (0.7, 1.0, 0.6, 0.6)
 _SMALL = 5000
 """Up to this many cells the likelihood is so far from quadratic that the search's last step is a poor one. A step of
 Newton's follows, which makes the estimates a smooth function of the data to the last digits."""
@@ -30,6 +31,20 @@ class Maximum(NamedTuple):
 def maximise(data: Data, coordinates: Coordinates, usable: Tensor, rule: Rule | None, iterations: int) -> Maximum:
     """By the given rule, or else by the first that is accurate at its own maximum."""
     outcome = _explore(_search(data, coordinates, accuracy.LADDER[0](), iterations), data, usable)
+    return _verified(outcome, data, coordinates, rule, iterations)
+
+
+def survey(data: Data, coordinates: Coordinates, wanted: Tensor, rule: Rule | None, iterations: int) -> list[Maximum]:
+    """The same from each of several starts. The skewed ones look for a frontier close to the data."""
+    search, one = _search(data, coordinates, accuracy.LADDER[0](), iterations), torch.ones_like(data.scale)
+    points = [_by_moments(data, coordinates)] + [
+        coordinates.encode(data.k, noise=noise * one, skew=skew * one, spread=spread * one, rho=rho * one)
+        for noise, skew, spread, rho in (_LASTING, _FLEETING, *_SKEWED)
+    ]
+    return [_verified(_climb(search, point, wanted), data, coordinates, rule, iterations) for point in points]
+
+
+def _verified(outcome: Outcome, data: Data, coordinates: Coordinates, rule: Rule | None, iterations: int) -> Maximum:
     found = Maximum(outcome, torch.zeros_like(outcome.iterations), torch.full_like(data.scale, torch.inf))
     members = found.outcome.value.isfinite().nonzero().squeeze(1)
     if len(members) == 0:

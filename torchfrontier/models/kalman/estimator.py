@@ -177,6 +177,10 @@ class Kalman(LikelihoodEstimator):
         found: tuple[Outcome, Tensor] = self._search.maximise(search, usable)
         return found
 
+    def _survey(self, search: Search, wanted: Tensor) -> list[tuple[Outcome, Tensor]]:
+        ends: list[tuple[Outcome, Tensor]] = self._search.survey(search, wanted)
+        return ends
+
     def _solution(self, outcome: Outcome, summary: Summary) -> Solution:
         at: search.Optimum = self._search.optimum(outcome.point, summary)
         params = torch.cat([at.beta, safe_sqrt(at.variances), *([] if at.rho is None else [at.rho])], -1)
@@ -209,7 +213,14 @@ class Kalman(LikelihoodEstimator):
         return replace(self, method="ml", endogenous=None, instruments=None)
 
     def _estimate(self, observations: Observations) -> Estimates:
-        return two_step.estimate(self, observations) if self._two_step else super()._estimate(observations)
+        if not self._two_step:
+            return super()._estimate(observations)
+        return two_step.estimate(self, observations, lambda data: [self._second_step._estimate(data)])[0]
+
+    def _optima(self, observations: Observations) -> list[Estimates]:
+        if not self._two_step:
+            return super()._optima(observations)
+        return two_step.estimate(self, observations, self._second_step._optima)
 
     def _residual(
         self, observations: Observations, params: Tensor, state: dict[str, Tensor]

@@ -59,7 +59,7 @@ def _endogeneity(model: Kalman, fit: Fit) -> Outcomes:
 
 def _no_shocks(model: Kalman, dynamics: Name, fit: Fit) -> Outcomes:
     """That the states of these dynamics have no shocks, which puts each of their variances on its bound."""
-    plain = replace(model._second_step, dynamics=dynamics)
+    plain = replace(model._second_step, dynamics=dynamics, maximum="highest")
 
     def block(observations: Observations, estimates: Estimates) -> Outcomes:
         if model._controlled:

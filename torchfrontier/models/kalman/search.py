@@ -72,10 +72,29 @@ def maximise(search: Search, usable: Tensor) -> tuple[Outcome, Tensor]:
         outcome = _over_rho(search, usable & summary.full_rank)
     else:
         outcome = search.run(_starts(summary, None, usable[:, None])[0])
-    interior = _bounds(outcome.point, summary).interior(outcome.point)
+    return outcome, _interior(outcome.point, summary)
+
+
+def survey(search: Search, wanted: Tensor) -> list[tuple[Outcome, Tensor]]:
+    """From each value of ρ, or where there is none, from each kind of path."""
+    summary, search = search.data, _prepared(search)
+    if summary.full_rank is not None:
+        grid, wanted = rho_grid(summary), wanted & summary.full_rank
+        points = [held.point for held in search.run_all(_starts(summary, grid, wanted[:, None].expand_as(grid)))]
+    else:
+        shapes = _shapes(summary)
+        gram, log_determinant = whiten(shapes, None, summary)
+        _, scales = concentrated(residual_squares(gram), log_determinant, summary.nobs[:, None], summary.least[:, None])
+        points = [_encoded(variances, None, summary) for variances in (shapes * scales[..., None]).unbind(1)]
+    ends = search.run_all([Start(point, _bounds(point, summary), wanted) for point in points])
+    return [(end, _interior(end.point, summary)) for end in ends]
+
+
+def _interior(point: Tensor, summary: Summary) -> Tensor:
+    interior = _bounds(point, summary).interior(point)
     if summary.dynamics.stationary:
         interior[:, -1] &= interior[:, 1]
-    return outcome, interior
+    return interior
 
 
 def _over_rho(search: Search, usable: Tensor) -> Outcome:
@@ -191,7 +210,7 @@ def _shapes(summary: Summary) -> Tensor:
 def _starts(summary: Summary, rho: Tensor | None, wanted: Tensor) -> list[Start]:
     """At the best multiple of the best shape, with ρ held at each of the values [batch, candidate]."""
 
-    def survey(summary: Summary, rho: Tensor | None) -> Tensor:
+    def best_shape(summary: Summary, rho: Tensor | None) -> Tensor:
         shapes, candidates = _shapes(summary), wanted.shape[1]
         every = None if rho is None else rho.repeat_interleave(shapes.shape[1], 1)[..., None]
         gram, log_determinant = whiten(shapes.repeat(1, candidates, 1), every, summary)
@@ -207,7 +226,7 @@ def _starts(summary: Summary, rho: Tensor | None, wanted: Tensor) -> list[Start]
         return Start(point, bounds, wanted, definite_inverse(information, bounds.interior(point)))
 
     size = members_at_once(summary, _shapes(summary).shape[1] * wanted.shape[1])
-    variances = blockwise(survey, summary, rho, size=size).unbind(1)
+    variances = blockwise(best_shape, summary, rho, size=size).unbind(1)
     return list(map(start, variances, [None] if rho is None else rho.split(1, 1), wanted.unbind(1)))
 
 

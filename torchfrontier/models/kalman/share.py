@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchfrontier.core.lbfgs import Outcome
+from torchfrontier.core.lbfgs import Bounds, Outcome
 from torchfrontier.core.linalg import least_squares, residual_squares
-from torchfrontier.core.search import Search, highest, unit_interval_starts
+from torchfrontier.core.search import Search, Start, highest, unit_interval_starts
 from torchfrontier.models.kalman.search import Optimum
 from torchfrontier.models.kalman.whitening import Summary, members_at_once, of_residual, whiten_one
 from torchfrontier.models.variances import concentrated
@@ -25,6 +25,13 @@ def maximise(search: Search, usable: Tensor) -> tuple[Outcome, Tensor]:
         search = search._replace(objective=_envelope)
     outcome = highest([search.run(start) for start in starts])
     return outcome, starts[0].bounds.interior(outcome.point)
+
+
+def survey(search: Search, wanted: Tensor) -> list[tuple[Outcome, Tensor]]:
+    zero = torch.zeros_like(search.data.nobs)[:, None]
+    bounds, wanted = Bounds(zero, zero + 1), wanted & ~_exact(search.data)
+    ends = search.run_all([Start(zero + position, bounds, wanted) for position in (0.1, 0.3, 0.5, 0.7, 0.9)])
+    return [(end, bounds.interior(end.point)) for end in ends]
 
 
 def optimum(point: Tensor, summary: Summary) -> Optimum:

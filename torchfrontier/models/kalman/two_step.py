@@ -6,6 +6,7 @@ Control function: each endogenous regressor's first-stage residual joins the reg
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -38,7 +39,10 @@ if TYPE_CHECKING:
     from torchfrontier.models.kalman.estimator import Kalman
 
 
-def estimate(model: Kalman, observations: Observations) -> Estimates:
+def estimate(
+    model: Kalman, observations: Observations, second_step: Callable[[Observations], list[Estimates]]
+) -> list[Estimates]:
+    """The first step, joined to each of the second's optima."""
     problem, status = model._pose(observations)
     state = {"size_ratio": size_ratio(model, observations)} if model._controlled and model._intercept else {}
     first, (_, instruments) = first_stage(model, observations, state), roles(model)
@@ -53,22 +57,24 @@ def estimate(model: Kalman, observations: Observations) -> Estimates:
         identified = identified & (first.errors.square().sum(-1) > COLLINEAR * first.endogenous.square().sum(-1)).all(
             -1
         )
-    second = model._second_step._estimate(second_data(model, observations, slopes, state))
 
-    solution, added = second.solution, (slopes.shape[-1], 0)
-    later = solution.status.masked_fill(~identified, Status.SINGULAR)
-    status = torch.where(status == Status.CONVERGED, later, status)
-    params = torch.where((status < Status.SINGULAR)[:, None], torch.cat([slopes, second.params], -1), torch.nan)
-    solution = solution._replace(
-        params=pad(solution.params, added),
-        at_zero=pad(solution.at_zero, added),
-        free=pad(solution.free, added, value=True),
-        loglik=solution.loglik + solution.density_rows * (problem.scaling.scale / second.scaling.scale).log(),
-        n_params=solution.n_params + added[0],
-        status=status,
-        state=state,
-    )
-    return Estimates(solution, problem.scaling, params, second.nobs)
+    def joined(second: Estimates) -> Estimates:
+        solution, added = second.solution, (slopes.shape[-1], 0)
+        later = solution.status.masked_fill(~identified, Status.SINGULAR)
+        both = torch.where(status == Status.CONVERGED, later, status)
+        params = torch.where((both < Status.SINGULAR)[:, None], torch.cat([slopes, second.params], -1), torch.nan)
+        solution = solution._replace(
+            params=pad(solution.params, added),
+            at_zero=pad(solution.at_zero, added),
+            free=pad(solution.free, added, value=True),
+            loglik=solution.loglik + solution.density_rows * (problem.scaling.scale / second.scaling.scale).log(),
+            n_params=solution.n_params + added[0],
+            status=both,
+            state=state,
+        )
+        return Estimates(solution, problem.scaling, params, second.nobs)
+
+    return list(map(joined, second_step(second_data(model, observations, slopes, state))))
 
 
 def second_data(model: Kalman, observations: Observations, slopes: Tensor, state: dict[str, Tensor]) -> Observations:

@@ -211,6 +211,11 @@ class LatentClass(RowDrawEstimator):
         best = classes.maximise(self._search(rows), usable, rows.nested["gain"], self.starts, self.seed)
         return best, classes.bounds(best.point, rows).interior(best.point)
 
+    def _survey(self, search: Search, wanted: Tensor) -> list[tuple[Outcome, Tensor]]:
+        rows, classes = search.data, self._on(search.data)
+        ends = classes.survey(self._search(rows), wanted, self.starts, self.seed)
+        return [(end, classes.bounds(end.point, rows).interior(end.point)) for end in ends]
+
     def _solution(self, outcome: Outcome, summary: Rows) -> Solution:
         point, classes = outcome.point.detach(), self._on(summary)
         parts, interior = classes.unpack(point), classes.bounds(point, summary).interior(point)

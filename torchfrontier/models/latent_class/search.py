@@ -154,6 +154,11 @@ class Classes(NamedTuple):
         best = climber.polished(choose(no_better, null, best)._replace(iterations=best.iterations + null.iterations))
         return best._replace(point=self.ordered(best.point, rows))
 
+    def survey(self, search: Search, usable: Tensor, starts: int, seed: int) -> list[Outcome]:
+        rows = search.data
+        ends = self._climber(search).ends([(point, usable) for point in self._scattered(rows, starts, seed, 1.0)])
+        return [end._replace(point=self.ordered(end.point, rows)) for end in ends]
+
     def _climber(self, search: Search) -> Climber:
         rows = search.data
         return Climber(

@@ -149,6 +149,9 @@ class TimeVarying(SearchEstimator):
     def _maximise(self, climber: Search, usable: Tensor) -> tuple[Outcome, Tensor]:
         return search.maximise(climber, usable)
 
+    def _survey(self, climber: Search, wanted: Tensor) -> list[tuple[Outcome, Tensor]]:
+        return search.survey(climber, wanted)
+
     def _solution(self, outcome: Outcome, summary: Summary) -> Solution:
         blocks, variances = summary.blocks, search.variances_at(outcome.point, summary)
         last, paths = blocks.paths(search.system(variances, summary).posterior(errors=False), summary.to_go)

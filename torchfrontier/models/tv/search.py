@@ -98,8 +98,21 @@ def variances_at(point: Tensor, summary: Summary) -> Tensor:
 
 
 def maximise(search: Search, usable: Tensor) -> tuple[Outcome, Tensor]:
-    """Shared trends can stand in for each other, which makes several maxima. So each has a start in which it leads."""
-    summary = search.data
+    starts = _starts(search.data, usable, usable & (search.data.nobs < _SMALL))
+    outcome = highest(search._replace(differences=True).run_all(starts))
+    return outcome, starts[0].bounds.interior(outcome.point)
+
+
+def survey(search: Search, wanted: Tensor) -> list[tuple[Outcome, Tensor]]:
+    starts = _starts(search.data, wanted, wanted, always=True)
+    return [(end, starts[0].bounds.interior(end.point)) for end in search._replace(differences=True).run_all(starts)]
+
+
+def _starts(summary: Summary, usable: Tensor, thorough: Tensor, *, always: bool = False) -> list[Start]:
+    """Shared trends can stand in for each other, which makes several maxima. So each has a start in which it leads.
+
+    thorough: the members that get more starts. always: whether those are listed even if none does.
+    """
     (unit, toe), own = summary.coordinates, 1 + summary.blocks.firm.orders
     bounds = Bounds(torch.zeros_like(unit), torch.full_like(unit, LARGEST))
     place = torch.arange(unit.shape[-1], device=unit.device)
@@ -117,9 +130,8 @@ def maximise(search: Search, usable: Tensor) -> tuple[Outcome, Tensor]:
         return Start(summary.coordinates.point(put(shapes[0], members, variances[:, 0])), bounds, wanted)
 
     usable = usable & summary.full_rank
-    leaders, small = range(own, len(place)) if len(place) > own + 1 else (), usable & (summary.nobs < _SMALL)
+    leaders, small = range(own, len(place)) if len(place) > own + 1 else (), usable & thorough
     starts = [start(by_firm, shared, usable) for shared in (toe, *((place == one) * toe.sqrt() for one in leaders))]
-    if len(place) > 1 and small.any():
+    if len(place) > 1 and (always or small.any()):
         starts += [start([firm], shared, small) for firm in by_firm for shared in (0 * toe, 1 / toe)]
-    outcome = highest(search._replace(differences=True).run_all(starts))
-    return outcome, bounds.interior(outcome.point)
+    return starts
