@@ -10,16 +10,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.batching import detach
+from torchfrontier.core.batching import choose, detach, put, take
 from torchfrontier.core.coverage import Coverage
 from torchfrontier.core.lbfgs import Outcome
 from torchfrontier.core.linalg import cholesky, diagonal, identity_like, inverse_factor
+from torchfrontier.core.maxima import SAME
+from torchfrontier.core.random import Random
 from torchfrontier.models.factor.chart import Chart, Factors, maximise
 from torchfrontier.models.factor.components import in_use, principal
 from torchfrontier.models.factor.regression import period_means, polynomials, present_periods
 
 _WARM_UP = 10
 """Steps of the EM algorithm before the optimiser takes over."""
+_LINKED = 0.5
+"""The share of all firms that every two periods must have in common for one start to do."""
+_GUESSES, _RACE, _WAVES = 8, 25, 5
 
 
 class Residuals(NamedTuple):
@@ -37,18 +42,70 @@ def completed(residuals: Residuals, dimension: Tensor, wanted: Tensor, max_itera
     """The expected moments under so many factors, and how the search for that model ended."""
     coverage, fixed = residuals.coverage, detach(residuals)
     with torch.no_grad():
-        model = first_guess(fixed)
-        for _ in range(_WARM_UP):
-            model, _ = em_step(model, fixed, dimension)
-        chart = Chart.at(model, dimension, coverage)
-        start = chart.start(1, wanted)
-        start.bounds.lower[:, -1] = (residuals.resolution / model.noise).log().clamp_max(0)
-        outcome = maximise(_loglik, (chart, fixed), start, chart.nobs, max_iterations)
-        model = _moved(outcome.point, chart)[0]
+        model, outcome = _climb(_warmed(first_guess(fixed), fixed, dimension), fixed, dimension, wanted, max_iterations)
+        if len(members := (wanted & loosely_linked(coverage)).nonzero().squeeze(1)):
+            rival = _from_other_guesses(*take((fixed, dimension), members), model.functions.shape[-1], max_iterations)
+            higher = rival[1].value > outcome.value[members] + SAME
+            model, outcome = put((model, outcome), members, choose(higher, rival, take((model, outcome), members)))
     if residuals.values.requires_grad:
         chart = Chart.at(model, dimension, coverage)
         model = _moved(chart.attached(_loglik, 1, (chart, residuals)), chart)[0]
     return expected(model, residuals), outcome
+
+
+def loosely_linked(coverage: Coverage) -> Tensor:
+    """[batch]: whether some two periods have few firms in common, as under entry and exit.
+
+    A factor's sign in early periods is then only weakly tied to its sign in late ones, which makes several maxima.
+    """
+    seen, present = coverage.pattern.double(), present_periods(coverage)
+    shared = (seen.mT @ seen).masked_fill(~(present[:, None] & present[..., None]), torch.inf).amin((1, 2))
+    return shared < _LINKED * (coverage.pattern.any(-1)).sum(-1)
+
+
+def _warmed(model: Factors, residuals: Residuals, dimension: Tensor) -> Factors:
+    for _ in range(_WARM_UP):
+        model, _ = em_step(model, residuals, dimension)
+    return model
+
+
+def _climb(
+    model: Factors, residuals: Residuals, dimension: Tensor, wanted: Tensor, iterations: int
+) -> tuple[Factors, Outcome]:
+    """The nearest maximum. The outcome's point is not kept, and its value is the log-likelihood."""
+    chart = Chart.at(model, dimension, residuals.coverage)
+    start = chart.start(1, wanted)
+    start.bounds.lower[:, -1] = (residuals.resolution / model.noise).log().clamp_max(0)
+    outcome = maximise(_loglik, (chart, residuals), start, chart.nobs, iterations)
+    value = _loglik(outcome.point, (chart, residuals))
+    return _moved(outcome.point, chart)[0], outcome._replace(point=outcome.point[:, :0], value=value)
+
+
+def _from_other_guesses(
+    residuals: Residuals, dimension: Tensor, width: int, iterations: int
+) -> tuple[Factors, Outcome]:
+    """Several guesses race side by side on the batch axis, and the leader goes on. Its factors have this width."""
+    batch = len(dimension)
+    jobs = torch.arange(_GUESSES * batch, device=dimension.device)
+    copies, dimensions = take((residuals, dimension), jobs % batch)
+    models = _warmed(smooth_guess(copies, dimensions, jobs // batch), copies, dimensions)
+    models, raced = _climb(models, copies, dimensions, jobs >= 0, min(_RACE, iterations))
+    leaders = raced.value.nan_to_num(-torch.inf).view(-1, batch).argmax(0) * batch + jobs[:batch]
+    model, outcome = _climb(take(models, leaders), residuals, dimension, leaders >= 0, iterations)
+    functions = torch.nn.functional.pad(model.functions, (0, width - model.functions.shape[-1]))
+    return model._replace(functions=functions), outcome
+
+
+def smooth_guess(residuals: Residuals, dimension: Tensor, number: Tensor) -> Factors:
+    """Random sums of slow cosines as factors. Which they are depends on the guess's number [batch] alone."""
+    model, coverage, width = first_guess(residuals), residuals.coverage, int(dimension.max())
+    draws = [Random("factors", each).normal(width, _WAVES) for each in range(int(number.max()) + 1)]
+    frequencies = torch.arange(_WAVES, device=number.device)
+    waves = torch.cos(torch.pi * frequencies * ((coverage.time.mT - 0.5) / coverage.periods[:, None, None]))
+    functions = waves @ (torch.stack(draws).to(waves)[number] * (1 + frequencies) ** -0.5).mT
+    size = model.functions.amax(1, keepdim=True) * dimension[:, None, None] ** -0.5
+    used = present_periods(coverage)[..., None] & in_use(dimension, width)[:, None]
+    return model._replace(functions=functions * size * used)
 
 
 def first_guess(residuals: Residuals) -> Factors:
