@@ -1,6 +1,8 @@
 """The structural model of dynamic efficiency: `fit_structural`, and `simulate_plants` for data that obey it."""
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from itertools import groupby
 from typing import Annotated, Any, overload
 
@@ -12,7 +14,7 @@ from torchfrontier.core.errors import DataError, SpecificationError, count, unkn
 from torchfrontier.core.options import Between, Seed, checked, option_types
 from torchfrontier.core.panel import usable_device
 from torchfrontier.core.random import Random
-from torchfrontier.data.plants import Grids, Roles
+from torchfrontier.data.plants import Grids, Roles, prices_follow_time
 from torchfrontier.data.quantities import Columns
 from torchfrontier.data.rows import Table
 from torchfrontier.models.als.selection import Count, Rule
@@ -65,8 +67,8 @@ def fit_structural(  # type: ignore[misc]
     The other options, with their defaults:
 
     euler=True: whether the Euler equation is fitted. Without it, ψ is computed as in §4.3.1.
-    time_effects="absorbed": the cost function's δₜ is part of its factors, as in the dissertation, so the estimates
-        depend on the unit of cost. With "dummies" δₜ is free, and they do not.
+    time_effects="dummies": the cost function's δₜ is free. With "absorbed" it is part of the factors, as in the
+        dissertation, and the estimates then depend on the unit of money and are biased by technical change.
     instrument_periods="current": or "mean" or "all", as in `als`, for the cost and share equations.
     max_factors=1, significance=0.05, penalty=0.5: the grid's extent, the size of its tests, and α in eq. 4.20.
     cov_type="cluster": errors with Windmeijer's correction, or without it ("hessian").
@@ -90,6 +92,14 @@ def fit_structural(  # type: ignore[misc]
     table, groups, lost = roles.groups(Table.of(data, entity, time, by), complete_only=complete_only)
 
     keys, grids, results = table.keys_only(), [roles.grids(table, group) for group in groups], {}
+
+    if "time_effects" not in options and any(map(prices_follow_time, grids)):
+        model = replace(model, time_effects="absorbed")
+        warn(
+            "A relative price is the same for all firms in each period, so free period effects would absorb it, and "
+            "time_effects='absorbed' is used. The estimates then depend on the unit of money, and technical change "
+            "biases them. Pass that option to accept this, or use prices that differ among firms."
+        )
 
     def shape(place: int) -> list[tuple[int, ...]]:
         return [groups[place].shape, *(values.shape for values in grids[place].instruments.values())]
@@ -131,16 +141,33 @@ def _plants(grids: list[Grids], rates: tuple[float, float], device: torch.device
 
 
 def simulate_plants(
-    *, n_firms: int = 250, n_periods: int = 7, n_inputs: int = 2, replications: int = 1, seed: int = 0
+    *,
+    n_firms: int = 250,
+    n_periods: int = 7,
+    n_inputs: int = 2,
+    replications: int = 1,
+    seed: int = 0,
+    measurement_error: float = 0.0,
+    technical_change: float = 0.0,
+    unit: float = 1.0,
 ) -> pd.DataFrame:
     """Plants that obey the structural model at the dissertation's estimates, with interest 0.05 and depreciation 0.08.
 
     The columns are `replication`, `plant`, `year`, `cost`, `price_1`, …, `share_1`, …, `output`, `capital` and
     `investment`, and the true effects: `true_effect`, `true_effect:share_1`, … and `true_dynamic_inefficiency`.
+
+    measurement_error: the standard deviation of an error in the log of recorded cost, which plants do not see.
+    technical_change: the fall in log cost each year. It is part of `true_effect`.
+    unit: what cost, capital and investment are multiplied by, as when money is counted in thousands, not millions.
     """
     n_firms, n_periods = checked("n_firms", n_firms, _Size), checked("n_periods", n_periods, _Size)
     replications, seed = checked("replications", replications, _Size), checked("seed", seed, Seed)
-    design = PlantDesign(inputs=checked("n_inputs", n_inputs, Annotated[int, Between(2, 4)]))
+    design = PlantDesign(
+        inputs=checked("n_inputs", n_inputs, Annotated[int, Between(2, 4)]),
+        measurement_error=checked("measurement_error", measurement_error, Annotated[float, Between(0, 1)]),
+        technical_change=checked("technical_change", technical_change, Annotated[float, Between(-0.1, 0.1)]),
+    )
+    unit = checked("unit", unit, Annotated[float, Between(1e-12, 1e12)])
 
     def run(number: int, length: int) -> tuple[Any, ...]:
         drawn: Simulated = design.draw(Random(seed, "plants", number), length, n_firms, n_periods)
@@ -153,11 +180,13 @@ def simulate_plants(
         return {f"{name}_{place + 1}": column for place, column in enumerate(values.unbind(-1))}
 
     columns = {
-        "cost": plants.cost,
+        "cost": plants.cost * unit,
         **numbered("price", plants.prices),
         **numbered("share", torch.cat([plants.shares, 1 - plants.shares.sum(-1, keepdim=True)], -1)),
-        **{name: getattr(plants, name) for name in ("output", "capital", "investment")},
-        "true_effect": effect,
+        "output": plants.output,
+        "capital": plants.capital * unit,
+        "investment": plants.investment * unit,
+        "true_effect": effect + math.log(unit),
         **numbered("true_effect:share", share_effect),
         "true_dynamic_inefficiency": dynamic,
     }

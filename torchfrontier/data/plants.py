@@ -29,6 +29,13 @@ class Grids(NamedTuple):
     instruments: dict[str, np.ndarray]
 
 
+def prices_follow_time(grids: Grids) -> bool:
+    """Whether some price, relative to the numeraire's, changes over time and is the same for all firms."""
+    prices = grids.values[1]
+    relative = np.log(prices[..., :-1] / prices[..., -1:])
+    return bool(((np.ptp(relative, 0).max(0) < 1e-9) & (np.ptp(relative, (0, 1)) > 1e-9)).any())
+
+
 @dataclass(frozen=True)
 class Roles:
     """What each column is."""

@@ -13,6 +13,7 @@ from scipy import special
 from torch import Tensor
 
 from torchfrontier.core.errors import warn
+from torchfrontier.core.hypotheses import if_rejectable
 from torchfrontier.core.options import Between, checked_level
 from torchfrontier.core.status import Status
 from torchfrontier.data.groups import Group
@@ -26,7 +27,7 @@ from torchfrontier.results.als import GRID_COLUMNS
 from torchfrontier.results.hypotheses import HypothesisTest
 from torchfrontier.results.saving.method import Savable
 from torchfrontier.results.scores import Scores, ScoreViews
-from torchfrontier.results.structural_summary import explain, summarise
+from torchfrontier.results.structural_summary import explain, summarise, unit_mismatch
 from torchfrontier.results.summary import Summary
 
 if TYPE_CHECKING:
@@ -68,7 +69,7 @@ class StructuralResults(ScoreViews, Savable):
     @cached_property
     def message(self) -> str:
         """What is wrong with the fit and what to do about it. Empty for an ordinary optimum."""
-        return explain(self)
+        return f"{explain(self)} {unit_mismatch(self)}".strip()
 
     @property
     def nobs(self) -> int:
@@ -103,7 +104,9 @@ class StructuralResults(ScoreViews, Savable):
     @property
     def tests(self) -> Mapping[str, HypothesisTest]:
         """The test "sargan", if the fit converged and has more moments than parameters."""
-        statistic, df, pvalue = (float(self._of(part)) for part in self._fit.estimates.optimum.sargan)
+        optimum = self._fit.estimates.optimum
+        outcomes = optimum.sargan if self._fit.model.first_release else if_rejectable(optimum.sargan, optimum.firms)
+        statistic, df, pvalue = (float(self._of(part)) for part in outcomes)
         test = HypothesisTest(statistic, int(df), pvalue, "the moment conditions hold with these factors")
         return {"sargan": test} if self.converged and not isnan(pvalue) else {}
 

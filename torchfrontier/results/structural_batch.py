@@ -1,6 +1,7 @@
 """Several fits of the structural model: of groups, or at several interest rates."""
 
 from collections.abc import Callable, Hashable, Iterable
+from dataclasses import asdict
 
 import pandas as pd
 
@@ -8,6 +9,7 @@ from torchfrontier.core.batching import take
 from torchfrontier.core.errors import DataError, SpecificationError, count, warn
 from torchfrontier.core.options import checked
 from torchfrontier.data.rows import show
+from torchfrontier.models.structural.model import Structural
 from torchfrontier.results.mapping import ResultsByLabel
 from torchfrontier.results.structural import Rate, StructuralResults
 
@@ -78,6 +80,7 @@ def at_rates(result: StructuralResults, interest: Iterable[float]) -> Structural
     rates = list(dict.fromkeys(checked("interest", rate, Rate) for rate in given))
     fit, source = result._fit, result._source
     copies = take(fit.plants, fit.counts.new_full((len(rates),), result._index))
-    refit = fit.model.fit(copies._replace(interest=copies.interest.new_tensor(rates)), source.factors)
+    model = Structural(**asdict(fit.model))  # a fit that an earlier release saved is not repeated by its methods
+    refit = model.fit(copies._replace(interest=copies.interest.new_tensor(rates)), source.factors)
     results = {rate: StructuralResults(refit, index, source) for index, rate in enumerate(rates)}
     return StructuralBatch._reported("interest", results)

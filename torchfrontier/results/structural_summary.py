@@ -26,6 +26,8 @@ _HEADINGS = {
     "rental_price": "Rental price",
     "adjustment_cost": "Adj. cost",
 }
+_MISMATCH = 5.0
+"""Investment that is off by more than this factor is more than a matter of deflators or of dating."""
 
 
 def explain(result: StructuralResults) -> str:
@@ -73,6 +75,22 @@ def explain(result: StructuralResults) -> str:
     return (
         "The moments do not determine the parameters, as when prices are the same for all firms and the periods have "
         "their own intercepts. Ask for fewer factors, add instruments, or use time_effects='absorbed'."
+    )
+
+
+def unit_mismatch(result: StructuralResults) -> str:
+    """Capital grows by investment less depreciation, so the two can be checked against each other."""
+    plants = result._fit.plants
+    capital, investment, depreciation = map(result._of, (plants.capital, plants.investment, plants.depreciation))
+    implied = np.abs(capital[:, 1:] - (1 - depreciation) * capital[:, :-1]).sum()
+    given = np.abs(investment[:, 1:]).sum()
+    if not (implied and given) or 1 / _MISMATCH < given / implied < _MISMATCH:
+        return ""
+    roles = result._source.roles
+    return (
+        f"{roles.investment} is {given / implied:.3g} times what the changes in {roles.capital} and the rate of "
+        "depreciation imply, so the two are probably in different units, and the Euler equation, the rental price and "
+        "psi are then wrong. Put both in the unit of variable cost over the last price."
     )
 
 
@@ -129,11 +147,7 @@ def _notes(result: StructuralResults) -> list[str]:
     if not notes and any(test.pvalue < model.significance for test in result.tests.values()):
         notes.append("The Sargan test rejects the model. Compare other numbers of factors with factor_grid().")
     if result._source.group.firms < _FIRMS_A_MOMENT * result._of(optimum.moments):
-        pull = ", and the Euler equation pulls the effects of capital and investment towards zero: compare euler=False"
-        notes.append(
-            f"There are fewer than {_FIRMS_A_MOMENT} firms a moment. The Sargan test then rejects too seldom"
-            f"{pull * model.euler}."
-        )
+        notes.append(f"There are fewer than {_FIRMS_A_MOMENT} firms a moment. The Sargan test then rejects too seldom.")
     if weak := [name for name, f in zip(result._equations, result._of(optimum.strength), strict=True) if f < WEAK]:
         notes.append(f"The instruments say little about the factors in {', '.join(weak)}, whose scores are unreliable.")
     if saving := int((cells["adjustment_cost"] < 1).sum()):

@@ -64,11 +64,15 @@ class PlantDesign:
 
     inputs: the variable inputs. Each but the numeraire has the coefficients of labour.
     noise, share_noise: the standard deviations of v and η.
+    measurement_error: that of an error in the log of recorded cost. Unlike v, it moves no plant's plans.
+    technical_change: the fall in log cost each year.
     """
 
     inputs: int = 2
     noise: float = 0.015
     share_noise: float = 0.005
+    measurement_error: float = 0.0
+    technical_change: float = 0.0
 
     def __call__(self, random: Random, batch: int, n_firms: int, n_periods: int, /) -> Draw:
         plants, logs, beta, _, effect, *_ = self.draw(random, batch, n_firms, n_periods)
@@ -91,6 +95,8 @@ class PlantDesign:
 
         # Plants with much capital for their size are wasteful, and those with high wages use too little labour.
         effect = cost_factor[:, None, None] * (0.41 + 0.4 * intensity - 0.1 * size + within(0.25))
+        time = torch.arange(n_periods, dtype=w.dtype, device=w.device)[:, None, None]
+        effect = effect - self.technical_change * time
         share_effect = share_factor[:, None, None] * (0.116 - 0.02 * wages + within(0.03, self.inputs - 1, 1))
         squares = prices.square().sum(0)
         quadratic = _WW * squares + _BETWEEN_PRICES * (w.square() - squares) / 2 + _WY * w * y + _YY * y.square()
@@ -110,7 +116,8 @@ class PlantDesign:
         k = capital.log() - centre
         shares = share_effect + 2 * _WW * prices + _BETWEEN_PRICES * (w - prices) + _WY * y + _WK * k
         shares = shares + self.share_noise * random.normal(*shares.shape)
-        numeraire = (0.05 * torch.arange(n_periods, dtype=w.dtype, device=w.device)[:, None, None] + within(0.1)).exp()
+        numeraire = (0.05 * time + within(0.1)).exp()
+        cost = cost * (self.measurement_error * (random.normal(*cost.shape) - self.measurement_error / 2)).exp()
         levels = torch.cat([prices.exp() * numeraire, numeraire[None]])
         rates = (w.new_full((batch,), rate) for rate in (INTEREST, DEPRECIATION))
         columns = map(_laid_out, (cost * numeraire, levels, shares, y.exp(), capital, investment))

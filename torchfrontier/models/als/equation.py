@@ -12,8 +12,10 @@ import torch
 from torch import Tensor
 
 from torchfrontier.core.coverage import Coverage
+from torchfrontier.core.linalg import cross_products
 from torchfrontier.core.sample import combination
 from torchfrontier.core.weighting import Root
+from torchfrontier.models.factor.components import principal
 
 TimeEffects = Literal["dummies", "absorbed"]
 InstrumentPeriods = Literal["current", "mean", "all"]
@@ -87,6 +89,25 @@ class Equation(NamedTuple):
         anchored = (self.variables @ self.rows.anchors.mT[:, None]).movedim(1, -1)
         later = (self.instruments.flatten(1, 2) @ anchored.flatten(2)).view(*self.kept.shape, *anchored.shape[2:])
         return torch.cat([now[..., None, :], later], -2)
+
+    def squares(self) -> Tensor:
+        """Mean cross products of the variables, less their values in the last period: [batch, k + 1, k + 1]."""
+        rows = self.rows
+        differences = self.variables - self.variables @ (rows.differences @ rows.anchors).mT[:, None]
+        return cross_products(differences * rows.used[:, None]) / rows.used.sum((1, 2)).clamp_min(1)[:, None, None]
+
+    def principal_theta(self, beta: Tensor) -> Tensor:
+        """The Θ₁ of the residuals' principal components, [batch, time, width]."""
+        rows, taking_part = self.rows, self.rows.used.any(-1, keepdim=True)
+        observed = (rows.used | (rows.anchors.sum(1, keepdim=True) > 0)) & taking_part
+        residual = self.residual(beta) * observed
+        means = residual.sum(1, keepdim=True) / observed.sum(1, keepdim=True).clamp_min(1)
+        residual = residual - means * self.dummies[:, None, None] * observed
+        exists = rows.anchors.sum(-1)
+        vectors = principal(residual.mT @ residual, observed.any(1)).vectors
+        vectors = torch.nn.functional.pad(vectors, (0, exists.shape[1]))[..., : exists.shape[1]] * exists[:, None]
+        inverse: Tensor = torch.linalg.inv_ex(rows.anchors @ vectors + torch.diag_embed(1 - exists)).inverse
+        return (vectors @ inverse).nan_to_num(0.0, 0.0, 0.0) * rows.free
 
     def residual(self, beta: Tensor) -> Tensor:
         """u, [batch, firm, time]."""

@@ -1,7 +1,4 @@
-"""Two-step GMM on one or more equations that share their slopes, each with its own factors.
-
-A point is β followed by each equation's Θ₁. The moments are linear in either given the other.
-"""
+"""Two-step GMM on one or more equations that share their slopes, each with its own factors."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,16 +12,25 @@ from torchfrontier.core import derivatives
 from torchfrontier.core.batching import choose, detach
 from torchfrontier.core.gmm import Conditions, Starts
 from torchfrontier.core.hypotheses import Outcomes, chi_square
-from torchfrontier.core.linalg import cross_products, diagonal, inverse_on, least_squares, matvec
-from torchfrontier.core.sample import combination
+from torchfrontier.core.linalg import cross_products, inverse_on, least_squares
+from torchfrontier.core.random import Random
 from torchfrontier.core.status import Status
 from torchfrontier.core.weighting import Root, Weighting
 from torchfrontier.models.als.equation import Equation
+from torchfrontier.models.als.moments import (
+    Data,
+    Products,
+    is_relative,
+    scaled_jacobian,
+    scaled_moments,
+    split,
+    transformed,
+    units,
+)
+from torchfrontier.models.als.race import alternated, raced
 
-_ALTERNATIONS = 3
-"""Between slopes and factors, before the optimiser takes over."""
-
-Products = tuple[Tensor, ...]
+_SCATTERED = 10
+"""Starts with random factors."""
 
 
 class Optimum(NamedTuple):
@@ -55,11 +61,14 @@ class System:
     """resolution: [batch], the smallest spread of residuals that can be told from zero.
     white_noise: whether the second step takes the errors of a single equation to be so. Otherwise they may have any
         covariance within a firm, which takes more firms than moments.
+    relative: the equation, if any, whose moments are divided by the standard deviation of its own residuals.
+        That is for one which some parameters fit exactly in any data, and which would draw the estimates to those.
     """
 
     equations: Sequence[Equation]
     resolution: Tensor
     white_noise: bool = False
+    relative: int | None = None
 
     def solve(self, usable: Tensor, max_iterations: int) -> Optimum:
         count = torch.stack([equation.kept.sum((1, 2)) for equation in self.equations]).sum(0)
@@ -71,11 +80,12 @@ class System:
             refused = Optimum.refused(torch.zeros_like(self._free, dtype=torch.float64), equations=len(self.equations))
             return refused._replace(df=count - self._free.sum(-1), moments=count, weighed=count, firms=firms)
 
-        def starts(_: Weighting, earlier: Tensor | None) -> Starts:
-            return [(point, wanted) for point in (self._starts() if earlier is None else [earlier])]
+        def starts(weighting: Weighting, earlier: Tensor | None) -> Starts:
+            best, other = self._race(weighting, [] if earlier is None else [earlier])
+            return [(best, wanted), (other, wanted & (other != best).any(-1))]
 
-        conditions = Conditions(moments, jacobian, max_iterations)
-        first, second = conditions.two_step(self._products, self._initial, self._efficient, starts, self._free)
+        conditions = Conditions(scaled_moments, scaled_jacobian, max_iterations)
+        first, second = conditions.two_step(self._data, self._initial, self._efficient, starts, self._free)
         exact = self._exact(first.params.detach()).all(-1)
         status = second.status.masked_fill(exact & (second.status != Status.SINGULAR), Status.BOUNDARY)
         status = status.masked_fill(~wanted, Status.SINGULAR)
@@ -103,7 +113,7 @@ class System:
         weighting = self._efficient(first)
         cov, influence = self._linearised(params, weighting)
         if clustered and not self.white_noise:
-            weights = weighting.solve(moments(params, self._products)[..., None])
+            weights = weighting.solve(scaled_moments(params, self._data)[..., None])
 
             def shift(point: Tensor) -> Tensor:
                 terms = self._contributions(point)
@@ -116,11 +126,17 @@ class System:
 
     def split(self, params: Tensor) -> tuple[Tensor, list[Tensor]]:
         """β, and each equation's Θ₁."""
-        return _split(params, self._products)
+        return split(params, self._products)
 
     @cached_property
     def _products(self) -> Products:
         return tuple(equation.products() for equation in self.equations)
+
+    @cached_property
+    def _data(self) -> Data:
+        if self.relative is None:
+            return Data(self._products, None, None, self.resolution)
+        return Data(self._products, self.relative, self.equations[self.relative].squares(), self.resolution)
 
     @cached_property
     def _free(self) -> Tensor:
@@ -131,16 +147,22 @@ class System:
     def _differenced(self) -> Tensor:
         """The point with constant effects, and the slopes that the first equation then gives by 2SLS."""
         thetas = [equation.rows.differences for equation in self.equations]
-        columns = _transformed(self._products[0], thetas[0])
+        columns = transformed(self._products[0], thetas[0])
         return torch.cat([least_squares(columns.mT @ columns)[0], *(theta.flatten(1) for theta in thetas)], 1)
 
     @cached_property
     def _initial(self) -> Weighting:
         """That of 2SLS, with each equation in units of its own residuals."""
-        spreads = torch.maximum(self._variances(self._differenced), self.resolution[:, None].square()).sqrt()
-        kept = [equation.kept.flatten(1) for equation in self.equations]
-        weights = [flags / spread[:, None] for flags, spread in zip(kept, spreads.unbind(-1), strict=True)]
-        return Weighting(Root(torch.diag_embed(torch.cat(weights, 1)), torch.cat(kept, 1)))
+        weights = self._inverse_sigmas / units(self._differenced, self._data)
+        kept = torch.cat([equation.kept.flatten(1) for equation in self.equations], 1)
+        return Weighting(Root(torch.diag_embed(weights * kept), kept))
+
+    @cached_property
+    def _inverse_sigmas(self) -> Tensor:
+        """[batch, moment]: of each equation's residuals under constant effects."""
+        sigmas = torch.maximum(self._variances(self._differenced), self.resolution[:, None].square()).sqrt()
+        pairs = zip(self.equations, sigmas.unbind(-1), strict=True)
+        return torch.cat([equation.kept.flatten(1) / sigma[:, None] for equation, sigma in pairs], 1)
 
     def _efficient(self, params: Tensor) -> Weighting:
         if self.white_noise:
@@ -155,7 +177,8 @@ class System:
 
     def _contributions(self, params: Tensor) -> Tensor:
         beta, thetas = self.split(params)
-        return torch.cat([one.contributions(beta, theta) for one, theta in zip(self.equations, thetas, strict=True)], 1)
+        parts = [one.contributions(beta, theta) for one, theta in zip(self.equations, thetas, strict=True)]
+        return torch.cat(parts, 1) * units(params, self._data)[..., None]
 
     def _variances(self, params: Tensor) -> Tensor:
         """Of H′u, [batch, equation]."""
@@ -172,64 +195,43 @@ class System:
 
     def _linearised(self, params: Tensor, weighting: Weighting) -> tuple[Tensor, Tensor]:
         """(G′Λ⁻¹G)⁻¹, and the same times G′Λ⁻¹."""
-        slope = jacobian(params, self._products)
+        slope = scaled_jacobian(params, self._data)
         weights = weighting.solve(slope)
         inverse = inverse_on(slope.mT @ weights, self._free)
         return inverse, inverse @ weights.mT
 
     @torch.no_grad()
-    def _starts(self) -> list[Tensor]:
-        """From constant effects and from none. The criterion can have a minimum near each."""
-        products, weights = detach(self._products), diagonal(self._initial.shared.matrix).detach()
-        slopes = torch.arange(self._free.shape[-1], device=weights.device) < products[0].shape[-1] - 1
-        points = []
-        for point in (self._differenced.detach(), torch.zeros_like(self._differenced)):
-            for block in (slopes, ~slopes) * _ALTERNATIONS:
-                slope = weights[..., None] * jacobian(point, products)
-                inverse = inverse_on(slope.mT @ slope, self._free & block).nan_to_num(0.0)
-                point = point - matvec(inverse, matvec(slope.mT, weights * moments(point, products)))
-            points.append(point)
-        return points
+    def _race(self, weighting: Weighting, earlier: list[Tensor]) -> list[Tensor]:
+        """The two steps can rank the minima differently, so each has a race."""
+        return raced([*earlier, *self._entrants], detach(self._data), weighting.shared.matrix, self._free)
 
+    @cached_property
+    def _entrants(self) -> list[Tensor]:
+        """The criterion has minima in which the factors stand in for some regressors, so there are many starts.
 
-def moments(params: Tensor, products: Products) -> Tensor:
-    """Σᵢ (H′uᵢ)ₜ zᵢₜ for each equation, period and instrument."""
-    beta, thetas = _split(params, products)
-    weights = combination(beta)
-    parts = [_of_residuals(sums, weights) @ _column(theta) for sums, theta in zip(products, thetas, strict=True)]
-    return torch.cat([part.flatten(1) for part in parts], 1)
+        They are constant effects, none, the principal components of least-squares residuals, and random factors. A
+        relative equation has no say in their slopes, since unscaled it would mislead.
+        """
+        products, weights, first = detach(self._products), self._inverse_sigmas.detach(), self.equations[0]
+        constant, used = self._differenced.detach(), first.rows.used[:, None]
+        means = (first.variables * used).sum(2, keepdim=True) / used.sum(2, keepdim=True).clamp_min(1)
+        slopes = least_squares(cross_products((first.variables - means) * used))[0], self.split(constant)[0]
+        points = [constant, torch.zeros_like(constant)]
+        points += [
+            torch.cat([beta, *(one.principal_theta(beta).flatten(1) for one in self.equations)], 1) for beta in slopes
+        ]
+        points += [constant + self._random_factors(number) * (0.2, 0.5)[number % 2] for number in range(_SCATTERED)]
 
+        weights = weights * (1 - is_relative(self._data))
+        return [alternated(point, products, weights, self._free) for point in points]
 
-def jacobian(params: Tensor, products: Products) -> Tensor:
-    beta, thetas = _split(params, products)
-    rows, before, after = [], 0, params.shape[-1] - beta.shape[-1]
-    for sums, theta in zip(products, thetas, strict=True):
-        # A period's moments depend on its own row of Θ₁ alone.
-        anchored = _of_residuals(sums, combination(beta))[..., 1:]
-        by_theta = torch.diag_embed(anchored.movedim(1, -1), dim1=1, dim2=3).flatten(3).flatten(1, 2)
-        after -= by_theta.shape[-1]
-        by_beta = _transformed(sums, theta)[..., :-1]
-        rows.append(torch.cat([by_beta, torch.nn.functional.pad(by_theta, (before, after))], -1))
-        before += by_theta.shape[-1]
-    return -torch.cat(rows, 1)
-
-
-def _split(params: Tensor, products: Products) -> tuple[Tensor, list[Tensor]]:
-    shapes = [(sums.shape[1], sums.shape[3] - 1) for sums in products]
-    beta, *thetas = params.split([products[0].shape[-1] - 1, *(periods * width for periods, width in shapes)], 1)
-    return beta, [theta.unflatten(1, shape) for theta, shape in zip(thetas, shapes, strict=True)]
-
-
-def _column(theta: Tensor) -> Tensor:
-    """What each column of H has for its own period and for the anchors, [batch, time, 1 + width, 1]."""
-    return torch.nn.functional.pad(-theta, (1, 0), value=1.0)[..., None]
-
-
-def _of_residuals(sums: Tensor, weights: Tensor) -> Tensor:
-    """The products with u in place of the variables."""
-    return (sums.flatten(1, 3) @ weights[..., None]).view(sums.shape[:-1])
-
-
-def _transformed(sums: Tensor, theta: Tensor) -> Tensor:
-    """The products of the instruments with H′[X, y], [batch, time × q, k + 1]."""
-    return (sums * _column(theta)[:, :, None]).sum(-2).flatten(1, 2)
+    def _random_factors(self, number: int) -> Tensor:
+        """A move of each Θ₁. A period's numbers depend on how many follow it, and so not on padding."""
+        moves = [torch.zeros_like(self.split(self._free)[0], dtype=torch.float64)]
+        for index, equation in enumerate(self.equations):
+            free = equation.rows.free
+            later = free.any(-1).flip(-1).cumsum(-1).flip(-1)
+            streams = (Random("theta", number, index, factor) for factor in range(free.shape[2]))
+            draws = torch.stack([stream.normal(free.shape[1] + 1) for stream in streams], -1).to(moves[0])
+            moves.append((draws[later] * free).flatten(1))
+        return torch.cat(moves, 1)

@@ -111,9 +111,11 @@ class CostFunction(NamedTuple):
         return torch.cat([later - now, self.rental[:, None].expand_as(now[:, :1])], 1)
 
     def instruments(self, equation: str) -> Tensor:
-        """Those of §5.4.1 unless others were given, in all periods and without the constant."""
+        """Unless others were given, in all periods and without the constant.
+
+        They are those of §5.4.1, but for the Euler equation. Observed cost multiplies its residual, so with any error
+        of measurement the log of cost is no instrument, and the relative prices take its place.
+        """
         if equation in self.plants.instruments:
             return self.plants.instruments[equation].movedim(-1, 1)
-        if equation == "euler":
-            return torch.cat([self.cost.log()[:, None], self.logs[:, -2:]], 1)
         return self.terms if equation == "cost" else self.logs

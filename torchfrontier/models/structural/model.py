@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, ClassVar, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -53,13 +53,15 @@ class Structural:
     """See `torchfrontier.fit_structural` for the options."""
 
     euler: bool = True
-    time_effects: TimeEffects = "absorbed"
+    time_effects: TimeEffects = "dummies"
     instrument_periods: InstrumentPeriods = "current"
     max_factors: Count = 1
     significance: Significance = 0.05
     penalty: Penalty = 0.5
     cov_type: Literal["cluster", "hessian"] = "cluster"
     max_iterations: Annotated[int, Between(1, 1_000_000)] = 500
+
+    first_release: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         owner: type = type(self)
@@ -124,11 +126,20 @@ class Structural:
             coverage = _complete(variables[:, 0])
             # A forecast error is correlated with what comes after it, so the Euler equation keeps to the present.
             periods = "current" if kind == "euler" else self.instrument_periods
-            instruments = across_periods(function.instruments(kind)[..., : variables.shape[-1]], coverage, periods)
+            instruments = across_periods(
+                self.instruments(function, kind)[..., : variables.shape[-1]], coverage, periods
+            )
             standardised = (change @ variables.flatten(2)).view(variables.shape)
             rows = Rows.of(coverage, factors[:, index], width)
             equations.append(Equation.of(standardised, instruments, rows, self.dummies(index, factors)))
-        return System(equations, torch.full_like(plants.interest, _RESOLUTION)), root
+        # Without capital or investment in the cost function, and with a constant factor, the Euler equation holds.
+        relative = len(equations) - 1 if self.euler and not self.first_release else None
+        return System(equations, torch.full_like(plants.interest, _RESOLUTION), relative=relative), root
+
+    def instruments(self, function: CostFunction, equation: str) -> Tensor:
+        if self.first_release and equation == "euler" and equation not in function.plants.instruments:
+            return torch.cat([function.cost.log()[:, None], function.logs[:, -2:]], 1)
+        return function.instruments(equation)
 
     def _estimate(self, plants: Plants, factors: Tensor, width: int) -> Estimates:
         system, root = self.system(plants, factors, width)
@@ -137,6 +148,13 @@ class Structural:
         beta = matvec(root.matrix.mT, slopes).masked_fill((optimum.status >= Status.SINGULAR)[:, None], torch.nan)
         paths = tuple(equation.rows.factors(theta) for equation, theta in zip(system.equations, thetas, strict=True))
         return Estimates(beta, paths, root.kept, optimum)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FirstReleaseStructural(Structural):
+    """With the Euler moments of release 0.1.0, from which the errors and tests of a fit that it saved are computed."""
+
+    first_release: ClassVar[bool] = True
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from torchfrontier.data.plants import Roles
 from torchfrontier.models.als.selection import Grid
 from torchfrontier.models.als.system import Optimum
 from torchfrontier.models.structural.cost import Plants
-from torchfrontier.models.structural.model import Estimates, Structural, StructuralFit
+from torchfrontier.models.structural.model import Estimates, FirstReleaseStructural, Structural, StructuralFit
 from torchfrontier.results.saving.archive import Archive
 from torchfrontier.results.saving.groups import alone, get_group, put_group
 from torchfrontier.results.saving.labels import get_table, put_table
@@ -35,12 +35,15 @@ def put_structural(archive: Archive, results: Sequence[StructuralResults]) -> No
         "factors": source.factors,
         "groups": entries,
     }
+    if results[0]._fit.model.first_release:
+        archive.description["revision"] = 1
 
 
 def get_structural(archive: Archive) -> list[StructuralResults]:
     description, keys, results = archive.description, get_table(archive), []
+    kind = Structural if description.get("revision", 1) > 1 else FirstReleaseStructural
     model, roles, factors = (
-        Structural(**description["options"]),
+        kind(**description["options"]),
         Roles(**description["columns"]),
         description["factors"],
     )
