@@ -47,3 +47,13 @@ def gain_of_best(
         return np.zeros(len(now))
     best = effect - np.log(efficiency)
     return pd.Series(best[now] - best[before]).groupby(period[now]).transform("median").to_numpy()
+
+
+def gain_of_continuing(
+    effect: np.ndarray, period: np.ndarray, now: np.ndarray, before: np.ndarray, trim: float
+) -> np.ndarray:
+    """The same among the firms that are seen in both periods, so that no firm moves the frontier by coming or going."""
+    best_now, best_before = (
+        pd.Series(effect[rows]).groupby(period[now]).transform("quantile", 1 - trim) for rows in (now, before)
+    )
+    return (best_now - best_before).to_numpy()

@@ -37,6 +37,7 @@ class SearchEstimator(Estimator):
     maximum: Maximum = "highest"
 
     _derivatives = 2
+    _optimises = "likelihood"
 
     @abstractmethod
     def _summarise(self, problem: Problem) -> Any:

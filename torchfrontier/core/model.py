@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
-from typing import Annotated, ClassVar, NamedTuple, get_args
+from typing import Annotated, ClassVar, Literal, NamedTuple, get_args
 
 import torch
 from torch import Tensor
@@ -69,6 +69,23 @@ class Model(ABC):
     @property
     def _gives_intervals(self) -> bool:
         return False
+
+    @property
+    def _optimises(self) -> Literal["likelihood", "squares"] | None:
+        """Whether the estimates maximise `loglik`, and if so, whether that is a function of one sum of squares.
+
+        Estimates by smoothing, sampling or moments may have a likelihood, but are not at its maximum.
+        """
+        return None
+
+    @property
+    def _revision(self) -> int:
+        """Raised whenever the same options come to give other estimates, so that a study never mixes the two."""
+        return 1
+
+    def _concept(self, name: str) -> str:
+        """What a parameter measures, where other models use its name for something else."""
+        return ""
 
     @property
     def _trim(self) -> float | None:

@@ -8,7 +8,7 @@ independent of that, with the covariance σ²I + RᵢΛRᵢ′, and make up the 
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -81,6 +81,10 @@ class GLSEstimator(ProjectionEstimator):
     @abstractmethod
     def _random(self) -> bool:
         """Whether they do. If not, this is the within estimator."""
+
+    @property
+    def _optimises(self) -> Literal["likelihood", "squares"] | None:
+        return None if self._random else "squares"
 
     @abstractmethod
     def _effect_covariance(self, between: Tensor, within: PartialFit, variance: Tensor, coverage: Coverage) -> Tensor:

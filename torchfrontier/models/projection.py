@@ -8,6 +8,7 @@ W is block diagonal: a firm is projected on its basis over the periods in which 
 import sys
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -24,6 +25,10 @@ from torchfrontier.models.least_squares import LeastSquaresEstimator, orthonorma
 @dataclass(frozen=True, kw_only=True)
 class ProjectionEstimator(LeastSquaresEstimator):
     _derivatives = sys.maxsize  # the estimates have a closed form
+
+    @property
+    def _optimises(self) -> Literal["likelihood", "squares"] | None:
+        return "squares"
 
     @property
     @abstractmethod

@@ -58,6 +58,7 @@ class _Shifted(OneSidedEstimator):
 
     _cov_types = ("hessian", "robust", "cluster", "newey_west")
     _derivatives = 2
+    _optimises = "squares"
 
     @abstractmethod
     def _shift(self, residual: Tensor, weights: Tensor) -> _Shift:

@@ -11,7 +11,7 @@ from torchfrontier.core.errors import SpecificationError
 from torchfrontier.results.grouped import GroupedResults
 from torchfrontier.results.results import Results
 from torchfrontier.results.scores import Scores
-from torchfrontier.results.summaries import STARS, coefficient_rows, fixed, short_status
+from torchfrontier.results.summaries import STARS, coefficient_rows, fixed, short_errors, short_status
 from torchfrontier.results.summary import Block, Summary
 
 if TYPE_CHECKING:
@@ -22,14 +22,25 @@ _Fits = dict[str, Results]
 
 _STATISTICS = {
     "nobs": ("Observations", 0),
+    "loglik": ("Log-likelihood", 2),
+    "likelihood_aic": ("AIC", 2),
+    "likelihood_bic": ("BIC", 2),
     "parameters": ("Parameters", 0),
     "r2": ("R²", 4),
     "adjusted_r2": ("Adjusted R²", 4),
-    "aic": ("AIC", 3),
-    "bic": ("BIC", 3),
-    "loglik": ("Log-likelihood", 2),
+    "aic": ("Residual AIC", 3),
+    "bic": ("Residual BIC", 3),
     "mean_efficiency": ("Mean efficiency", 3),
 }
+"""In the order of the summary."""
+_COLUMNS = ["nobs", "parameters", "r2", "adjusted_r2", "aic", "bic", "loglik", "mean_efficiency"]
+_COLUMNS += ["likelihood_aic", "likelihood_bic"]
+_OF_LIKELIHOOD = "AIC and BIC are from the likelihood, and are given for models in which it can be compared."
+_OF_RESIDUALS = (
+    "Residual AIC and BIC are Peyrache and Rambaldi's: log(e'e/n) + 2K/n and log(e'e/n) + K log(n)/n, for n residuals "
+    "e and K parameters. They favour a model whose effects follow the noise, so do not choose between one-sided models "
+    "by them."
+)
 
 
 def compare(*fits: Fitted | Sequence[Fitted] | Mapping[str, Fitted]) -> "Comparison":
@@ -70,7 +81,7 @@ class Comparison:
 
     @property
     def params(self) -> pd.DataFrame:
-        """A row per parameter and a column per model."""
+        """A row per parameter and a column per model. A name that means unlike things has a row for each."""
         return self._table(lambda fits: _by_parameter(fits, "params"))
 
     @property
@@ -79,7 +90,11 @@ class Comparison:
 
     @property
     def statistics(self) -> pd.DataFrame:
-        """A row per model. `aic` and `bic` are the paper's, from the residuals and not from the likelihood."""
+        """A row per model.
+
+        `likelihood_aic` and `likelihood_bic` are the usual criteria, for the largest set of models whose likelihoods
+        can be compared. `aic` and `bic` are Peyrache and Rambaldi's, from the residuals.
+        """
         return self._table(_statistics)
 
     @property
@@ -96,26 +111,29 @@ class Comparison:
             footer = [
                 [title, *(fixed(value, decimals) for value in statistics[name])]
                 for name, (title, decimals) in _STATISTICS.items()
+                if not (name.startswith("likelihood") and statistics[name].isna().all())
             ]
             left_out = [result._member.group.left_out for result in fits.values()]
             if any(left_out):
                 footer.insert(1, ["Left out as missing", *map(str, left_out)])
+            footer.append(["Standard errors", *(short_errors(result) for result in fits.values())])
             footer.append(["Status", *map(short_status, fits.values())])
-            rows = coefficient_rows(list(fits.values()), list(_by_parameter(fits, "params").index))
+            names = list(_by_parameter(fits, "params").index)
+            rows = coefficient_rows(list(fits.values()), names, list(_row_labels(fits).values()))
             blocks.append(Block([corner, *fits], rows, tuple(footer)))
             ranks = [[str(name), *(fixed(value, 3) for value in row)] for name, row in correlations.iterrows()]
             blocks.append(Block(["Rank correlation", *fits], ranks))
-            notes += _cautions(fits, statistics)
+            notes += [_OF_LIKELIHOOD] if statistics["likelihood_aic"].notna().any() else []
+            notes += [_OF_RESIDUALS, *_cautions(fits, statistics)]
         models = {name: result for fits in self._groups.values() for name, result in fits.items()}
         facts = [
             (name, f"{result.estimator.name}: {' '.join(result.formula.split())}") for name, result in models.items()
         ]
-        criteria = "AIC and BIC are log(e'e/n) + 2K/n and log(e'e/n) + K log(n)/n, for n residuals e and K parameters."
         return Summary(
             "Comparison of models",
             facts,
             blocks,
-            [f"Standard errors in parentheses. {STARS}", criteria, *dict.fromkeys(notes)],
+            [f"Standard errors in parentheses. {STARS}", *dict.fromkeys(notes)],
         )
 
     def plot_mean_efficiency(self) -> "Figure":
@@ -153,17 +171,48 @@ def _default_names(results: list[Results]) -> list[str]:
     ]
 
 
+def _row_labels(fits: _Fits) -> dict[str, dict[str, str]]:
+    """For each model, the labels of those of its parameters whose names another model uses for something else."""
+    concepts = {
+        model: {name: result.estimator._concept(name) for name in result._member.own_names}
+        for model, result in fits.items()
+    }
+    return {
+        model: {
+            name: f"{name} ({concept})"
+            for name, concept in own.items()
+            if concept and any(other.get(name, concept) != concept for other in concepts.values())
+        }
+        for model, own in concepts.items()
+    }
+
+
 def _by_parameter(fits: _Fits, values: str) -> pd.DataFrame:
-    own = dict.fromkeys(name for result in fits.values() for name in result._member.own_names)
-    names = dict.fromkeys(name for result in fits.values() for name in result.params.index if name not in own)
+    labels = _row_labels(fits)
+    columns = {model: getattr(result, values).rename(labels[model]) for model, result in fits.items()}
+    own = dict.fromkeys(labels[model].get(name, name) for model in fits for name in fits[model]._member.own_names)
+    names = dict.fromkeys(name for column in columns.values() for name in column.index if name not in own)
     order = sorted(names, key=lambda name: name != "Intercept") + list(own)
-    table = pd.DataFrame({name: getattr(result, values).reindex(order) for name, result in fits.items()})
+    table = pd.DataFrame({model: column.reindex(order) for model, column in columns.items()})
     return table.rename_axis(index="parameter", columns="model")
 
 
 def _statistics(fits: _Fits) -> pd.DataFrame:
-    rows = [_goodness(result) if result.converged else {"nobs": result.nobs} for result in fits.values()]
-    return pd.DataFrame(rows, index=pd.Index(list(fits), name="model"), columns=list(_STATISTICS))
+    rows = {name: _goodness(result) if result.converged else {"nobs": result.nobs} for name, result in fits.items()}
+    for name in _comparable(fits):
+        rows[name] |= {"likelihood_aic": fits[name].aic, "likelihood_bic": fits[name].bic}
+    return pd.DataFrame(list(rows.values()), index=pd.Index(list(fits), name="model"), columns=_COLUMNS)
+
+
+def _comparable(fits: _Fits) -> list[str]:
+    """The largest set of models that each maximise a density of the same data, if it has two or more."""
+    sets: dict[Hashable, list[str]] = {}
+    for name, result in fits.items():
+        if result.converged and result.estimator._optimises and math.isfinite(result.loglik):
+            response = frozenset(_by_key(result, result._member.group.design.y).items())
+            sets.setdefault((result._member.likelihood_of, response), []).append(name)
+    largest = max(sets.values(), key=len, default=[])
+    return largest if len(largest) > 1 else []
 
 
 def _goodness(result: Results) -> dict[str, float]:
@@ -213,7 +262,7 @@ def _cautions(fits: _Fits, statistics: pd.DataFrame) -> list[str]:
             response != responses[0] for response in responses
         ),
         "The log-likelihoods condition on different rows or states, so they cannot be compared.": len(counted) > 1,
-        "A model without noise fits every row exactly, so its R², AIC and BIC say nothing.": (
+        "A model without noise fits every row exactly, so its R² and residual criteria say nothing.": (
             statistics["aic"] == -math.inf
         ).any(),
         "A fit that did not converge has no measures of fit, and its values are not estimates.": len(used) < len(fits),

@@ -9,6 +9,7 @@ import torch
 from torchfrontier.core.coverage import Coverage
 from torchfrontier.core.options import checked
 from torchfrontier.core.records import Observations
+from torchfrontier.core.relative import trimming_limits
 from torchfrontier.core.status import Status
 from torchfrontier.models.factor.estimator import FactorEstimator
 from torchfrontier.models.factor.fit import FactorFit, SmoothedFactorFit
@@ -57,8 +58,11 @@ class FactorResults(LoadingsResults):
         technology = sign * member.own_cells(fit.common[:, None])
         efficiency = sign * member.own_cells(fit.effect)
         if reference == "best":
-            best = efficiency.nan_to_num(-torch.inf).amax(1, keepdim=True)
-            technology, efficiency = technology + best, efficiency - best
+            # What trimming takes from a firm's effect is counted as noise.
+            trim = 0.0 if fit._first_release else fit.estimator._trim or 0.0
+            floor, best = trimming_limits(efficiency, observations.coverage, trim)
+            best = best.masked_fill(~panel.mask.any(1, keepdim=True), torch.nan)
+            technology, efficiency = technology + best, efficiency.clamp(floor, best) - best
         levels = {
             "solow_residual": residual,
             "technical_change": technology.expand_as(residual),

@@ -26,17 +26,6 @@ _SPANNED = 1e-7
 """The share of a variable's spread that the larger fit's variables may leave."""
 
 
-def is_regression(member: Member) -> bool:
-    """Whether the likelihood is a function of one sum of squares, at its minimum."""
-    return member.estimator.name in (*_POOLED, "fe", "css", "fourier", "ife", "lee_schmidt") and is_maximised(member)
-
-
-def is_maximised(member: Member) -> bool:
-    """Estimates by smoothing, sampling or moments have a likelihood, but are not at its maximum."""
-    estimator = member.estimator
-    return estimator.name not in ("kss", "bayes_spline", "re") and getattr(estimator, "method", "") != "gls"
-
-
 def spreads_at_zero(big: Member, small: Member) -> list[str]:
     """The larger model's standard deviations that are zero in the smaller."""
     ours, theirs = (

@@ -17,7 +17,7 @@ from torchfrontier.data.quantities import column_names
 from torchfrontier.models.composed.hypotheses import lacks_noise_by_chance
 from torchfrontier.results.hypotheses import HypothesisTest
 from torchfrontier.results.member import Member
-from torchfrontier.results.nesting import check_nested, is_maximised, is_regression, same_rows, spreads_at_zero
+from torchfrontier.results.nesting import check_nested, same_rows, spreads_at_zero
 
 if TYPE_CHECKING:
     from torchfrontier.results.results import Results
@@ -53,7 +53,7 @@ def lr_test(larger: Results, restricted: Results) -> HypothesisTest:
         result._require_converged("has no likelihood-ratio test")
         if not np.isfinite(result.loglik):
             raise SpecificationError(f"This fit of {result.estimator.name} has no finite likelihood. Use wald_test.")
-        if not is_maximised(result._member):
+        if result.estimator._optimises is None:
             raise SpecificationError(
                 f"This fit of {result.estimator.name} does not maximise its likelihood. Use wald_test."
             )
@@ -75,7 +75,7 @@ def lr_test(larger: Results, restricted: Results) -> HypothesisTest:
         )
     statistic = max(statistic, 0.0)
     pvalue, null = float(special.chdtrc(df, statistic)), "the restricted model holds"
-    if is_regression(big):
+    if big.estimator._optimises == "squares":
         # The ratio is a function of the F statistic. Where firms have effects of their own, it stays larger than a
         # chi-square however many firms there are.
         dof = larger.nobs - (float(big.of(big.fit._solution.n_params)) - 1)

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import fields
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from torchfrontier.core.errors import count
 from torchfrontier.core.options import changed_options
@@ -103,9 +105,13 @@ def _specification(result: Results) -> list[tuple[str, str]]:
     return [(name, result._restated().get(name, text)) for name, text in facts]
 
 
-def _tested(result: Results) -> dict[str, tuple[float, ...]]:
+def _tested(result: Results, *, limits: bool = True) -> dict[str, tuple[float, ...]]:
     """The rows of `tidy`, without tests for spreads: their null of zero lies on a boundary, where z is not normal."""
-    table = result.tidy()
+    table = (
+        result.tidy()
+        if limits
+        else pd.concat([result.params, result.std_errors, result.tstats, result.pvalues], axis=1)
+    )
     own = zip(result._member.own_names, result._member.layout.own, strict=True)
     spreads = [name for name, parameter in own if parameter.kind == "spread"]
     table.loc[spreads, ["tstat", "pvalue"]] = math.nan
@@ -135,15 +141,26 @@ def _distribution(scores: np.ndarray) -> Block:
     return Block(header, [["Efficiency", *(fixed(figure, 3) for figure in figures)]])
 
 
-def coefficient_rows(results: list[Results], names: list[str]) -> list[list[str]]:
-    """A column for each fit, with each error beneath its estimate."""
-    tables = [_tested(result) for result in results]
+def coefficient_rows(
+    results: list[Results], names: list[str], labels: list[dict[str, str]] | None = None
+) -> list[list[str]]:
+    """A column for each fit, with each error beneath its estimate. labels: for each fit, its renamed parameters."""
+    tables = [
+        {renamed.get(name, name): row for name, row in _tested(result, limits=False).items()}
+        for result, renamed in zip(results, labels or [{}] * len(results), strict=True)
+    ]
     rows = []
     for name in names:
-        cells = [table.get(name, (math.nan,) * 6) for table in tables]
-        rows.append([name, *(_starred(estimate, pvalue) for estimate, _, _, pvalue, _, _ in cells)])
+        cells = [table.get(name, (math.nan,) * 4) for table in tables]
+        rows.append([name, *(_starred(estimate, pvalue) for estimate, _, _, pvalue in cells)])
         rows.append(["", *("" if math.isnan(error) else f"({number(error)})  " for _, error, *_ in cells)])
     return rows
+
+
+def short_errors(result: Results) -> str:
+    """The kind of standard errors, in a word or two."""
+    kind = dict(_specification(result))["Standard errors"]
+    return re.split(",| by | standard", kind.removeprefix("observed "))[0]
 
 
 def short_status(result: Results) -> str:

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from torchfrontier.analysis.elasticities import Surface, constant_returns_everywhere, estimates
-from torchfrontier.analysis.growth import along_frontier, gain_of_best
+from torchfrontier.analysis.growth import along_frontier, gain_of_best, gain_of_continuing
 from torchfrontier.analysis.regularity import conditions
 from torchfrontier.analysis.restrictions import Restrictions
 from torchfrontier.core.errors import DataError, SpecificationError, warn
@@ -76,10 +76,12 @@ def tfp_growth(member: Member) -> pd.DataFrame:
     )
     by_slopes = ((slopes[now] - slopes[before]) * (x[now] + x[before]) / 2).sum(1)
     by_controls = ((slopes[now] + slopes[before]) / 2 * (x[now] - x[before])) @ dated
-    by_best = gain_of_best(surface.sign * effect, efficiency, group.calendar.period, now, before)
+    by_best = by_any = gain_of_best(surface.sign * effect, efficiency, group.calendar.period, now, before)
+    if (trim := fit.estimator._trim) is not None and not fit._first_release:
+        by_best = gain_of_continuing(surface.sign * effect, group.calendar.period, now, before, trim)
     parts = {
         "technical_change": trend + by_best + surface.sign * (by_slopes + by_controls + common[now] - common[before]),
-        "efficiency_change": np.log(efficiency[now] / efficiency[before]),
+        "efficiency_change": np.log(efficiency[now] / efficiency[before]) + (by_any - by_best),
         "scale_effect": scale,
     }
     return member.table({"tfp_growth": np.sum(list(parts.values()), 0), **parts}, group.rows[now])

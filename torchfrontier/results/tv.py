@@ -44,7 +44,7 @@ class TimeVaryingResults(Results):
         return member.labelled(keys, {"term": terms, **_banded(paths.ravel(), errors.ravel(), level)})
 
     def common_trend(self, *, level: float = 0.95) -> pd.DataFrame:
-        """The mean effect of each period's firms: the time, `estimate`, `std_error`, `lower` and `upper`."""
+        """The firms' mean effect, net of entry and exit: the time, `estimate`, `std_error`, `lower` and `upper`."""
         self._warn_unless_converged()
         member, periods = self._member, self._member.period_keys
         mean, error = (

@@ -1,7 +1,10 @@
 """Running a study, a block of replications at a time."""
 
+import hashlib
 import warnings
+from collections.abc import Mapping
 from itertools import islice
+from types import CodeType
 from typing import Any
 
 import torch
@@ -9,6 +12,7 @@ from tqdm import TqdmWarning
 
 from torchfrontier import __version__
 from torchfrontier.core.errors import SpecificationError
+from torchfrontier.core.estimator import Estimator
 from torchfrontier.core.options import changed_options
 from torchfrontier.simulation.budget import Batcher
 from torchfrontier.simulation.drawing import draw, run_length
@@ -20,14 +24,12 @@ with warnings.catch_warnings(action="ignore", category=TqdmWarning):  # that a n
     from tqdm.auto import tqdm
 
 _RUNS_IN_BLOCK = {"cpu": 10, "cuda": 200}
+_NOT_THE_USERS = ("torchfrontier", "abc", "typing")
 
 
 def manifest(plan: Plan, device: torch.device) -> dict[str, Any]:
     """The study's description. Making it draws from each design once, so a faulty one is found before any work."""
-    estimators = [
-        {"label": label, "model": model.name, "options": changed_options(model)}
-        for label, model in plan.estimators.items()
-    ]
+    estimators = [{"label": label, **_described(model)} for label, model in plan.estimators.items()]
     study = {
         name: getattr(plan, name) for name in ("scenarios", "replications", "seed", "level", "protocol", "efficiency")
     }
@@ -41,6 +43,31 @@ def manifest(plan: Plan, device: torch.device) -> dict[str, Any]:
         ],
         "probes": [_probe(plan, scenario, device) for scenario in plan.scenarios],
     }
+
+
+def _described(model: Estimator) -> dict[str, Any]:
+    """A class of the user's own inherits its parent's name, so it is told by its own name and by its code."""
+    description: dict[str, Any] = {"model": model.name, "options": changed_options(model)}
+    if model._revision > 1:
+        description["revision"] = model._revision
+    if own := [kind for kind in type(model).__mro__[:-1] if kind.__module__.partition(".")[0] not in _NOT_THE_USERS]:
+        code = hashlib.sha256(repr([_code(vars(kind)) for kind in own]).encode()).hexdigest()
+        description["class"] = f"{own[0].__qualname__} ({code[:12]})"
+    return description
+
+
+def _code(value: Any) -> Any:
+    """What a class's members do, without the file or the place in it. A notebook's classes have no source to read."""
+    if isinstance(value, Mapping):
+        return {name: _code(member) for name, member in sorted(value.items()) if not name.startswith(("__", "_abc"))}
+    if isinstance(value, CodeType):
+        return value.co_code, value.co_names, _code(value.co_consts)
+    if isinstance(value, tuple):
+        return [_code(part) for part in value]
+    for wrapped in ("__code__", "__func__", "fget", "func"):
+        if hasattr(value, wrapped):
+            return _code(getattr(value, wrapped))
+    return value if isinstance(value, str | int | float | None) else type(value).__name__
 
 
 def _probe(plan: Plan, scenario: Scenario, device: torch.device) -> list[float]:

@@ -14,7 +14,7 @@ import safetensors.numpy
 from pydantic import PositiveInt, TypeAdapter
 from typing_extensions import TypedDict
 
-from torchfrontier.core.errors import DataError
+from torchfrontier.core.errors import DataError, warn
 from torchfrontier.core.files import DRAFT_SUFFIX, write_atomically
 
 FORMAT = 1
@@ -75,6 +75,16 @@ class Folder(Store):
         folder = Folder(path)
         if difference := _difference(folder.manifest, json.loads(json.dumps(manifest))):
             raise DataError(f"{path} belongs to another study: {difference}. Give a new folder; this one is unchanged.")
+        if revised := _revised(folder.manifest, manifest):
+            if any(folder.read(block) is None for block in folder.blocks()):
+                raise DataError(
+                    f"{path} was begun with an earlier version of {revised}, whose estimates have since been "
+                    "corrected, and the two must not mix. Give a new folder; this one is unchanged."
+                )
+            warn(
+                f"{path} holds results of an earlier version of {revised}, whose estimates have since been corrected. "
+                "Give a new folder to run the study again."
+            )
         return folder
 
     def read(self, block: Block) -> Arrays | None:
@@ -139,10 +149,22 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
 
 
 def _difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str:
-    for key, value in wanted["study"].items():
-        if stored["study"].get(key) != value:
-            return f"it has {key} = {json.dumps(stored['study'].get(key))}, not {json.dumps(value)}"
+    old_study, new_study = (_without_revisions(manifest["study"]) for manifest in (stored, wanted))
+    for key, value in new_study.items():
+        if old_study.get(key) != value:
+            return f"it has {key} = {json.dumps(old_study.get(key))}, not {json.dumps(value)}"
     for (design, *_), old, new in zip(wanted["study"]["scenarios"], stored["probes"], wanted["probes"], strict=True):
         if not all(math.isclose(a, b, rel_tol=1e-9, abs_tol=1e-12) for a, b in zip(old, new, strict=True)):
             return f"the design {design} drew other numbers then than it does now"
     return ""
+
+
+def _without_revisions(study: dict[str, Any]) -> dict[str, Any]:
+    estimators = [{key: value for key, value in one.items() if key != "revision"} for one in study["estimators"]]
+    return study | {"estimators": estimators}
+
+
+def _revised(stored: dict[str, Any], wanted: dict[str, Any]) -> str:
+    """The labels of the estimators that now give other estimates than when the folder was begun."""
+    pairs = zip(stored["study"]["estimators"], wanted["study"]["estimators"], strict=True)
+    return ", ".join(new["label"] for old, new in pairs if old.get("revision") != new.get("revision"))

@@ -17,9 +17,10 @@ import torch
 from torch import Tensor
 
 from torchfrontier.core.coverage import Coverage
-from torchfrontier.core.linalg import cross_products, diagonal, matvec
+from torchfrontier.core.linalg import cross_products, matvec
 from torchfrontier.core.sample import COLLINEAR, combination
-from torchfrontier.core.weighting import Root, Weighting, products_by_firm
+from torchfrontier.core.weighting import Weighting, products_by_firm
+from torchfrontier.models.two_way import period_effects
 
 
 class Form(NamedTuple):
@@ -169,32 +170,3 @@ class Equation(NamedTuple):
 
     def _with_lags(self) -> Tensor:
         return self.centred(self.lag(self.levels, 0), self.lag(self.levels, 1) * self.carried[:, None, None])
-
-
-def period_totals(variables: Tensor, coverage: Coverage) -> tuple[Tensor, Tensor]:
-    """Variables about their firms' means, and the sums of those in each period, [batch, variable, time]."""
-    within = coverage.observed(
-        variables - variables.sum(-1, keepdim=True) / coverage.counts.clamp_min(1)[:, None, :, None]
-    )
-    return within, within.sum(2)
-
-
-def time_root(coverage: Coverage, *, dummies: bool) -> Tensor:
-    """R [batch, term, time] such that R′R turns period totals into the fitted values of time terms beside firm effects.
-
-    With dummies, the first period's value is zero.
-    """
-    seen, counts = coverage.pattern.double().expand(-1, coverage.counts.shape[1], -1), coverage.counts.clamp_min(1)
-    if not dummies:
-        time = coverage.time
-        squares = (seen @ time.mT.square() - (seen @ time.mT).square() / counts[..., None]).sum(1, keepdim=True)
-        return time * squares.masked_fill(squares <= 0, torch.inf).rsqrt()
-    gram = torch.diag_embed(seen.sum(1)) - (seen / counts[..., None]).mT @ seen
-    later = torch.arange(seen.shape[-1], device=seen.device) > coverage.first[:, None]
-    return Root.of(gram * (later[:, :, None] & later[:, None, :]), diagonal(gram) + 1).matrix
-
-
-def period_effects(variables: Tensor, coverage: Coverage) -> Tensor:
-    """[batch, variable, time], from a regression on firm and period dummies."""
-    root = time_root(coverage, dummies=True)
-    return period_totals(variables, coverage)[1] @ root.mT @ root

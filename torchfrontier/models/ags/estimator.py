@@ -23,7 +23,7 @@ from torchfrontier.core.sample import Sample, Scaling
 from torchfrontier.core.scanning import Scan
 from torchfrontier.core.status import Status
 from torchfrontier.core.terms import Covariates
-from torchfrontier.models.ags.equation import Equation, Form, period_totals, time_root
+from torchfrontier.models.ags.equation import Equation, Form
 from torchfrontier.models.ags.fit import AGSFit
 from torchfrontier.models.ags.gmm import TwoStep
 from torchfrontier.models.ags.hypotheses import hypotheses
@@ -31,6 +31,7 @@ from torchfrontier.models.ags.instruments import Instruments
 from torchfrontier.models.ags.method import Linearised, State
 from torchfrontier.models.ags.nlgls import IteratedGLS
 from torchfrontier.models.ags.path import Path
+from torchfrontier.models.two_way import period_totals, time_root
 
 MOST_SPEEDS = 1000
 GMM_OPTIONS = ("instruments", "instrument_lags", "output_lag", "bandwidth")
@@ -82,6 +83,13 @@ class AGS(Estimator):
             raise SpecificationError(
                 "Clustering by firm cannot measure the error of a firm's own speed. Use cov_type='newey_west'."
             )
+
+    @property
+    def _optimises(self) -> Literal["likelihood", "squares"] | None:
+        return "likelihood" if self.method == "nlgls" else None
+
+    def _concept(self, name: str) -> str:
+        return "speed of adjustment" if name == "rho" else ""
 
     @property
     def _method(self) -> TwoStep | IteratedGLS:

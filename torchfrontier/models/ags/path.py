@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchfrontier.core.coverage import Coverage
 from torchfrontier.core.random import Random
-from torchfrontier.models.ags.equation import Form, period_effects
+from torchfrontier.models.ags.equation import Form
+from torchfrontier.models.two_way import period_effects
 
 
 def frontier(residual: Tensor, coverage: Coverage, own: dict[str, Tensor], *, cost: bool) -> Tensor:

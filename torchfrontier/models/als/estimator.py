@@ -17,7 +17,7 @@ from torchfrontier.core.linalg import cross_products
 from torchfrontier.core.model import Requirement
 from torchfrontier.core.options import Between
 from torchfrontier.core.random import Random
-from torchfrontier.core.records import Estimates, Observations, Prediction, Problem, Solution
+from torchfrontier.core.records import FIRST_RELEASE, Estimates, Observations, Prediction, Problem, Solution
 from torchfrontier.core.relative import Trim, relative_log_efficiency
 from torchfrontier.core.sample import Sample, Scaling
 from torchfrontier.core.scanning import Scan
@@ -67,6 +67,7 @@ class ALS(Estimator):
     name = "als"
     _title = "Time-varying effects by GMM (Ahn, Lee and Schmidt)"
     _fit_type = ALSFit
+    _revision = 2
     _cov_types = ("cluster", "hessian")
 
     def __post_init__(self) -> None:
@@ -205,7 +206,8 @@ class ALS(Estimator):
         return fitting("recursion", moments * (firms + moments), x.device)
 
     def _common(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor]) -> Tensor:
-        return period_effects(residual, own["factors"], coverage) * self._dummies(own["dimension"])[:, None, None]
+        common = period_effects(residual, own["factors"], coverage, every_firm=FIRST_RELEASE in own)
+        return common * self._dummies(own["dimension"])[:, None, None]
 
     def _predict(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor]) -> Prediction:
         effect = effects(residual, self._common(residual, coverage, own), own["factors"], coverage)

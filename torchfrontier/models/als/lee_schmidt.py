@@ -43,6 +43,7 @@ class LeeSchmidt(LeastSquaresEstimator):
     name = "lee_schmidt"
     _title = "Time-varying effects by least squares (Lee and Schmidt 1993)"
     _fit_type = ShortPanelFit
+    _optimises = "squares"
 
     @property
     def _form(self) -> Form:

@@ -42,9 +42,10 @@ def orthonormal_columns(functions: Tensor, present: Tensor) -> Tensor:
     return orthonormal(functions.mT[:, None].unbind(2), present[:, None])[:, 0].mT
 
 
-def period_effects(residual: Tensor, factors: Tensor, coverage: Coverage) -> Tensor:
+def period_effects(residual: Tensor, factors: Tensor, coverage: Coverage, *, every_firm: bool) -> Tensor:
     """δ [batch, 1, time] in the least-squares fit of δ + Θαᵢ, with loadings that average zero."""
-    return Span.of(orthonormal_columns(factors, present_periods(coverage)), coverage).split(residual)[0]
+    span = Span.of(orthonormal_columns(factors, present_periods(coverage)), coverage, every_firm=every_firm)
+    return span.split(residual)[0]
 
 
 def effects(residual: Tensor, common: Tensor, factors: Tensor, coverage: Coverage) -> Tensor:

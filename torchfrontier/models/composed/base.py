@@ -53,6 +53,10 @@ class OneSidedEstimator(Estimator):
     def _gives_intervals(self) -> bool:
         return True
 
+    def _concept(self, name: str) -> str:
+        scaled = getattr(self, "distribution", "") in ("exponential", "gamma")
+        return "scale of the exponential or gamma" if scaled and "sigma_u" in name else ""
+
     @abstractmethod
     def _posterior(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor]) -> Inefficiency:
         """The distribution of uᵢₜ given the data."""

@@ -87,6 +87,9 @@ class Dynamic(LikelihoodEstimator):
         start = () if self.stationary else (mu_1, wording.SIGMA_1)
         return wording.SIGMA_V, delta, Parameter("rho", "ratio"), wording.SIGMA_W, *start
 
+    def _concept(self, name: str) -> str:
+        return f"of the {self.link} state" if name in ("rho", "sigma_w") else ""
+
     def _requirements(self, coverage: Coverage, k: int) -> list[Requirement]:
         size = self._layout(k).size
         return [

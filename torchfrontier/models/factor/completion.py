@@ -40,6 +40,7 @@ class Moments(NamedTuple):
 
 def completed(residuals: Residuals, dimension: Tensor, wanted: Tensor, max_iterations: int) -> tuple[Moments, Outcome]:
     """The expected moments under so many factors, and how the search for that model ended."""
+    residuals = _without_lone_firms(residuals)
     coverage, fixed = residuals.coverage, detach(residuals)
     with torch.no_grad():
         model, outcome = _climb(_warmed(first_guess(fixed), fixed, dimension), fixed, dimension, wanted, max_iterations)
@@ -51,6 +52,16 @@ def completed(residuals: Residuals, dimension: Tensor, wanted: Tensor, max_itera
         chart = Chart.at(model, dimension, coverage)
         model = _moved(chart.attached(_loglik, 1, (chart, residuals)), chart)[0]
     return expected(model, residuals), outcome
+
+
+def _without_lone_firms(residuals: Residuals) -> Residuals:
+    """A firm that is seen once says nothing of how effects move, but its level would count as a factor's size then."""
+    values, coverage, _ = residuals
+    if coverage.complete:
+        return residuals
+    counts = coverage.counts * (coverage.counts > 1)
+    coverage = coverage._replace(pattern=coverage.pattern & (counts > 0)[..., None], counts=counts)
+    return residuals._replace(values=coverage.observed(values), coverage=coverage)
 
 
 def loosely_linked(coverage: Coverage) -> Tensor:

@@ -14,7 +14,7 @@ from torchfrontier.core.errors import SpecificationError, count
 from torchfrontier.core.linalg import cross_products, least_squares, matvec
 from torchfrontier.core.model import Requirement
 from torchfrontier.core.options import Between
-from torchfrontier.core.records import Estimates, Observations, Problem, Solution
+from torchfrontier.core.records import FIRST_RELEASE, Estimates, Observations, Problem, Solution
 from torchfrontier.core.sample import Sample, Scaling, combination, moments
 from torchfrontier.core.scanning import Scan
 from torchfrontier.core.status import Status
@@ -40,6 +40,7 @@ class FactorEstimator(LeastSquaresEstimator):
 
     _fit_type = FactorFit
     _effects_name = "firm and period effects"
+    _revision = 2
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -139,7 +140,7 @@ class FactorEstimator(LeastSquaresEstimator):
 
 
 def span_of(state: dict[str, Tensor], coverage: Coverage) -> Span:
-    return Span.of(state["factors"][..., : int(state["dimension"].max())], coverage)
+    return Span.of(state["factors"][..., : int(state["dimension"].max())], coverage, every_firm=FIRST_RELEASE in state)
 
 
 def centred(sample: Sample) -> Tensor:

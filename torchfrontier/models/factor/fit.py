@@ -58,7 +58,7 @@ class FactorFit(LoadingsFit):
 
         def block(observations: Observations, estimates: Estimates) -> tuple[Tensor, Tensor]:
             residual, own = self.estimator._residual(observations, estimates.params, estimates.solution.state)
-            span = Span.of(own["factors"][..., :width], observations.coverage)
+            span = Span.of(own["factors"][..., :width], observations.coverage, every_firm=self._first_release)
             common, effect = span.split(-residual if self.estimator.cost else residual)
             return span.loadings(effect), common[:, 0]
 

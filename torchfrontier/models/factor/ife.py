@@ -40,6 +40,7 @@ class InteractiveFixedEffects(FactorEstimator):
     name = "ife"
     _title = "Interactive fixed effects (Bai 2009)"
     _unpenalised = 0
+    _optimises = "squares"
 
     @property
     def _criterion(self) -> Criterion | None:

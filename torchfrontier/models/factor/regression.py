@@ -23,11 +23,13 @@ class Span(NamedTuple):
     factors: Tensor  # [batch, time, r]: orthonormal columns, then zeros
     basis: Tensor  # [batch, firm, r, time]: the same, orthonormal over each firm's periods
     coverage: Coverage
+    every_firm: bool = False  # whether those that are fitted exactly count in the mean loadings, as in release 0.1.0
 
     @staticmethod
-    def of(factors: Tensor, coverage: Coverage) -> "Span":
+    def of(factors: Tensor, coverage: Coverage, *, every_firm: bool = False) -> "Span":
         shared = factors.mT[:, None]
-        return Span(factors, shared if coverage.complete else orthonormal(shared.unbind(2), coverage.pattern), coverage)
+        basis = shared if coverage.complete else orthonormal(shared.unbind(2), coverage.pattern)
+        return Span(factors, basis, coverage, every_firm)
 
     def outside(self, series: Tensor) -> Tensor:
         """What the factors leave of [batch, variable, firm, time]."""
@@ -83,10 +85,16 @@ class Span(NamedTuple):
         return (sums.flatten(2) @ pseudo_inverse(gram)).view(sums.shape)
 
     def _mean_loadings(self, residual: Tensor) -> Tensor:
-        """[batch, 1, r]. A short stay leaves some of a firm's loadings to the noise, and those get little weight."""
+        """[batch, 1, r]. A short stay leaves some of a firm's loadings to the noise, and those get little weight.
+
+        A firm with no period to spare gets none, since any values at all would fit it.
+        """
         triangle = self.basis @ self.factors[:, None]
         seen = triangle.mT @ triangle
         inverse: Tensor = torch.linalg.inv_ex(seen + _SEEN * identity_like(seen)).inverse
+        if not self.every_firm:
+            spare = self.coverage.counts > (self.factors != 0).any(1).sum(-1, keepdim=True)
+            inverse = inverse * spare[..., None, None]
         total = (inverse @ (residual @ self.factors)[..., None]).sum(1)
         return (pseudo_inverse((inverse @ seen).sum(1)) @ total).mT
 

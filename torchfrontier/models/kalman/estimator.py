@@ -204,6 +204,11 @@ class Kalman(LikelihoodEstimator):
         return self.method == "differences" or self.endogenous is not None
 
     @property
+    def _revision(self) -> int:
+        second_differences = self.method == "differences" and self._dynamics.has_slope
+        return 2 if second_differences or (self._controlled and self._intercept) else 1
+
+    @property
     def _controlled(self) -> tuple[int, ...]:
         """The regressors that have a control function."""
         return Terms.of(self.endogenous, "x").columns if self.endogenous and self.method == "ml" else ()

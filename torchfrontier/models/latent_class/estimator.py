@@ -40,8 +40,8 @@ class LatentClass(RowDrawEstimator):
     varying: a formula for the frontier's terms that differ among classes; by default all of them.
     common: which spread all classes share, with its determinants. The shape of inefficiency goes with "sigma_u".
     min_share: a maximum at which a class has less than this share of the rows does not count.
-    starts: how many random ones are searched from. With 8 or more, rounds of half as many follow around the best
-        maximum.
+    starts: how many random ones are searched from. With 8 or more, twice as many again start from the best of many
+        mixtures of normal regressions, and rounds of half as many follow around the best maximum.
     seed: fixes those starts.
     """
 
@@ -57,6 +57,7 @@ class LatentClass(RowDrawEstimator):
     name = "latent_class"
     _title = "Latent class frontier (Orea and Kumbhakar 2004; Greene 2005)"
     _fit_type = LatentClassFit
+    _revision = 2
 
     def __post_init__(self) -> None:
         super().__post_init__()

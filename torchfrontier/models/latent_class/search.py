@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.batching import choose
+from torchfrontier.core.batching import blockwise, choose, fitting
 from torchfrontier.core.lbfgs import Bounds, Outcome
 from torchfrontier.core.random import Random
 from torchfrontier.core.search import TIE, Search
@@ -18,11 +18,14 @@ from torchfrontier.models.composed.climbing import Climber
 from torchfrontier.models.composed.pooled import Pooled
 from torchfrontier.models.composed.row_errors import RowErrors
 from torchfrontier.models.composed.rows import Rows
+from torchfrontier.models.latent_class.clustering import best_mixtures
 
 _NARROWEST = 0.01
 """A class whose error has less than this share of the widest one's spread has collapsed."""
 _ROUNDS, _PATIENCE = 10, 3
 """The most rounds of searches around the best maximum, and how many in a row may fail to better it."""
+_THOROUGH, _MIXTURES_A_START = 8, 60
+"""From so many starts on those rounds follow, and the EM algorithm is run so many times for each start."""
 
 
 class Parts(NamedTuple):
@@ -135,9 +138,8 @@ class Classes(NamedTuple):
     def no_inefficiency(self, search: Search, usable: Tensor, starts: int, seed: int) -> Outcome:
         """The mixture of normal regressions."""
         normal = search._replace(objective=lambda point, rows: self.terms(point, rows, normal=True).sum((1, 2)))
-        best = self._climber(normal).best(
-            [(point, usable) for point in self._scattered(search.data, starts, seed, 0.0)]
-        )
+        points = [*self._scattered(search.data, starts, seed, 0.0), *self._clustered(search.data, starts, seed, 0.0)]
+        best = self._climber(normal).best([(point, usable) for point in points])
         return self._bettered(normal, best, starts, seed, 0.0)
 
     def maximise(self, search: Search, usable: Tensor, null: Outcome, starts: int, seed: int) -> Outcome:
@@ -145,6 +147,7 @@ class Classes(NamedTuple):
         normal = self.unpack(null.point)
         freed = self._start(normal._replace(blocks=self.errors.encode(self.errors.total(normal.blocks), 1.0)))
         points = [freed, self._one_class(search, usable), *self._scattered(rows, starts - 1, seed, 1.0)]
+        points += self._clustered(rows, starts, seed, 1.0)
         best = self._bettered(search, climber.best([(point, usable) for point in points]), starts, seed, 1.0)
         first = rows.sample.variables.shape[1] + (self.number - 1) * self.varying.size + self.errors.spread
         for index in range(1 if self.common_inefficiency else self.number):
@@ -189,10 +192,30 @@ class Classes(NamedTuple):
             parts = Parts(centre, departures, self.errors.encode(total, ratios), 0.7 * normal(self.odds_terms))
             yield self._start(_rebased(parts, rows))
 
+    def _clustered(self, rows: Rows, starts: int, seed: int, ratio: float) -> list[Tensor]:
+        """From the best mixtures of normal regressions. Which firms go together is what random starts miss."""
+        if starts < _THOROUGH:
+            return []
+        variables, coverage, _ = rows.sample
+        seen = coverage.pattern.expand_as(variables[:, 0]).double()
+        design = _basis(rows) @ torch.cat([seen[:, None], variables[:, :-1]], 1).flatten(2)
+        columns = torch.cat([design, variables[:, -1:].flatten(2)], 1).mT
+        length = seen.shape[-1] if self.by_firm else 1
+        columns, counts = columns.unflatten(1, (-1, length)), seen.reshape(len(seen), -1, length).sum(-1)
+        tried, options = _MIXTURES_A_START * starts, (2 * starts if ratio else starts // 2, seed)
+        size = fitting("recursion", tried * self.number * counts.shape[1], seen.device)
+        found = blockwise(best_mixtures, columns.mT @ columns, counts, self.number, tried, *options, size=size)
+        centre, points = variables.new_zeros(variables.shape[:2]), []
+        for departures, sigma, log_shares in zip(*(part.unbind(1) for part in found), strict=True):
+            odds = torch.nn.functional.pad(log_shares[..., None], (0, self.odds_terms - 1))
+            parts = Parts(centre, departures, self.errors.encode(sigma, ratio), odds)
+            points.append(self._start(_rebased(parts, rows)))
+        return points
+
     def _bettered(self, search: Search, best: Outcome, starts: int, seed: int, ratio: float) -> Outcome:
         """Maxima that differ in a few firms' classes lie close together, and a start from afar seldom finds the top."""
         rows, climber, random = search.data, self._climber(search), Random(seed, "neighbours")
-        patience = best.value.isfinite() * _PATIENCE * (starts >= 8)
+        patience = best.value.isfinite() * _PATIENCE * (starts >= _THOROUGH)
         for _ in range(_ROUNDS):
             wanted = patience > 0
             if not wanted.any():

@@ -14,6 +14,8 @@ from torchfrontier.core.fit import Fit
 from torchfrontier.core.linalg import diagonal
 from torchfrontier.core.records import Estimates, Observations
 from torchfrontier.core.status import Status
+from torchfrontier.models.factor.regression import firms_by_period
+from torchfrontier.models.two_way import period_effects
 
 if TYPE_CHECKING:
     from torchfrontier.models.tv.estimator import TimeVarying
@@ -41,8 +43,23 @@ class TimeVaryingFit(Fit):
 
     @property
     def common_trend(self) -> Tensor:
-        """[batch, time]: the mean effect of the firms observed in each period, which is how section 2 defines μ."""
-        return self.effect.nanmean(1)
+        """[batch, time]: the firms' mean effect, which is how section 2 defines μ.
+
+        With gaps it is the period effect in a regression of the effects on firms and periods, so that it does not move
+        with which firms are present.
+        """
+        mask = self.panel.mask
+        mean = self._mean_effect(torch.where(mask, self.effect, 0.0).double()[:, None], Coverage.of(mask))[:, 0]
+        return torch.where(mask.any(1), mean, torch.nan).to(self.panel.dtype)
+
+    def _mean_effect(self, effects: Tensor, coverage: Coverage) -> Tensor:
+        """[batch, any, firm, time], zero where unobserved -> [batch, any, time]."""
+        firms = firms_by_period(coverage).clamp_min(1)[:, None]
+        if coverage.complete or self._first_release:
+            return effects.sum(2) / firms
+        periods = period_effects(effects, coverage)
+        levels = coverage.observed(effects - periods[:, :, None]).sum(-1) / coverage.counts.clamp_min(1)[:, None]
+        return periods + levels.sum(-1, keepdim=True) / coverage.firms[:, None, None]
 
     @property
     def common_trend_std_errors(self) -> Tensor:
@@ -81,8 +98,9 @@ class TimeVaryingFit(Fit):
             residual, own = self.estimator._residual(observations, estimates.params, {})
             slopes, effect, variance = self.estimator._smooth(residual, coverage, own, errors=True)
             loadings, firms = slopes[:, 1:].flatten(2), coverage.pattern.expand_as(residual).sum(1)
-            shared = coverage.observed(effect[:, 1:].expand(-1, -1, *residual.shape[1:])).sum(2).square().sum(1)
-            common = (shared + coverage.observed(variance.expand_as(residual)).sum(1)).sqrt() / firms
+            shared = self._mean_effect(coverage.observed(effect[:, 1:].expand(-1, -1, *residual.shape[1:])), coverage)
+            own_errors = coverage.observed(variance.expand_as(residual)).sum(1) / firms.square()
+            common = (shared.square().sum(1) + own_errors).sqrt()
             cov = torch.where(known[..., None], loadings.mT @ loadings, torch.nan)
             return _Errors(cov, torch.where(known, common, torch.nan))
 
