@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import re
 from pathlib import Path
 
 import torchfrontier as tfr
@@ -49,8 +50,25 @@ def interface():
         yield from (f"torchfrontier {name} {' '.join(flag.opts + flag.secondary_opts)}" for flag in command.params)
 
 
+def extends(line, released):
+    """Whether a signature is a released one with more keywords, each with a default."""
+    (name, _, now), (old_name, _, then) = line.partition("("), released.partition("(")
+    now, then = (re.split(r", (?=[\w*/]+(?:=|,|$))", text.removesuffix(")")) for text in (now, then))
+    added = [argument for argument in now if argument not in then]
+    keywords = all("=" in argument and "*" in now[: now.index(argument)] for argument in added)
+    return name == old_name and keywords and [argument for argument in now if argument in then] == then
+
+
 def test_no_name_is_lost_and_none_is_public_by_accident():
-    assert set(interface()) == set(Path(__file__).with_name("public.txt").read_text().splitlines())
+    lines, listed = set(interface()), set(Path(__file__).with_name("public.txt").read_text().splitlines())
+    assert lines <= listed
+    assert not [released for released in listed - lines if not any(extends(line, released) for line in lines)]
+
+
+def test_a_signature_may_only_gain_keywords():
+    assert extends("f(a, *, b=1, c=2, d=(1, 2))", "f(a, *, b=1, d=(1, 2))")
+    for changed in ("f(a, *, b=2)", "f(a, c=1, *, b=1)", "f(a, *, b=1, c)", "f(a)", "g(a, *, b=1)"):
+        assert not extends(changed, "f(a, *, b=1)")
 
 
 if __name__ == "__main__":

@@ -126,14 +126,16 @@ def _variant(device: str, model: Structural, unit: float = 1.0, **design: Any) -
 
 
 def variants(device: str) -> Section:
-    default, free = Structural(), Structural(time_effects="dummies")
-    means = Structural(time_effects="dummies", instrument_periods="mean")
+    default, absorbed = Structural(), Structural(time_effects="absorbed")
+    means = Structural(instrument_periods="mean")
+    hard: dict[str, Any] = {"measurement_error": 0.03, "technical_change": 0.02}
     rows = [
         ["Cost noise of 0.03", *_variant(device, default, noise=0.03)],
-        ["The same, with `euler=False`", *_variant(device, Structural(euler=False), noise=0.03)],
-        ["Cost, capital and investment × 10", *_variant(device, default, unit=10.0)],
-        ['The same, with `time_effects="dummies"`', *_variant(device, free, unit=10.0)],
-        ['And with `instrument_periods="mean"` too', *_variant(device, means, unit=10.0)],
+        ["Measurement error of 0.03, technical change of 2%", *_variant(device, default, **hard)],
+        ['The same, with `instrument_periods="mean"`', *_variant(device, means, **hard)],
+        ['The same, with `time_effects="absorbed"`', *_variant(device, absorbed, **hard)],
+        ['The plain design, with `time_effects="absorbed"`', *_variant(device, absorbed)],
+        ["The same, with cost, capital and investment × 10", *_variant(device, absorbed, unit=10.0)],
     ]
     header = [f"{SIZES[0]} firms", *(f"Bias of {name} (coverage)" for name in SHOWN), "Sargan test rejects"]
     return Section("structural-variants", table(header, rows))

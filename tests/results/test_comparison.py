@@ -69,3 +69,26 @@ def test_groups_are_compared_one_by_one(states):
     for wrong in ([], [fits["<css>"]], [fits["<css>"], "kalman"], [states]):
         with pytest.raises(tfr.SpecificationError, match="two or more results"):
             tfr.compare(*wrong)
+
+
+@pytest.mark.filterwarnings("ignore::torchfrontier.FrontierWarning")
+def test_likelihood_criteria_lead_where_they_compare_and_choose_the_true_model():
+    data = frame(draw(1, 60, 6, walk=0, eta=0, spread=0.25)[0])
+    fits = {model: tfr.fit("y ~ x0 + x1", data, **KEYS, model=model) for model in ("sfa", "pitt_lee", "kalman", "re")}
+    comparison = tfr.compare(fits)
+    table, text = comparison.statistics, str(comparison)
+    close(table["likelihood_bic"], [fits["sfa"].bic, fits["pitt_lee"].bic, np.nan, np.nan])
+    assert table["likelihood_aic"].idxmin() == "pitt_lee"
+    assert text.index("\nAIC") < text.index("\nResidual AIC")
+    assert "\nAIC" not in str(tfr.compare(fits["sfa"], fits["kalman"]))
+
+
+@pytest.mark.filterwarnings("ignore::torchfrontier.FrontierWarning")
+def test_unlike_parameters_and_unlike_errors_are_told_apart(data):
+    persistence = tfr.fit("y ~ x0 + x1", data, **KEYS, dynamics="stationary_ar1", cov_type="cluster")
+    speed = tfr.fit("y ~ x0 + x1", data, **KEYS, model="ags")
+    comparison = tfr.compare(persistence, speed)
+    close(comparison.params.loc["rho"], [persistence.params["rho"], np.nan])
+    close(comparison.params.loc["rho (speed of adjustment)"], [np.nan, speed.params["rho"]])
+    assert re.search(r"\nStandard errors +clustered +efficient GMM\n", str(comparison))
+    assert "rho" in tfr.compare(speed, speed).params.index

@@ -268,3 +268,13 @@ def test_the_number_of_classes_has_no_likelihood_ratio_test():
     )
     with pytest.raises(tfr.SpecificationError, match="numbers of classes"):
         two.lr_test(one)
+
+
+def test_a_model_is_not_taken_to_maximise_a_likelihood_because_no_list_names_it():
+    class Mine(tfr.models.RandomEffects):
+        name = "mine"
+
+    states, keys = tfr.datasets.load("us_states"), {"entity": "state", "time": "year", "model": Mine()}
+    larger, smaller = (tfr.fit(f"log(gsp) ~ log(pc){more}", states, **keys) for more in (" + unemp", ""))
+    with pytest.raises(tfr.SpecificationError, match="does not maximise its likelihood"):
+        larger.lr_test(smaller)

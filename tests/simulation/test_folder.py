@@ -185,3 +185,37 @@ def test_a_design_that_changed_in_a_few_replications_is_refused(tmp_path):
     tfr.simulate(**{**STUDY, "design": design(0), "replications": 10}, out=tmp_path)
     with pytest.raises(tfr.DataError, match="drew other numbers"):
         tfr.simulate(**{**STUDY, "design": design(0.05), "replications": 10}, out=tmp_path)
+
+
+def test_a_subclass_is_not_its_parent_nor_another_version_of_itself(tmp_path):
+    def clipped(limit):
+        class Clipped(tfr.models.FixedEffects):
+            def fit(self, panel):
+                return super().fit(tfr.Panel(panel.y.clamp_max(8), panel.x))
+
+        class Edited(tfr.models.FixedEffects):
+            def fit(self, panel):
+                return super().fit(tfr.Panel(panel.y.clamp_max(9), panel.x))
+
+        Edited.__qualname__ = Clipped.__qualname__
+        return {8: Clipped, 9: Edited}[limit]()
+
+    def run(estimator):
+        return tfr.simulate("dks1", estimators={"m": estimator}, n_firms=6, n_periods=5, replications=9, out=tmp_path)
+
+    assert_frame_equal(run(clipped(8)).table(), run(clipped(8)).table())
+    for other in (tfr.models.FixedEffects(), clipped(9)):
+        with pytest.raises(tfr.DataError, match="belongs to another study"):
+            run(other)
+
+
+def test_corrected_estimates_never_mix_with_earlier_ones(tmp_path, monkeypatch):
+    earlier = tfr.simulate(**STUDY, out=tmp_path).table()
+    monkeypatch.setattr(tfr.models.CSS, "_revision", 2)
+    with pytest.warns(tfr.FrontierWarning, match="earlier version of css"):
+        assert_frame_equal(tfr.simulate(**STUDY, out=tmp_path).table(), earlier)
+    next((tmp_path / "blocks").iterdir()).unlink()
+    before = contents(tmp_path)
+    with pytest.raises(tfr.DataError, match=r"earlier version of css.*must not mix"):
+        tfr.simulate(**STUDY, out=tmp_path)
+    assert contents(tmp_path) == before

@@ -14,9 +14,10 @@ _DOUBTFUL_R_HAT, _FEWEST_DRAWS = 1.01, 400
 
 
 class SampledResults(Results):
-    """`params` are posterior means, `std_errors` posterior standard deviations, and intervals posterior quantiles."""
+    """`params` are posterior means, `std_errors` posterior standard deviations, and their intervals quantiles."""
 
     _fit: SampledFit
+    _interval_caveat = ""  # the draws hold the parameters' error
 
     @cached_property
     def message(self) -> str:

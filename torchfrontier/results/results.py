@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -33,6 +34,11 @@ _IMPLAUSIBLE = 0.05
 
 class Results(ScoreViews, Savable):
     """The fit of one panel. Every table is a fresh copy, so changing one changes nothing here."""
+
+    _interval_caveat: ClassVar[str] = (
+        "The scores' 95% intervals take the parameters as known. With few firms or periods, or little inefficiency "
+        "beside the noise, they can cover less than 90%. Those of bootstrap() allow for the parameters' error."
+    )
 
     def __init__(self, member: Member) -> None:
         self._member, self._fit = member, member.fit

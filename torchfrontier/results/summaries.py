@@ -61,7 +61,7 @@ def summarise(result: Results) -> Summary:
         outcome = f"{distribution.format(df=test.df)} = {test.statistic:.2f}, p {pvalue_text(test.pvalue, '= ')}"
         facts.append((title, f"that {test.null}: {outcome}"))
     blocks = [_coefficients(result), _distribution(_scores(result)), *summary_blocks(member), *result._blocks()]
-    return Summary(result.estimator._title, facts, blocks, [STARS, *_notes(result)])
+    return Summary(result.estimator._title, facts, blocks, [STARS, *_notes(result), *_about_intervals(result)])
 
 
 def summarise_groups(results: GroupedResults) -> Summary:
@@ -83,6 +83,7 @@ def summarise_groups(results: GroupedResults) -> Summary:
         for note in _notes(result):
             noted.setdefault(note, []).append(str(label))
     notes = [f"{', '.join(labels)}: {note}" for note, labels in noted.items()]
+    notes += _about_intervals(first)
     return Summary(first.estimator._title, facts, blocks, [f"Standard errors in parentheses. {STARS}", *notes])
 
 
@@ -194,7 +195,16 @@ def _notes(result: Results) -> list[str]:
             "Standard errors could not be computed: the data leave some combination of the parameters undetermined, "
             "or there are too few firms for this cov_type. Try a simpler model, or cov_type='hessian'."
         )
+    if result.converged and member.fit._first_release:
+        notes.append(
+            "Release 0.1.0 saved this result, and it keeps that release's estimates, intervals and tests. Some of "
+            "those have since been corrected: fit it again before relying on them."
+        )
     return notes + (result._notes() if member.estimated else [])
+
+
+def _about_intervals(result: Results) -> list[str]:
+    return [result._interval_caveat] if result._fit._has_intervals and result._interval_caveat else []
 
 
 def fixed(value: float, decimals: int) -> str:

@@ -42,8 +42,11 @@ class SampledFit(Fit):
         shares = self._from_data(self.estimator._share_best)
         return torch.where(self.panel.mask & self._estimated[:, None, None], shares, torch.nan).to(self.panel.dtype)
 
-    def _usual_limits(self, level: float) -> tuple[Tensor, Tensor]:
+    def conf_int(self, *, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The central quantiles of the posterior, [batch, p] each; or Wald limits under another `cov_type`."""
+        return super().conf_int(level=level)
+
+    def _usual_limits(self, level: float) -> tuple[Tensor, Tensor]:
         if self.estimator.cov_type != "hessian":
             return super()._usual_limits(level)
         ordered = self._by_parameter.flatten(2).sort().values

@@ -17,6 +17,7 @@ _ALL_NAMED, _ENDS = 40, 10
 _ALL_PATHS, _SPREAD = 12, 6
 _FEW = 20
 """Firms, up to which their whole range is shown, and not its percentiles."""
+_NO_WIDTH = "There are no intervals: the model takes these scores to be exact."
 
 
 def ranking(scores: Scores, time: Hashable | None, level: float) -> Figure:
@@ -34,10 +35,16 @@ def ranking(scores: Scores, time: Hashable | None, level: float) -> Figure:
             axes = _named(canvas.styled(figure.add_subplot(grid[row, 1]), "x"), part, entity, 22)
             axes.set_title(f"{name} {_ENDS}", fontsize=canvas.TEXT, loc="left")
         axes.set_xlabel(title)
-    if "lower" in table:
+    if "lower" in table and not _have_width(table):
+        canvas.footnote(figure, _NO_WIDTH)
+    elif "lower" in table:
         averaged = ", averaged over each firm's periods" * bool(table["periods"].max() > 1)
         canvas.footnote(figure, f"Bars are {percent(level)} intervals{averaged}.")
     return figure
+
+
+def _have_width(table: pd.DataFrame) -> bool:
+    return bool((table["upper"] - table["lower"] > 1e-3 * table["efficiency"]).any())
 
 
 def _named(axes: Axes, table: pd.DataFrame, entity: Hashable, most: int = 32) -> Axes:
@@ -89,7 +96,9 @@ def paths(scores: Scores, entity: Any, level: float) -> Figure:
         timeline.line(axes, own["efficiency"])
         timeline.mark(axes, named=len(panels) < 3)
     figure.supylabel("Efficiency", fontsize=canvas.TEXT)
-    bands = f"Blue bands are {percent(level)} intervals. " * ("lower" in scores.values)
+    bands = ""
+    if "lower" in scores.values:
+        bands = f"Blue bands are {percent(level)} intervals. " if _have_width(scores.values) else f"{_NO_WIDTH} "
     canvas.footnote(figure, f"{bands}Grey is {extent}.")
     return figure
 
