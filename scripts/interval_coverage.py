@@ -2,7 +2,7 @@
 
     python scripts/interval_coverage.py [MODEL ...] [--share 0.1]
 
-Each model meets data for which it is right, on short and unbalanced panels. The whole table takes about two hours on
+Each model meets data for which it is right, on short and unbalanced panels. The whole table takes about an hour and a half on
 one core.
 """
 
@@ -17,7 +17,9 @@ import pandas as pd
 import torchfrontier as tfr
 
 SIZES = ((50, 6), (200, 6), (100, 15))
-SLOPE, NOISE, DRAWS = 0.5, 0.2, 199
+SLOPE, NOISE = 0.5, 0.2
+FEWEST = 20
+"""Fewer replications say nothing of the slopes, of which each has only two."""
 
 Shape = tuple[int, int]
 Truth = tuple[np.ndarray, np.ndarray]
@@ -75,6 +77,7 @@ class Case(NamedTuple):
     options: dict[str, Any] = {}  # noqa: RUF012 - never changed
     replications: int = 200
     bootstrapped: int = 200  # how many of them
+    draws: int = 199
 
 
 CASES = {
@@ -95,12 +98,12 @@ CASES = {
     "sfa": Case("transient"),
     "pitt_lee": Case("constant"),
     "bc92": Case("decay"),
-    "k90": Case("logistic", replications=100, bootstrapped=10),
-    "bc95": Case("determinants", False, {"mu": "~ z", "starts": 1}, 100, 10),
-    "latent_class": Case("classes", False, {"starts": 2, "varying": "~ 1", "common": "both"}, 40, 5),
-    "tre": Case("heterogeneous", replications=40, bootstrapped=3),
-    "gtre": Case("four parts", replications=40, bootstrapped=3),
-    "dynamic": Case("logit", False, {"stationary": True}, 40, 5),
+    "k90": Case("logistic", False, {}, 40, 3, 59),
+    "bc95": Case("determinants", False, {"mu": "~ z", "starts": 1}, 100, 5, 99),
+    "latent_class": Case("classes", False, {"starts": 2, "varying": "~ 1", "common": "both"}, 40, 3, 59),
+    "tre": Case("heterogeneous", False, {}, 20, 2, 39),
+    "gtre": Case("four parts", False, {}, 20, 2, 39),
+    "dynamic": Case("logit", False, {"stationary": True}, 20, 2, 39),
 }
 
 
@@ -144,11 +147,13 @@ def cell(model: str, shape: Shape, share: float) -> dict[str, float]:
             if result.converged:
                 plain.append(covered(result, data))
                 if len(bootstrap) < share * case.bootstrapped:
-                    bootstrap.append(covered(result.bootstrap(DRAWS, seed=replication), data))
+                    bootstrap.append(covered(result.bootstrap(case.draws, seed=replication), data))
         except tfr.DataError:
             continue
     names = ("slopes", "scores", "bootstrap slopes", "bootstrap scores")
     rates = [rate for shares in (plain, bootstrap) for rate in np.mean(shares or [(np.nan, np.nan)], 0)]
+    if len(bootstrap) < share * FEWEST:
+        rates[2] = np.nan
     return dict(zip(names, rates, strict=True)) | {"fits": len(plain), "bootstraps": len(bootstrap)}
 
 

@@ -19,7 +19,7 @@ FARMS = {
 LAGGED = {"ags"}
 """Models whose equation has lags. Their `nobs` counts only the rows that have them."""
 any_speed = pytest.mark.filterwarnings("ignore:.*The adjustment speed")
-"""For data that no process of partial adjustment made, on which `ags` may rightly warn."""
+"""For data that no process of partial adjustment made, on which `ags` may rightly warn, as it does in a short panel."""
 
 
 def draw(batch=3, firms=30, periods=9, k=2, *, seed=0, noise=0.2, walk=0.1, spread=0.6, eta=0.05, missing=0.0):

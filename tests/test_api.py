@@ -19,6 +19,7 @@ def data(request):
     return frame(draw_for(model, 1, missing=0.1))
 
 
+@any_speed
 @every_model
 def test_row_order_and_firm_names_change_nothing(data, model):
     names = {5: "007", 6: "7", 7: "7.0"}
@@ -32,6 +33,7 @@ def test_row_order_and_firm_names_change_nothing(data, model):
     close(scores["efficiency"].sort_index(), expected.efficiency()["efficiency"], 1e-6)
 
 
+@any_speed
 @pytest.mark.parametrize("model", cases(name for name in MODELS if name not in ("dynamic", "bc95")))  # no optimum here
 def test_units_in_the_table_change_nothing(states, model):
     options = {"varying": "log(pc) + log(emp)"} if model == "tv" else {}  # slopes that vary must share a unit

@@ -68,10 +68,10 @@ def test_ags_warns_of_short_series_and_of_a_speed_that_may_be_zero(periods, rho,
 
 def test_scores_that_are_nearly_all_zero_are_a_warning():
     random = np.random.default_rng(0)
-    x = random.normal(size=(1, 30, 6, 1))
-    data = frame(tfr.Panel(100 * (x[..., 0] + random.normal(size=(1, 30, 1))) + random.normal(size=(1, 30, 6)), x))
+    x, inefficiency = random.normal(size=(1, 200, 6, 1)), 0.4 * random.gamma(40, 0.25, (1, 200, 1))
+    data = frame(tfr.Panel(x[..., 0] - inefficiency + 0.1 * random.normal(size=(1, 200, 6)), x))
     with pytest.warns(tfr.FrontierWarning, match="Most scores are near zero"):
-        tfr.fit("y ~ x0", data, **KEYS, model="fe")
+        assert tfr.fit("y ~ x0", data, **KEYS, model="pitt_lee", distribution="gamma").converged
 
 
 def test_the_structural_defaults_under_measurement_error_technical_change_and_another_unit():

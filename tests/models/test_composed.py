@@ -112,7 +112,8 @@ def test_no_sign_of_inefficiency_is_least_squares_on_a_boundary(options):
     close(result.loglik, pooled.llf)
     close(result.params[:3], pooled.params)
     close(result.std_errors[:3], pooled.bse * np.sqrt(pooled.df_resid / pooled.nobs))
-    assert (result.efficiency()[["efficiency", "lower", "upper"]] == 1).all(axis=None)
+    assert (result.efficiency()[["efficiency", "upper"]] == 1).all(axis=None)
+    assert (result.efficiency()["lower"] < 1).all()
 
 
 def test_a_cross_section_skewed_the_wrong_way_points_to_cost():

@@ -33,14 +33,17 @@ def test_differences_are_two_stage_least_squares_and_then_the_filter(dynamics, o
     options = {"dynamics": dynamics, **KEYS}
     result = tfr.fit("y ~ x0 + x1", data, method="differences", cov_type="cluster", **INSTRUMENTED, **options)
     changes = data.set_index(["year", "firm"]).unstack()
+    latest = changes["x1"].diff().stack()
     for _ in range(order):
         changes = changes.diff()
-    changes = changes.stack().dropna().reset_index()
-    peer = IV2SLS.from_formula("y ~ 0 + x1 + [x0 ~ z0 + z1]", changes).fit(
-        cov_type="clustered", clusters=changes["firm"]
-    )
-    close(result.params[["x1", "x0"]], peer.params)
-    close(result.std_errors[["x1", "x0"]], peer.std_errors * (40 / 39) ** 0.5)
+    changes = changes.stack().assign(latest=latest).dropna().reset_index()
+    years = changes.groupby("year")["latest"]
+    others = (years.transform("sum") - changes["latest"]) / (years.transform("size") - 1)
+    changes["earlier"] = changes["x1"] - changes["latest"] + others
+    formula = "y ~ 0 + x1 + [x0 ~ z0 + z1]" if order == 1 else "y ~ 0 + [x1 + x0 ~ earlier + z0 + z1]"
+    peer = IV2SLS.from_formula(formula, changes).fit(cov_type="clustered", clusters=changes["firm"])
+    close(result.params[["x1", "x0"]], peer.params[["x1", "x0"]])
+    close(result.std_errors[["x1", "x0"]], peer.std_errors[["x1", "x0"]] * (40 / 39) ** 0.5)
     filtered = tfr.fit("left ~ 1", data.assign(left=data["y"] - data[["x0", "x1"]] @ result.params[:2]), **options)
     close([*result.params[2:], result.loglik], [*filtered.params, filtered.loglik])
     close(result.efficiency()["efficiency"], filtered.efficiency()["efficiency"])
@@ -54,7 +57,13 @@ def test_the_control_is_the_first_stage_residual(dynamics):
     options = {"dynamics": dynamics, **KEYS}
     result = tfr.fit("y ~ labour + x1", data, endogenous="labour", instruments=["z0", "z1"], **options)
     first = smf.ols("labour ~ x1 + z0 + z1" + " + C(firm)" * (dynamics == "level"), data).fit()
-    by_hand = tfr.fit("y ~ labour + x1 + control", data.assign(control=first.resid), **options)
+    control = first.resid
+    if dynamics == "stationary_ar1":  # GLS with random effects, and what their best prediction leaves
+        within = (control - control.groupby(data["firm"]).transform("mean")).pow(2).sum() / (len(data) - 40)
+        effects = (control.pow(2).mean() / within - 1) * np.equal.outer(*[data["firm"].to_numpy()] * 2)
+        covariance = np.eye(len(data)) + effects
+        control = np.linalg.solve(covariance, smf.gls("labour ~ x1 + z0 + z1", data, sigma=covariance).fit().resid)
+    by_hand = tfr.fit("y ~ labour + x1 + control", data.assign(control=control), **options)
     close([*result.params, result.loglik], [*by_hand.params, by_hand.loglik], 1e-6)
     close(result.efficiency()["lower"], by_hand.efficiency()["lower"], 1e-6)
     assert result.std_errors["labour"] > by_hand.std_errors["labour"]

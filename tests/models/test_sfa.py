@@ -169,7 +169,8 @@ def test_residuals_skewed_the_wrong_way_are_least_squares_on_a_boundary(distribu
     assert result.params["sigma_u"] == 0
     close([result.loglik, *result.params[:2]], [pooled.llf, *pooled.params])
     close(result.std_errors[:2], pooled.bse * np.sqrt(pooled.df_resid / pooled.nobs))
-    assert (result.efficiency()[["efficiency", "lower", "upper"]] == 1).all(axis=None)
+    assert (result.efficiency()[["efficiency", "upper"]] == 1).all(axis=None)
+    assert (result.efficiency()["lower"] < 1).all()
     assert result.tests["inefficiency"].pvalue == 1
 
 
@@ -191,7 +192,9 @@ def test_least_squares_is_weighted_where_the_noise_has_determinants():
 
 def test_no_noise_is_the_quadratic_programme():
     data = frame(draw(1, 60, 1, 1, noise=0, walk=0)[0]).rename(columns={"x0": "x"})
-    result, design, y = fit(data), sm.add_constant(data["x"]).to_numpy(), data["y"].to_numpy()
+    with pytest.warns(tfr.FrontierWarning, match="sigma_v is zero"):
+        result = fit(data)
+    design, y = sm.add_constant(data["x"]).to_numpy(), data["y"].to_numpy()
     above = optimize.LinearConstraint(design, lb=y)
     envelope = optimize.minimize(lambda b: ((design @ b - y) ** 2).sum(), [2, 0.5], constraints=above, tol=1e-12)
     assert result.status == tfr.Status.BOUNDARY

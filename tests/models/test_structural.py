@@ -40,7 +40,8 @@ def data():
 
 @pytest.fixture(scope="module")
 def result(data):
-    return fit(data)
+    """With the dissertation's period effects."""
+    return fit(data, time_effects="absorbed")
 
 
 class ByHand:
@@ -69,8 +70,8 @@ class ByHand:
         return np.log(self.cost) - self.terms @ beta, share, np.subtract(*self.margins(beta))
 
     def instruments(self):
-        """Those of §5.4.1, in the periods that the transformation leaves."""
-        share, euler = np.stack([self.w, self.y, self.k], -1), np.stack([np.log(self.cost), self.y, self.k], -1)
+        """In the periods that the transformation leaves."""
+        share = euler = np.stack([self.w, self.y, self.k], -1)
         return [np.dstack([np.ones(z.shape[:2]), z])[:, :-1] for z in (self.terms, share, euler[:, :-1])]
 
 
@@ -96,8 +97,12 @@ def test_the_system_equals_two_step_gmm_written_out(data):
         thetas = np.split(point[12:], [4, 8])
         return [u[:, :-1] - theta * u[:, -1:] for u, theta in zip(model.residuals(point[:12]), thetas, strict=True)]
 
+    def scaled(point):
+        cost, share, euler = errors(point)
+        return cost, share, euler / np.sqrt(np.mean(errors(np.r_[point[:12], np.ones(11)])[2] ** 2))
+
     def terms(point):
-        return np.hstack([(e[..., None] * z).reshape(250, -1) for e, z in zip(errors(point), instruments, strict=True)])
+        return np.hstack([(e[..., None] * z).reshape(250, -1) for e, z in zip(scaled(point), instruments, strict=True)])
 
     def step(covariance, start, count=None):
         root = np.linalg.inv(np.linalg.cholesky(covariance))
@@ -110,11 +115,11 @@ def test_the_system_equals_two_step_gmm_written_out(data):
     grams = [linalg.block_diag(*np.einsum("ntp,ntq->tpq", z, z)) for z in instruments]
     rough = np.r_[step(grams[0], TABLE_5_6, len(grams[0])).x, np.ones(11)]
     first = step(
-        linalg.block_diag(*(gram * np.mean(e**2) for gram, e in zip(grams, errors(rough), strict=True))), rough
+        linalg.block_diag(*(gram * np.mean(e**2) for gram, e in zip(grams, scaled(rough), strict=True))), rough
     )
     second = step(terms(first.x).T @ terms(first.x), first.x)
 
-    result = fit(data, cov_type="hessian")
+    result = fit(data, cov_type="hessian", time_effects="absorbed")
     factors = result.factors().dropna()
     close(np.r_[result.params, factors["estimate"]], second.x, 1e-5)
     close(
@@ -204,15 +209,13 @@ def test_with_free_period_effects_the_unit_of_cost_changes_nothing(data, periods
 
 
 def test_the_summary_advises_only_what_has_not_been_done(data, result):
-    followed = fit(data, euler=False, time_effects="dummies")
-    before, after = (" ".join(str(one.summary()).split()) for one in (result, followed))
-    for advice in ("compare euler=False", "Compare time_effects='dummies'"):
-        assert advice in before and advice not in after
+    before, after = (" ".join(str(one.summary()).split()) for one in (result, fit(data)))
+    assert "Compare time_effects='dummies'" in before and "Compare time_effects='dummies'" not in after
     assert "rejects too seldom." in after
 
 
-def test_instruments_can_be_replaced(data, result):
-    same = {"euler": "~ log(cost / price_2) + log(output) + log(capital)"}
+def test_instruments_can_be_replaced(data):
+    result, same = fit(data), {"euler": "~ log(price_1 / price_2) + log(output) + log(capital)"}
     close(fit(data, instruments=same).params, result.params, 1e-6)
     more = fit(data, instruments={"euler": same["euler"] + " + investment", "shares": "~ log(output)"})
     assert more.tests["sargan"].df == result.tests["sargan"].df + 3 - 2 * 4
@@ -247,10 +250,10 @@ def test_an_unbalanced_panel_is_refused_unless_complete_firms_are_asked_for(data
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        (lambda d: d[d["plant"] < 80], {}, "80 moments and only 80 firms.*Reduce the periods"),
+        (lambda d: d[d["plant"] < 76], {}, "76 moments and only 76 firms.*Reduce the periods"),
         (lambda d: d.assign(a=d["plant"] == 0), {"instruments": {"shares": "~ a", "euler": "~ a"}}, "singular.*Reduce"),
         (lambda d: d[d["year"] > 1988], {}, "euler equation with 1 factor needs 3 periods"),
-        (lambda d: d, {"instruments": dict.fromkeys(["cost", "shares", "euler"], "~ 1")}, "11 moments for 23 param"),
+        (lambda d: d, {"instruments": dict.fromkeys(["cost", "shares", "euler"], "~ 1")}, "7 moments for 23 param"),
         (lambda d: d.assign(capital=d["capital"].mask(d.index == 6, 0)), {}, r"log\(capital\).*plant 1, year 1987"),
         (lambda d: d.assign(share_1=100 * d["share_1"]), {}, "cannot sum to 1"),
         (lambda d: d.assign(price_1=2 * d["price_2"]), {}, r"collinear: log\(price_1 / price_2\)"),

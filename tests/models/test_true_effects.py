@@ -134,7 +134,10 @@ def test_tre_without_effects_is_sfa():
     )
     close(result.tidy()[:-1], pooled.tidy(), 1e-5)
     close(result.scores(), pooled.scores(), 1e-6)
-    close(result.efficiency(), pooled.efficiency(), 1e-3)
+    ours, theirs = result.efficiency(), pooled.efficiency()
+    close(ours[["efficiency", "effect"]], theirs[["efficiency", "effect"]], 1e-3)
+    # The intervals also span those at the upper limit of sigma_w.
+    assert (ours["lower"] < theirs["lower"] + 1e-3).all() and (ours["upper"] > theirs["upper"] - 1e-3).all()
 
 
 def test_tre_without_inefficiency_is_the_mixed_model():

@@ -90,8 +90,11 @@ def test_likelihood_and_smoother_equal_the_dense_normal(seed, trends):
     close([fit.beta[0], fit.std_errors[0, :2]], [mean[[9, 19]], errors[[9, 19]]], 1e-6)
     margin = (fit.effect_interval()[1] - fit.effect)[0, mask] / 1.959963985
     close(torch.cat([fit.beta_path_std_errors[0].T.flatten(), margin]), errors, 1e-6)
-    averaging = dense.when / dense.when.sum(0)
-    close(fit.common_trend_std_errors[0] ** 2, np.diag(averaging.T @ cov[20:, 20:] @ averaging), 1e-6)
+    firms = np.eye(6)[mask.nonzero()[:, 0]]
+    averaging = np.linalg.pinv(np.hstack([dense.when, firms[:, :-1] - firms[:, -1:]]))[:10]
+    close(fit.common_trend[0], averaging @ mean[20:], 1e-6)
+    exact = np.sqrt(np.diag(averaging @ cov[20:, 20:] @ averaging.T))
+    close(fit.common_trend_std_errors[0] / exact, 1, 1e-6 if mask.all() else 0.15)  # approximate with gaps
     for name in spreads:
         assert all(dense.at(spreads | {name: spreads[name] + step})[0] < loglik + 1e-9 for step in (-1e-3, 1e-3))
 
@@ -227,7 +230,6 @@ def test_growth_accounting_follows_the_paper_and_sums_to_observed_growth(cost):
     ]
     close(table["tfp"], np.mean(productivity, 0), 1e-10)  # eq. 18 to 20
     close(table["fa"], np.mean([((x[now] - x[before]) * slopes[at]).sum(1) for at in (before, now)], 0), 1e-10)
-    close(result.common_trend()["estimate"], pd.Series(effect).groupby(data["year"]).mean())
 
     spans = result.growth_accounting(spans=[(2001, 2005), (2006, 2010), (2011, 2011)])
     pd.testing.assert_frame_equal(result.growth_accounting(spans=5), spans)

@@ -1,7 +1,7 @@
 """What a model supplies to the shared steps of a fit."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Annotated, ClassVar, Literal, NamedTuple, get_args
 
@@ -170,8 +170,8 @@ class Model(ABC):
         """The cause and the remedy when `_solve` itself gives the status SINGULAR."""
         return "The data do not determine all of the parameters. Try a simpler model."
 
-    def _caution(self, params: Mapping[Hashable, float], errors: Callable[[], Mapping[Hashable, float]]) -> str:
-        """What is wrong with these converged estimates, if anything. Their standard errors are computed on demand."""
+    def _caution(self, params: Mapping[Hashable, float], errors: Mapping[Hashable, float]) -> str:
+        """What a reader of the summary should know about these converged estimates, if anything."""
         return ""
 
     def _tests(self) -> dict[str, Hypothesis]:

@@ -66,6 +66,8 @@ def profile_limits(
     if wanted.sides.any():
         standard = wanted._replace(variances=None if variances is None else variances / diagonal(units).square())
         values, points = _search_limits(likelihood, layout.sigmas(params.device), standard)
+        # Further digits depend on rounding, and so on a member's neighbours.
+        values, points = values.float().double(), points.float().double()
         members, places, _ = index = wanted.sides.nonzero().unbind(1)
         moves = (points - likelihood.optimum[members])[..., None]
         limits.values[index] = values * diagonal(units)[members, places]

@@ -54,7 +54,10 @@ class AGSResults(Results):
 
     def speeds(self, *, level: float = 0.95) -> pd.DataFrame:
         """Each firm's `rho`: the share of its distance from its long-run level that it removes in a period."""
-        return self._by_firm("rho", self._fit.speeds, level)
+        table = self._by_firm("rho", self._fit.speeds, level)
+        if self._fit.estimator.speed == "common":
+            table.loc[table["std_error"].notna(), ["lower", "upper"]] = self.conf_int(level=level).loc["rho"].to_numpy()
+        return table
 
     def output_loss(self, *, level: float = 0.95) -> pd.DataFrame:
         """Each firm's `output_loss`, (1 − ρ)γ/ρ: the log output that it loses by adopting innovations slowly.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from torchfrontier.results.results import Results
 from torchfrontier.results.summary import Block, number
 
 _RULES = {"adaptive": "quadrature", "gauss_hermite": "fixed Gauss–Hermite rule", "importance": "importance sampling"}
+_UNKNOWN_LEVEL = 1.0
+"""With a larger standard error in their common log, scores could be seven times too high or too low."""
 
 
 class DynamicResults(Results):
@@ -110,20 +113,23 @@ class DynamicResults(Results):
     def _notes(self) -> list[str]:
         if not self.converged:
             return []
-        notes = []
+        notes = [] if self._level_error > _UNKNOWN_LEVEL else [self._weak_level()]
         if not self._settles:
             notes.append("|rho| is not below 1, so shocks never fade and there is no long-run efficiency.")
         elif abs(self.params["rho"]) + 1.96 * self.std_errors["rho"] >= 1:
             notes.append("The interval for |rho| reaches 1, so the long-run figures and their errors are unreliable.")
         if self._settles and self._fit.estimator._coordinates.covariates:
             notes.append("Long-run efficiency is that of a firm whose variables in delta stay at their means.")
-        return notes
+        return [note for note in notes if note]
+
+    @cached_property
+    def _level_error(self) -> float:
+        """The frontier's height at the mean of the regressors is the log of every score's common factor."""
+        centre = np.r_[1.0, self._member.of(self._fit._estimates.scaling.mean)[:-1]]
+        return math.sqrt(max(centre @ self.cov.to_numpy()[: len(centre), : len(centre)] @ centre, 0.0))
 
     def _weak_level(self) -> str:
-        """The frontier's height at the mean of the regressors is the log of every score's common factor."""
-        scaling = self._fit._estimates.scaling
-        centre = np.r_[1.0, self._member.of(scaling.mean)[:-1]]
-        error = math.sqrt(max(centre @ self.cov.to_numpy()[: len(centre), : len(centre)] @ centre, 0.0))
+        error, scaling = self._level_error, self._fit._estimates.scaling
         if not error > min(0.1, 0.5 * float(self._member.of(scaling.scale))):
             return ""
         return (
@@ -133,7 +139,8 @@ class DynamicResults(Results):
         )
 
     def _warning(self) -> str:
-        return f"{self._weak_level()} {self._coarse_integration()}".strip()
+        level = self._weak_level() if self._level_error > _UNKNOWN_LEVEL else ""
+        return f"{level} {self._coarse_integration()}".strip()
 
     def _coarse_integration(self) -> str:
         if self.integration_error <= 1e-6 * self.nobs:

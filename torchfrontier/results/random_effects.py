@@ -24,7 +24,7 @@ class GLSResults(Results):
     def _spread(self) -> float | None:
         """The effects' standard deviation, as a root mean square over the rows."""
         member, state = self._member, self._member.fit._solution.state
-        if not state:
+        if "root" not in state:
             return None
         noise = member.of(state["variance"].sqrt() * member.fit._estimates.scaling.scale)
         return float(noise * np.linalg.norm(member.of(state["root"])))

@@ -28,8 +28,8 @@ from torchfrontier.results.summary import Block, Summary
 from torchfrontier.results.technology import At, elasticities, regularity, technology_of, technology_tests, tfp_growth
 from torchfrontier.simulation.bootstrap import Method
 
-_IMPLAUSIBLE = 0.05
-"""A median score below this says more about the model than about the firms."""
+_IMPLAUSIBLE = 0.1
+"""A median absolute score below this says more about the model than about the firms."""
 
 
 class Results(ScoreViews, Savable):
@@ -80,14 +80,15 @@ class Results(ScoreViews, Savable):
         """All that is wrong with a fit that converged. `torchfrontier.fit` warns of it."""
         if not self.converged:
             return ""
-        member = self._member
-        caution = member.fit.estimator._caution(self.params.to_dict(), lambda: self.std_errors.to_dict())
-        if not caution and np.median(member.by_row(member.fit.efficiency)) < _IMPLAUSIBLE:
-            caution = (
-                "Most scores are near zero. They assume a response in logarithms: check that it is. If it is, the "
-                "data do not place the frontier, and only comparisons among firms mean anything."
+        member, level = self._member, ""
+        absolute = self.estimator._trim is None and self.estimator._optimises == "likelihood"
+        if absolute and (median := np.median(member.by_row(member.fit.efficiency))) < _IMPLAUSIBLE:
+            level = (
+                f"Most scores are near zero (the median is {median:.2g}). They assume a response in logarithms: check "
+                "that it is. If it is, the data do not place the frontier, and only comparisons among firms mean "
+                "anything. Use a model of relative efficiency, such as kalman."
             )
-        return f"{self._warning()} {caution}".strip()
+        return f"{self._warning()} {level}".strip()
 
     def _other_maxima(self) -> str:
         """Where to look, if the highest maximum is on a boundary that decides the scores, or at infinity."""

@@ -195,6 +195,12 @@ def _notes(result: Results) -> list[str]:
             "Standard errors could not be computed: the data leave some combination of the parameters undetermined, "
             "or there are too few firms for this cov_type. Try a simpler model, or cov_type='hessian'."
         )
+    if result.converged and (
+        caution := member.fit.estimator._caution(result.params.to_dict(), result.std_errors.to_dict())
+    ):
+        notes.append(caution)
+    elif result.converged and not result._doubts and np.median(_scores(result)) < 0.02:
+        notes.append("Most scores are near zero. They assume a response in logarithms: check that it is.")
     if result.converged and member.fit._first_release:
         notes.append(
             "Release 0.1.0 saved this result, and it keeps that release's estimates, intervals and tests. Some of "

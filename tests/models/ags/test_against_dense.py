@@ -75,8 +75,9 @@ def test_a_fit_equals_the_dense_one(options, gaps):
         close(fit.short_run[0], np.where(fit.panel.mask[0], frontier - paper.y, np.nan), 1e-6)
 
     tests["equal_inefficiency"] = wald(theta[levels], cov[levels, levels])
-    if paper.own_speeds:
-        tests["equal_speeds"] = wald(theta[paper.speeds], cov[paper.speeds, paper.speeds])
-    assert set(fit.tests) == {"slopes", *tests}
+    assert set(fit.tests) == {"slopes", *tests, *["equal_speeds"] * paper.own_speeds}
+    if paper.own_speeds:  # Wald's, which a fit of release 0.1.0 reports. The score test is checked in simulation.
+        expected = wald(theta[paper.speeds], cov[paper.speeds, paper.speeds])
+        close([float(part) for part in fit._inference.equal_speeds[:2]], expected, 1e-4)
     for name, expected in tests.items():
         close([float(part) for part in fit.tests[name][:2]], expected, 1e-4)

@@ -9,7 +9,7 @@ import torch
 from ags_oracle import Paper, airlines, jacobian
 from linearmodels.iv import IVGMM
 from pandas.testing import assert_frame_equal
-from support import close, frame
+from support import any_speed, close, frame
 
 import torchfrontier as tfr
 from torchfrontier.core import batching
@@ -148,6 +148,7 @@ def test_the_lowest_of_several_minima_is_found():
     assert (lowest | (abs(step.params[:, -1].numpy() - beside) < 0.35)).all()
 
 
+@any_speed
 def test_own_instruments_are_named_by_the_table(data):
     default = tfr.fit(SMALL, data, **KEYS)
     renamed = data.assign(a=np.exp(data["x0"]), b=1e6 * (data["x1"] - data["x0"]), region=data["firm"] % 2)
@@ -178,6 +179,7 @@ def test_rows_count_only_with_their_lags_but_all_are_scored(data):
     assert speeds.loc[speeds["rho"].isna(), "firm"].tolist() == [3, 4]
 
 
+@any_speed
 def test_short_firms_take_the_pooled_variance_when_one_would_be_fitted_exactly():
     panel, _ = airlines(1, 60, 30, k=2)
     data = frame(panel).query("firm < 10 or year < 2003")

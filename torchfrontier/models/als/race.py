@@ -1,36 +1,51 @@
 """Cheap descents of the criterion from many starts, which choose where the optimiser begins."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from torchfrontier.core.batching import blockwise, choose, fitting, take
+from torchfrontier.core.batching import blockwise, choose, fitting, map_tensors, put, take
 from torchfrontier.core.linalg import diagonal, inverse_on, matvec
 from torchfrontier.models.als.moments import Data, Products, jacobian, moments, scaled_jacobian, scaled_moments
 
-_ALTERNATIONS, _STEPS = 2, 12
+_ALTERNATIONS, _STEPS = 2, 8
 """Between slopes and factors, and then of Levenberg and Marquardt."""
+_SAME, _CLOSE = 1.05, 1.5
+"""Ratios of the criterion within which two ends are one minimum, and within which the higher may yet win."""
 
 
-def raced(points: Sequence[Tensor], data: Data, root: Tensor, free: Tensor) -> list[Tensor]:
+def raced(
+    first: Sequence[Tensor], others: Callable[[], Sequence[Tensor]], data: Data, root: Tensor, free: Tensor
+) -> list[Tensor]:
     """The lowest end, and the lowest that is clearly another, or else the same again.
 
+    first: the starts that all members get. One whose lowest end most of them do not reach gets the `others` too.
     root: R, such that the criterion is |Rm|².
     """
-    batch = len(free)
-    jobs = torch.arange(len(points) * batch, device=free.device)
+    ends, values = _ends(first, (data, root, free))
+    agreeing = (values < _SAME * values.amin(1, keepdim=True) + 1e-6).sum(1)
+    if len(members := (2 * agreeing <= len(first)).nonzero().squeeze(1)):
+        more = _ends([point[members] for point in others()], take((data, root, free), members))
+        blank = map_tensors(lambda part: part.new_full((len(free), *part.shape[1:]), torch.inf), more)
+        ends, values = (torch.cat(parts, 1) for parts in zip((ends, values), put(blank, members, more), strict=True))
+    least, best = values.min(1, keepdim=True)
+    rival, second = values.masked_fill(values < _SAME * least + 1e-6, torch.inf).min(1, keepdim=True)
+    second = torch.where(rival < _CLOSE * least, second, best)
+    return [ends.take_along_dim(place[..., None], 1)[:, 0] for place in (best, second)]
+
+
+def _ends(points: Sequence[Tensor], problem: tuple[Data, Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+    """Side by side on the batch axis: [batch, start, p], and the criterion there."""
+    batch, root = len(points[0]), problem[1]
+    jobs = torch.arange(len(points) * batch, device=root.device)
 
     def descend(jobs: Tensor, point: Tensor) -> tuple[Tensor, Tensor]:
-        return _descend(point, *take((data, root, free), jobs % batch))
+        return _descend(point, *take(problem, jobs % batch))
 
-    size = fitting("recursion", root[0].numel(), free.device)
+    size = fitting("block", root[0].numel(), root.device)
     ends, values = blockwise(descend, jobs, torch.cat(list(points)), size=size)
-    values = values.nan_to_num(torch.inf).view(-1, batch)
-    others = values.masked_fill(values < 1.05 * values.amin(0) + 1e-6, torch.inf)
-    best = values.argmin(0)
-    second = torch.where(others.amin(0) < 1.5 * values.amin(0), others.argmin(0), best)
-    return [ends[place * batch + jobs[:batch]] for place in (best, second)]
+    return ends.unflatten(0, (-1, batch)).transpose(0, 1), values.nan_to_num(torch.inf).view(-1, batch).T
 
 
 def alternated(point: Tensor, products: Products, weights: Tensor, free: Tensor) -> Tensor:

@@ -203,27 +203,32 @@ class System:
     @torch.no_grad()
     def _race(self, weighting: Weighting, earlier: list[Tensor]) -> list[Tensor]:
         """The two steps can rank the minima differently, so each has a race."""
-        return raced([*earlier, *self._entrants], detach(self._data), weighting.shared.matrix, self._free)
+        if self.relative is None and not any(equation.rows.free.any() for equation in self.equations):
+            return [self._differenced.detach()] * 2  # the moments are linear
+        first, data = [*earlier, *self._entrants[len(earlier) * 2 :]], detach(self._data)
+        return raced(first, lambda: self._random_entrants, data, weighting.shared.matrix, self._free)
 
     @cached_property
     def _entrants(self) -> list[Tensor]:
-        """The criterion has minima in which the factors stand in for some regressors, so there are many starts.
-
-        They are constant effects, none, the principal components of least-squares residuals, and random factors. A
-        relative equation has no say in their slopes, since unscaled it would mislead.
-        """
-        products, weights, first = detach(self._products), self._inverse_sigmas.detach(), self.equations[0]
-        constant, used = self._differenced.detach(), first.rows.used[:, None]
+        """No effects, constant ones, and the principal components of pooled and of differenced residuals."""
+        first, constant = self.equations[0], self._differenced.detach()
+        used = first.rows.used[:, None]
         means = (first.variables * used).sum(2, keepdim=True) / used.sum(2, keepdim=True).clamp_min(1)
-        slopes = least_squares(cross_products((first.variables - means) * used))[0], self.split(constant)[0]
-        points = [constant, torch.zeros_like(constant)]
-        points += [
-            torch.cat([beta, *(one.principal_theta(beta).flatten(1) for one in self.equations)], 1) for beta in slopes
-        ]
-        points += [constant + self._random_factors(number) * (0.2, 0.5)[number % 2] for number in range(_SCATTERED)]
+        points = [torch.zeros_like(constant), constant]
+        for beta in (least_squares(cross_products((first.variables - means) * used))[0], self.split(constant)[0]):
+            points.append(torch.cat([beta, *(one.principal_theta(beta).flatten(1) for one in self.equations)], 1))
+        return list(map(self._alternated, points))
 
-        weights = weights * (1 - is_relative(self._data))
-        return [alternated(point, products, weights, self._free) for point in points]
+    @cached_property
+    def _random_entrants(self) -> list[Tensor]:
+        """The criterion has minima in which the factors stand in for some regressors."""
+        moves = (self._random_factors(number) * (0.2, 0.5)[number % 2] for number in range(_SCATTERED))
+        return [self._alternated(self._differenced.detach() + move) for move in moves]
+
+    def _alternated(self, point: Tensor) -> Tensor:
+        """A relative equation has no say in a start, since unscaled it would mislead."""
+        weights = self._inverse_sigmas.detach() * (1 - is_relative(self._data))
+        return alternated(point, detach(self._products), weights, self._free)
 
     def _random_factors(self, number: int) -> Tensor:
         """A move of each Θ₁. A period's numbers depend on how many follow it, and so not on padding."""

@@ -1,6 +1,6 @@
 """Frontiers in which each firm has one draw of inefficiency, scaled over time."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -75,9 +75,9 @@ class FirmDrawEstimator(ComposedEstimator):
     def _explain_divergence(self, own: dict[str, float]) -> str:
         return self._distribution.explain_limit(own) or self._pattern.limit
 
-    def _caution(self, params: Mapping[Hashable, float], errors: Callable[[], Mapping[Hashable, float]]) -> str:
+    def _caution(self, params: Mapping[Hashable, float], errors: Mapping[Hashable, float]) -> str:
         truncated = self.distribution == "truncated_normal"
-        if truncated and params["mu"] > 2 * params["sigma_u"] and errors()["mu"] > 0.5 * params["mu"]:
+        if truncated and params["mu"] > 2 * params["sigma_u"] and errors["mu"] > 0.5 * params["mu"]:
             return (
                 "mu is barely separated from the intercept, so the level of the scores is uncertain, far more so than "
                 "their intervals show. Comparisons among firms are much less affected."
