@@ -2,8 +2,8 @@
 
     python scripts/interval_coverage.py [MODEL ...] [--share 0.1]
 
-Each model meets data for which it is right, on short and unbalanced panels. The whole table takes about an hour and a half on
-one core.
+Each model meets data for which it is right, on short and unbalanced panels. The whole table takes about an
+hour on one core.
 """
 
 import argparse

@@ -75,7 +75,7 @@ def test_scores_that_are_nearly_all_zero_are_a_warning():
 
 
 def test_the_structural_defaults_under_measurement_error_technical_change_and_another_unit():
-    design = {"n_firms": 10_000, "measurement_error": 0.05, "technical_change": 0.02}
+    design = {"n_firms": 10_000, "measurement_error": 0.2, "technical_change": 0.02}
     plants, beta = tfr.simulate_plants(**design), PlantDesign()._beta
 
     def largest_error(**options):

@@ -57,7 +57,7 @@ def cases():
         yield pytest.param(estimator, marks=[pytest.mark.slow] * slow, id=label)
 
 
-@pytest.mark.parametrize("estimator", cases())
+@pytest.mark.parametrize("estimator", list(cases()))
 def test_forward_mode_and_second_derivatives(estimator):
     outputs = refits(estimator)
     agree(forward(outputs)(ZERO), differenced(outputs))

@@ -87,7 +87,7 @@ def test_ife_reaches_the_least_sum_of_squares_of_many_random_starts(factors):
     columns = np.column_stack([np.log(data[["pcap", "pc", "emp"]]), data["unemp"], np.log(data["gsp"])])
     centred = columns.reshape(48, 17, 5) - columns.reshape(48, 17, 5).mean(0)
     moments, ends = np.einsum("itk,isl->ktls", centred, centred), []
-    for beta in np.random.default_rng(0).normal(0.3, 0.5, (25, 4)):
+    for beta in np.random.default_rng(0).normal(0.3, 0.5, (80, 4)):
         for _ in range(300):  # Bai's iteration
             mix = np.append(-beta, 1)
             values, vectors = np.linalg.eigh(np.einsum("k,ktls,l->ts", mix, moments, mix))

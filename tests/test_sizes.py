@@ -32,7 +32,7 @@ def test_the_clustered_hausman_test_has_its_size_and_power_or_no_pvalue():
     def hausman(firms, terms, response):
         random = np.random.default_rng(0)
         x, effect = random.normal(size=(300, firms, 20, terms)), 0.1 * random.normal(size=(300, firms, 20)).cumsum(-1)
-        x[..., 1:, 0] += response * np.diff(effect)
+        x[..., 0] += response * effect
         y = x.sum(-1) + effect + 0.1 * random.normal(size=effect.shape)
         return tfr.estimator("kalman", cov_type="cluster").fit(tfr.Panel(y, x)).tests["hausman"]
 

@@ -89,7 +89,11 @@ def test_likelihood_and_smoother_equal_the_dense_normal(seed, trends):
     close(torch.cat([fit.beta_path[0].T.flatten(), fit.effect[0, mask]]), mean, 1e-6)
     close([fit.beta[0], fit.std_errors[0, :2]], [mean[[9, 19]], errors[[9, 19]]], 1e-6)
     margin = (fit.effect_interval()[1] - fit.effect)[0, mask] / 1.959963985
-    close(torch.cat([fit.beta_path_std_errors[0].T.flatten(), margin]), errors, 1e-6)
+    close(fit.beta_path_std_errors[0].T.flatten(), errors[:20], 1e-6)
+    assert (margin.numpy() > errors[20:] - 1e-6).all()  # wider where sigma_v may be zero
+    certain = model.fit(panel)
+    certain._doubted_sigmas = torch.zeros_like(fit._doubted_sigmas)
+    close((certain.effect_interval()[1] - fit.effect)[0, mask] / 1.959963985, errors[20:], 1e-6)
     firms = np.eye(6)[mask.nonzero()[:, 0]]
     averaging = np.linalg.pinv(np.hstack([dense.when, firms[:, :-1] - firms[:, -1:]]))[:10]
     close(fit.common_trend[0], averaging @ mean[20:], 1e-6)

@@ -96,7 +96,7 @@ class AGSResults(Results):
                 "firm). More firms do not help: with ten periods a true 0.3 is estimated as about 0.75. The slopes, "
                 f"the scores' errors and the tests are affected too. Use {_SHORT} or more periods, or model='kalman'."
             )
-        lowest = min(self.conf_int().loc["rho", "lower"], rho - _UNIT_ROOT_BIAS / rows - 2 * self.std_errors["rho"])
+        lowest = min(self.conf_int()["lower"]["rho"], rho - _UNIT_ROOT_BIAS / rows - 2 * self.std_errors["rho"])
         if rho > 0 >= lowest:
             return (
                 f"The adjustment speed may be zero: with its bias and its error, an estimate of {rho:.2g} cannot rule "

@@ -37,5 +37,19 @@ class Path(NamedTuple):
         deviation, counts = self.series - mean, rows.counts.clamp_min(1)[..., None]
         shocks = rows.observed(torch.addcmul(deviation[..., 1:], rho - 1, deviation[..., :-1]))
         variance = shocks.square().sum((1, 2), keepdim=True) / rows.nobs[:, None, None]
-        error = (variance / counts).sqrt() * random.normal(*mean.shape)
-        return mean + (shocks.sum(-1, keepdim=True) / counts + error) / rho
+        long_run = torch.fmax(variance / rho.square(), self._between_halves())
+        return (
+            mean + shocks.sum(-1, keepdim=True) / counts / rho + (long_run / counts).sqrt() * random.normal(*mean.shape)
+        )
+
+    def _between_halves(self) -> Tensor:
+        """The long-run variance that the two halves of each series show, [batch, 1, 1].
+
+        It does not rest on the speed, whose bias in short series makes the levels look more certain than they are.
+        """
+        seen, counts = self.coverage.pattern, self.coverage.counts[..., None]
+        early = seen & (seen.cumsum(-1) <= counts / 2)
+        first = early.sum(-1, keepdim=True)
+        excess = ((self.series - self.mean) * early).sum(-1, keepdim=True)
+        variances = excess.square() * counts / (first * (counts - first)).clamp_min(1)
+        return variances.sum(1, keepdim=True) / (first > 0).sum(1, keepdim=True)

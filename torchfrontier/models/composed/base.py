@@ -14,7 +14,7 @@ from torchfrontier.core.hypotheses import Hypothesis
 from torchfrontier.core.likelihood import LikelihoodEstimator
 from torchfrontier.core.linalg import cholesky, identity_like
 from torchfrontier.core.model import Requirement
-from torchfrontier.core.parameters import Parameter
+from torchfrontier.core.parameters import Layout, Parameter
 from torchfrontier.core.random import Random
 from torchfrontier.core.records import Interval, Prediction
 from torchfrontier.likelihoods.composed import Inefficiency
@@ -117,6 +117,13 @@ class ComposedEstimator(OneSidedEstimator, LikelihoodEstimator):
 
     def _tests(self) -> dict[str, Hypothesis]:
         return super()._tests() | {"inefficiency": hypotheses.no_inefficiency(self._restrictions)}
+
+    def _profiled(self, layout: Layout, params: Tensor) -> Tensor:
+        """Without inefficiency a gamma's shape stays at 1. Toward zero it would let any scale pass for none."""
+        free = super()._profiled(layout, params)
+        if "shape" in layout.places and "sigma_u" in layout.places:
+            free[:, layout.places["shape"]] = params[:, layout.places["sigma_u"]] > 0
+        return free
 
 
 def is_flat(objective: Objective, point: Tensor, data: object, free: Tensor) -> Tensor:

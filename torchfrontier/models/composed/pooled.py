@@ -95,9 +95,11 @@ class Pooled(NamedTuple):
         if len(doubtful):
             best = put(best, doubtful, self._plain(search.on(doubtful), take(best, doubtful)))
         if self.errors.size > 2:
-            starts = [best.point, *self._scattered(rows, self.split(null.point)[0], self.starts - 1)]
-            climber = self._climber(search)
-            more = climber.polished(climber.best([(start, usable) for start in starts]))
+            points = [best.point, *self._scattered(rows, self.split(null.point)[0], self.starts - 1)]
+            starts, climber = [(start, usable) for start in points], self._climber(search)
+            if self.errors.truncated and self.starts > 1:
+                starts.append((self._edge(rows), usable & (rows.nobs < _SMALL)))
+            more = climber.polished(climber.best(starts))
             # Any sample gains a little from a nearly normal inefficiency that is cut off at its highest residual.
             cut_off = (self.errors.ratio(self.split(more.point)[1]) > _CUT_OFF) | (more.value < null.value + 0.01)
             spurious = cut_off & (skewness < 0) & (not self.errors.layout.linear)

@@ -106,7 +106,8 @@ def size_ratio(model: Kalman, observations: Observations) -> Tensor:
     nobs, firms = coverage.nobs[:, None], coverage.firms[:, None]
     within = coverage.observed(errors - _firm_means(errors, coverage)).square().sum((2, 3)) / (nobs - firms)
     total = errors.square().sum((2, 3)) / nobs
-    return (total / torch.maximum(within, COLLINEAR * total) - 1).nan_to_num(0.0).amax(-1).clamp_min(0)
+    ratio: Tensor = total / torch.maximum(within, COLLINEAR * total) - 1
+    return ratio.nan_to_num(0.0).amax(-1).clamp_min(0)
 
 
 def _kept_of_means(coverage: Coverage, state: State) -> Tensor:
