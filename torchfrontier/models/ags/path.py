@@ -38,9 +38,8 @@ class Path(NamedTuple):
         shocks = rows.observed(torch.addcmul(deviation[..., 1:], rho - 1, deviation[..., :-1]))
         variance = shocks.square().sum((1, 2), keepdim=True) / rows.nobs[:, None, None]
         long_run = torch.fmax(variance / rho.square(), self._between_halves())
-        return (
-            mean + shocks.sum(-1, keepdim=True) / counts / rho + (long_run / counts).sqrt() * random.normal(*mean.shape)
-        )
+        error = (long_run / counts).sqrt() * random.normal(*mean.shape)
+        return mean + shocks.sum(-1, keepdim=True) / counts / rho + error
 
     def _between_halves(self) -> Tensor:
         """The long-run variance that the two halves of each series show, [batch, 1, 1].
