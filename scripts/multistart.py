@@ -21,15 +21,14 @@ import pandas as pd
 import torch
 
 import torchfrontier as tfr
-from torchfrontier.core import gmm
-from torchfrontier.core.batching import take
-from torchfrontier.core.coverage import Coverage
-from torchfrontier.core.records import Observations
-from torchfrontier.core.sample import Sample
-from torchfrontier.core.search import Search, Start
+from torchfrontier.core.numerics.batching import take
+from torchfrontier.core.optimise import gmm
+from torchfrontier.core.optimise.search import Search, Start
+from torchfrontier.core.pattern import ObservationPattern
+from torchfrontier.core.sample import Observations, Sample
 from torchfrontier.models.ags import nlgls
-from torchfrontier.models.als.chart import Chart
 from torchfrontier.models.als.projection import orthonormal_columns
+from torchfrontier.models.als.reparameterisation import SubspaceReparameterisation
 from torchfrontier.models.factor import completion, kss
 
 TRUNCATED = {"distribution": "truncated_normal"}
@@ -64,7 +63,7 @@ def shaken(point: torch.Tensor, number: int) -> torch.Tensor:
 
 
 def posed(estimator: Any, panel: tfr.Panel) -> Any:
-    return estimator._pose(Observations(panel.y, panel.x, panel.z, Coverage.of(panel.mask)))[0]
+    return estimator._pose(Observations(panel.y, panel.x, panel.z, ObservationPattern.of(panel.mask)))[0]
 
 
 @contextmanager
@@ -123,25 +122,26 @@ def of_factors(estimator: Any, panel: tfr.Panel, count: int) -> float:
     """Least squares from random factors. Under ife the variables are taken about their period means."""
     problem, fitted = posed(estimator, panel), estimator.fit(panel)
     if estimator.name == "ife":
-        return max(0.0, of_interactive_effects(estimator, problem, count) - float(fitted._solution.loglik))
+        return max(0.0, of_interactive_effects(estimator, problem, count) - float(fitted.solution.loglik))
     form, present = estimator._form, panel.mask.any(1).expand(count, -1)
     copies, resolution = take(
-        (Sample(problem.data.series.mT.contiguous(), problem.coverage), problem.resolution), torch.zeros(count).long()
+        (Sample(problem.statistics.series.mT.contiguous(), problem.pattern), problem.resolution),
+        torch.zeros(count).long(),
     )
     width = form.fixed + form.moving
     space = normal(count, present.shape[1], width).cumsum(1)
     space[..., : form.fixed] = 1.0
     rotation = torch.linalg.qr(normal(count, width, width)).Q
-    chart = Chart.at(form, copies, resolution, orthonormal_columns(space, present), rotation)
+    reparam = SubspaceReparameterisation.at(form, copies, resolution, orthonormal_columns(space, present), rotation)
     for _ in range(3):
-        chart, end = chart.climb(torch.ones(count, dtype=torch.bool), 80)
-    best = end.value.nan_to_num(-torch.inf).max() - 0.5 * problem.coverage.nobs * (1 + torch.tensor(2 * torch.pi).log())
-    return max(0.0, float(best - fitted._solution.loglik))
+        reparam, end = reparam.maximise(torch.ones(count, dtype=torch.bool), 80)
+    best = end.value.nan_to_num(-torch.inf).max() - 0.5 * problem.pattern.nobs * (1 + torch.tensor(2 * torch.pi).log())
+    return max(0.0, float(best - fitted.solution.loglik))
 
 
 def of_interactive_effects(estimator: Any, problem: Any, count: int) -> float:
     """Bai's iteration from random slopes, with the gaps filled by the last fit. It shares no code with the model."""
-    seen, variables = problem.coverage.pattern.expand_as(problem.observations.y)[0], problem.data.series[0]
+    seen, variables = problem.pattern.mask.expand_as(problem.observations.y)[0], problem.statistics.series[0]
     x, y, nobs = variables[:-1], variables[-1], seen.sum()
     projection = torch.linalg.pinv(x.flatten(1).T)
     beta = torch.stack([shaken(torch.zeros(len(x), dtype=y.dtype), number) for number in range(count)])

@@ -10,11 +10,12 @@ import torch
 from support import BY_ROW, COSTLY, LAGGED, any_speed, close, draw, draw_for, frame, quick
 
 import torchfrontier as tfr
-from torchfrontier.core import batching, lbfgs
-from torchfrontier.core.coverage import Coverage
 from torchfrontier.core.likelihood import LikelihoodEstimator
+from torchfrontier.core.numerics import batching
+from torchfrontier.core.optimise import lbfgs
 from torchfrontier.core.options import changed_options
-from torchfrontier.core.records import Observations
+from torchfrontier.core.pattern import ObservationPattern
+from torchfrontier.core.sample import Observations
 from torchfrontier.models.registry import MODELS
 
 VARIANTS = [
@@ -99,7 +100,7 @@ def test_outputs_have_their_shapes_and_ranges(estimator, panel, fit):
     assert torch.equal(fit.effect.isnan(), ~panel.mask)
     assert ((fit.efficiency[panel.mask] > 0) & (fit.efficiency[panel.mask] <= 1)).all()
     close(fit.beta, np.full((3, 2), 0.5), 0.1)
-    assert fit._noise.square().nanmean() < 0.3**2  # what a comparison of models takes for the residual
+    assert fit.noise.square().nanmean() < 0.3**2  # what a comparison of models takes for the residual
 
 
 def test_a_batch_equals_the_separate_fits(estimator, panel):
@@ -216,7 +217,7 @@ def test_no_regressors(estimator, panel, fit):
         return
     assert fit.converged.all()
     assert fit.beta.shape == (3, 0)
-    assert torch.equal(fit.std_errors.isfinite(), fit._solution.free)
+    assert torch.equal(fit.std_errors.isfinite(), fit.solution.free)
     if estimator.name not in LAGGED:  # whose regressors are also its instruments
         assert (fit.efficiency - whole.efficiency).abs().nanmean() < 0.05
 
@@ -332,14 +333,14 @@ def test_intervals_hold_the_estimate_or_are_refused(estimator, panel, fit):
 
 
 def test_the_search_maximises_the_defined_likelihood(estimator, panel, fit):
-    coverage = Coverage.of(panel.mask)
-    params = fit._estimates.params.clone().requires_grad_()  # with a tiny spread in place of a reported zero
-    residual, own = estimator._residual(Observations(panel.y, panel.x, panel.z, coverage), params, fit._solution.state)
-    loglik = estimator._loglik_terms(residual, coverage, own).sum((1, 2))
+    pattern = ObservationPattern.of(panel.mask)
+    params = fit.estimates.params.clone().requires_grad_()  # with a tiny spread in place of a reported zero
+    residual, own = estimator._residual(Observations(panel.y, panel.x, panel.z, pattern), params, fit.solution.state)
+    loglik = estimator._loglik_terms(residual, pattern, own).sum((1, 2))
     close(loglik, fit.loglik, 1e-10)
     distance = torch.autograd.grad(loglik.sum(), params)[0] * fit.std_errors
     first_step = fit.beta.shape[-1] * (getattr(estimator, "method", "") == "differences")
-    assert distance[:, first_step:][fit._solution.free[:, first_step:]].abs().max() < 1e-4
+    assert distance[:, first_step:][fit.solution.free[:, first_step:]].abs().max() < 1e-4
 
 
 @any_speed

@@ -8,10 +8,9 @@ from pathlib import Path
 import torchfrontier as tfr
 from torchfrontier.cli import main
 from torchfrontier.models.registry import MODELS
-from torchfrontier.results.families import RESULTS
-from torchfrontier.results.structural import StructuralResults
-from torchfrontier.results.structural_batch import StructuralBatch
-from torchfrontier.results.summary import Summary
+from torchfrontier.results.families.registry import RESULTS
+from torchfrontier.results.families.structural.results import StructuralBatch, StructuralResults
+from torchfrontier.results.output.summary import Summary
 
 
 def arguments(function):

@@ -6,6 +6,8 @@ The public interface is the names in `__all__` here, and in `models`, `nn` and `
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
+from torchfrontier.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from torchfrontier import datasets, models, nn
     from torchfrontier.api.adjustment import attrition_test, lagged_inputs_test, unit_root_test
@@ -25,14 +27,13 @@ if TYPE_CHECKING:
     from torchfrontier.results.bootstrap import BootstrapResults
     from torchfrontier.results.comparison import Comparison, compare
     from torchfrontier.results.grouped import GroupedResults
-    from torchfrontier.results.report import write_report
+    from torchfrontier.results.output.report import write_report
+    from torchfrontier.results.output.writing import write
     from torchfrontier.results.results import Results
     from torchfrontier.results.saving.files import load
     from torchfrontier.results.study import Study
-    from torchfrontier.results.writing import write
     from torchfrontier.simulation.designs import Draw
 
-__version__ = "0.1.0"
 
 __all__ = [
     "BootstrapResults",
@@ -90,8 +91,8 @@ _HOMES = {
     "estimator": "models.registry",
     "fit": "api.fit",
     "load": "results.saving.files",
-    "write": "results.writing",
-    "write_report": "results.report",
+    "write": "results.output.writing",
+    "write_report": "results.output.report",
     "read": "data.reading.read",
     "BootstrapResults": "results.bootstrap",
     "Draw": "simulation.designs",

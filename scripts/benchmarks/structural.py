@@ -9,7 +9,7 @@ import torch
 
 import torchfrontier as tfr
 from benchmarks.harness import Section, table, take_turns, timed
-from torchfrontier.core.batching import map_tensors, take
+from torchfrontier.core.numerics.batching import map_tensors, take
 from torchfrontier.models.structural.cost import Plants
 from torchfrontier.models.structural.model import Structural
 from torchfrontier.simulation.plants import PlantDesign, Simulated

@@ -5,9 +5,9 @@ from linearmodels.iv import IV2SLS, IVGMM
 from scipy.optimize import least_squares
 from support import close, tensor
 
-from torchfrontier.core.gmm import Conditions, overidentification
+from torchfrontier.core.optimise.gmm import Conditions, overidentification
+from torchfrontier.core.optimise.weighting import Root, Weighting, bartlett_terms
 from torchfrontier.core.status import Status
-from torchfrontier.core.weighting import Root, Weighting, bartlett_terms
 
 
 def sample(batch=3, rows=300):

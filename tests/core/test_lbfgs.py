@@ -4,9 +4,9 @@ import torch
 from scipy import optimize
 from support import close, tensor
 
-from torchfrontier.core import derivatives
-from torchfrontier.core.lbfgs import Bounds, minimise
-from torchfrontier.core.search import Search, Start, highest, unit_interval_starts
+from torchfrontier.core.optimise import derivatives
+from torchfrontier.core.optimise.lbfgs import Bounds, minimise
+from torchfrontier.core.optimise.search import Search, Start, highest, unit_interval_starts
 
 
 def rosenbrock(point, steepness):

@@ -3,7 +3,7 @@ import pytest
 import torch
 from support import tensor
 
-from torchfrontier.core import special
+from torchfrontier.core.numerics import special
 
 mpmath.mp.dps = 60
 POINTS = [-1e4, -400.0, -150.0, -38.0, -9.0, -5.0, -1.0, 0.0, 0.5, 8.9, 9.0, 9.1, 40.0, 1e4]

@@ -5,8 +5,8 @@ import torch
 from support import COSTLY, cases, draw_for, quick
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchfrontier.core import lbfgs, search
 from torchfrontier.core.likelihood import SearchEstimator
+from torchfrontier.core.optimise import lbfgs, search
 from torchfrontier.models.registry import MODELS
 
 WAITING = (

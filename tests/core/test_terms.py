@@ -9,13 +9,14 @@ import torch
 from support import close
 
 import torchfrontier as tfr
-from torchfrontier.core.lbfgs import Bounds
-from torchfrontier.core.likelihood import LikelihoodEstimator, search_status
-from torchfrontier.core.linalg import cross_products
+from torchfrontier.core.likelihood import LikelihoodEstimator
+from torchfrontier.core.numerics.linalg import cross_products
+from torchfrontier.core.optimise.lbfgs import Bounds
+from torchfrontier.core.optimise.maximisation import search_status
+from torchfrontier.core.optimise.search import Start
 from torchfrontier.core.parameters import Parameter
 from torchfrontier.core.records import Prediction, Solution
-from torchfrontier.core.scanning import Scan
-from torchfrontier.core.search import Start
+from torchfrontier.core.statistics import SufficientStatistics
 from torchfrontier.core.terms import Covariates, Terms
 
 KEYS = {"entity": "id", "time": "season"}
@@ -29,26 +30,26 @@ class Regression(LikelihoodEstimator):
     name = _title = "regression"
 
     def _parameters(self):
-        return Parameter("shift", "location", terms=Terms.of(self.shift)), Parameter("log_sigma", "log_spread")
+        return Parameter("shift", "location", terms=Terms.of(self.shift)), Parameter("log_sigma", "log_scale")
 
-    def _requirements(self, coverage, k):
+    def _requirements(self, pattern, k):
         return []
 
     def _scan(self, sample):
-        return Scan(cross_products(sample.variables), series=sample.variables.mT)
+        return SufficientStatistics(cross_products(sample.variables), series=sample.variables.mT)
 
-    def _loglik_terms(self, residual, coverage, own):
+    def _loglik_terms(self, residual, pattern, own):
         errors = (residual - own["shift"]) / own["log_sigma"].exp()
-        return coverage.observed(-0.5 * (np.log(2 * np.pi) + errors.square()) - own["log_sigma"])
+        return pattern.observed(-0.5 * (np.log(2 * np.pi) + errors.square()) - own["log_sigma"])
 
     def _summarise(self, problem):
-        return problem.data.series.mT, problem.designs, problem.coverage
+        return problem.statistics.series.mT, problem.designs, problem.pattern
 
     def _objective(self, point, summary):
-        variables, designs, coverage = summary
+        variables, designs, pattern = summary
         layout = self._layout(variables.shape[1] - 1)
         residual = variables[:, -1] - (point[:, layout.slopes, None, None] * variables[:, :-1]).sum(1)
-        return self._loglik_terms(residual, coverage, layout.own_values(point, designs)).sum((1, 2))
+        return self._loglik_terms(residual, pattern, layout.ancillary_values(point, designs)).sum((1, 2))
 
     def _rounding(self, point, summary):
         return 1e-11 * summary[2].nobs
@@ -62,7 +63,7 @@ class Regression(LikelihoodEstimator):
         status = search_status(outcome.converged, never)
         return Solution(outcome.point, never, ~never, outcome.value, nobs, nobs * 0, status, outcome.iterations)
 
-    def _predict(self, residual, coverage, own):
+    def _predict(self, residual, pattern, own):
         return Prediction(own["shift"], residual * 0)
 
 

@@ -6,8 +6,10 @@ from scipy import integrate, stats
 from support import close, tensor
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from torchfrontier.likelihoods import composed, cosine, kalman, tilted
-from torchfrontier.likelihoods.composed import FirmError, Gamma, RowError, TruncatedNormal
+from torchfrontier.models.composed import likelihood, tilted
+from torchfrontier.models.composed.likelihood import FirmError, Gamma, RowError, TruncatedNormal
+from torchfrontier.models.kalman import cosine
+from torchfrontier.models.kalman import likelihood as kalman
 
 
 def priors(family, sigma_u, other, dtype=torch.float64):
@@ -153,7 +155,7 @@ def test_likelihoods_keep_to_the_device_of_their_inputs():
             cosine.smoothed_means(series, spread, spread),
         ]
         for prior in (TruncatedNormal(spread, spread), Gamma(spread)):
-            error = composed.FirmError(spread, prior, series)
+            error = likelihood.FirmError(spread, prior, series)
             posterior = error.posterior(series)
             outputs += [error.log_density(series, mask), posterior.log_efficiency(), posterior.quantile(0.1)]
             outputs += [posterior.mean(), posterior.probability_below(series)]

@@ -5,7 +5,7 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 from support import close, dense_effect, tensor
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from torchfrontier.likelihoods import cosine, kalman, sine
+from torchfrontier.models.kalman import cosine, likelihood, sine
 from torchfrontier.models.kalman.dynamics import DYNAMICS
 
 SPREADS = [(0.7, 0.3, 0.2), (0.0, 0.5, 0.1), (0.5, 0.0, 0.0), (1e-4, 2.0, 0.0)]
@@ -36,8 +36,8 @@ def test_filter_and_smoother_equal_the_dense_normal(dynamics, square_root, seed,
     rho = np.random.default_rng(seed).uniform(-0.9, 0.99 if dynamics == "stationary_ar1" else 1.3)
     (residual, mask), (model, dense) = gapped(seed), specified(dynamics, spreads, rho, square_root=square_root)
     arguments = tensor(residual), torch.tensor(mask), model
-    loglik, filtered = kalman.loglik_terms(*arguments).sum(-1), kalman.filtered(*arguments)
-    smoothed = kalman.smoothed_means(*arguments), kalman.smoothed_variances(*arguments[1:])
+    loglik, filtered = likelihood.loglik_terms(*arguments).sum(-1), likelihood.filtered(*arguments)
+    smoothed = likelihood.smoothed_means(*arguments), likelihood.smoothed_variances(*arguments[1:])
     for firm in range(12):
         times = mask[firm].nonzero()[0]
         actual = loglik[firm], *(part[firm, times] for part in smoothed)
@@ -59,13 +59,13 @@ def test_errors_smoother_and_forecasts_agree_with_statsmodels(dynamics):
     peer["state_cov"] = np.diag([0.09, float(model.slope or 0)][:states])
     peer.initialize("stationary" if model.stationary else "diffuse")
     theirs, arguments = peer.smooth(), (tensor(np.nan_to_num(series)), torch.tensor(seen), model)
-    errors, forecast = kalman.errors(*arguments), kalman.filtered(*arguments)
+    errors, forecast = likelihood.errors(*arguments), likelihood.filtered(*arguments)
     counted = errors.counted.numpy() > 0
     assert counted.sum() == seen.sum() - DYNAMICS[dynamics].diffuse
     close(errors.error[counted], theirs.forecasts_error[0, counted])
-    close(kalman.loglik_terms(*arguments)[counted], theirs.llf_obs[counted])
-    close(kalman.smoothed_means(*arguments)[seen], theirs.smoothed_state[0, seen])
-    close(kalman.smoothed_variances(*arguments[1:])[seen], theirs.smoothed_state_cov[0, 0, seen])
+    close(likelihood.loglik_terms(*arguments)[counted], theirs.llf_obs[counted])
+    close(likelihood.smoothed_means(*arguments)[seen], theirs.smoothed_state[0, seen])
+    close(likelihood.smoothed_variances(*arguments[1:])[seen], theirs.smoothed_state_cov[0, 0, seen])
     close(
         [forecast.mean[17:], forecast.variance[17:]],
         [theirs.smoothed_state[0, 17:], theirs.smoothed_state_cov[0, 0, 17:]],
@@ -77,7 +77,7 @@ def test_errors_smoother_and_forecasts_agree_with_statsmodels(dynamics):
 def test_a_large_prior_variance_approaches_the_diffuse_start(dynamics, square_root):
     residual, mask = map(torch.tensor, gapped(0))
     exact, _ = specified(dynamics, SPREADS[0])
-    for function in (kalman.loglik_terms, kalman.smoothed_means):
+    for function in (likelihood.loglik_terms, likelihood.smoothed_means):
         expected = function(residual, mask, exact)
         misses = [
             (function(residual, mask, exact._replace(prior_variance=size, square_root=square_root)) - expected)[mask]
@@ -89,11 +89,11 @@ def test_a_large_prior_variance_approaches_the_diffuse_start(dynamics, square_ro
 @pytest.mark.parametrize("dynamics", ["drift", "trend", "ar1_trend"])
 def test_the_square_root_form_holds_in_float32_where_the_plain_one_fails(dynamics):
     residual, mask = map(torch.tensor, gapped(0, 200, 30))
-    expected = kalman.loglik_terms(residual, mask, specified(dynamics, SPREADS[0])[0]).sum(-1)
+    expected = likelihood.loglik_terms(residual, mask, specified(dynamics, SPREADS[0])[0]).sum(-1)
 
     def miss(square_root):
         model, _ = specified(dynamics, SPREADS[0], dtype=torch.float32, prior_variance=1e8, square_root=square_root)
-        return (kalman.loglik_terms(residual.float(), mask, model).sum(-1) - expected).abs().max()
+        return (likelihood.loglik_terms(residual.float(), mask, model).sum(-1) - expected).abs().max()
 
     assert miss(square_root=True) < 1e-4
     assert not miss(square_root=False) < 0.1
@@ -102,10 +102,10 @@ def test_the_square_root_form_holds_in_float32_where_the_plain_one_fails(dynamic
 @every_dynamics
 def test_a_linear_statistic_and_a_simulated_series_are_written_in_the_errors(dynamics):
     (residual, mask), (model, _) = map(torch.tensor, gapped(1)), specified(dynamics, SPREADS[0])
-    weights, errors = tensor(gapped(2)[0]) * mask, kalman.errors(residual, mask, model)
-    close((kalman.on_errors(weights, mask, model) * errors.error * mask).sum(-1), (weights * residual).sum(-1))
+    weights, errors = tensor(gapped(2)[0]) * mask, likelihood.errors(residual, mask, model)
+    close((likelihood.on_errors(weights, mask, model) * errors.error * mask).sum(-1), (weights * residual).sum(-1))
     start = residual.masked_fill(errors.counted > 0, 0.0)
-    close(kalman.simulated(errors.error / errors.variance.sqrt(), mask, model, start)[mask], residual[mask])
+    close(likelihood.simulated(errors.error / errors.variance.sqrt(), mask, model, start)[mask], residual[mask])
 
 
 @every_dynamics
@@ -115,8 +115,11 @@ def test_the_recursions_keep_to_the_device_of_their_inputs(dynamics, square_root
     with FakeTensorMode():
         series, rho = torch.ones(2, 3, 4, device="cuda").double(), torch.ones(2, 1, 1, device="cuda").double()
         model, mask = kind.state_space(rho.expand(2, 1, kind.spreads), rho if kind.free_rho else None), series > 0
-        functions = kalman.loglik_terms, kalman.smoothed_means, kalman.on_errors
-        outputs = [*(function(series, mask, model) for function in functions), kalman.smoothed_variances(mask, model)]
+        functions = likelihood.loglik_terms, likelihood.smoothed_means, likelihood.on_errors
+        outputs = [
+            *(function(series, mask, model) for function in functions),
+            likelihood.smoothed_variances(mask, model),
+        ]
     assert all(output.device.type == "cuda" for output in outputs)
 
 
@@ -124,7 +127,7 @@ def test_an_explosive_effect_does_not_overflow_in_padding():
     model, dense = specified("ar1_trend", SPREADS[0], 3.0)
     residual, mask = torch.zeros(2000).double(), torch.zeros(2000, dtype=torch.bool)
     residual[900:905], mask[900:905] = tensor([1, 3, 2, 5, 4]), True
-    close(kalman.loglik_terms(residual, mask, model).sum(), dense(residual[mask].numpy(), np.arange(5))[0])
+    close(likelihood.loglik_terms(residual, mask, model).sum(), dense(residual[mask].numpy(), np.arange(5))[0])
 
 
 @pytest.mark.parametrize("spreads", SPREADS)
@@ -133,9 +136,9 @@ def test_the_cosine_basis_equals_the_recursion(periods, spreads):
     variables = tensor(np.random.default_rng(0).normal(size=(1, 3, 5, periods)))
     mask, (model, _) = torch.ones(1, 1, 5, periods, dtype=torch.bool), specified("level", spreads)
     smoothed = cosine.smoothed_means(variables[:, 0], tensor([[spreads[:1]]]), tensor([[spreads[1:2]]]))
-    close(smoothed, kalman.smoothed_means(variables[:, 0], mask[:, 0], model))
+    close(smoothed, likelihood.smoothed_means(variables[:, 0], mask[:, 0], model))
 
-    gram, log_determinant = kalman.cross_products(variables, mask, model)
+    gram, log_determinant = likelihood.cross_products(variables, mask, model)
     eigenvalues = cosine.eigenvalues(periods, variables)
     variances = model.level + eigenvalues * model.noise
     close((cosine.spectral_cross_products(variables) * (eigenvalues / variances)[:, None, None]).sum(1), gram)
@@ -150,7 +153,7 @@ def test_the_sine_basis_equals_the_recursion(dynamics, periods, spreads, rho):
         tensor(np.random.default_rng(0).normal(size=(1, 3, 5, periods))),
         specified(dynamics, spreads, rho),
     )
-    gram, log_determinant = kalman.cross_products(variables, torch.ones(1, 1, 1, periods, dtype=torch.bool), model)
+    gram, log_determinant = likelihood.cross_products(variables, torch.ones(1, 1, 1, periods, dtype=torch.bool), model)
     series = variables.movedim(-1, 1).contiguous()
     differences = None if model.slope is None else series.diff(dim=1)
     spectra = sine.spectral_cross_products(

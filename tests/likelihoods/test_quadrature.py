@@ -5,11 +5,11 @@ from gridded import GERMAN, inefficiency, on_grid, residuals
 from scipy import integrate, special, stats
 from support import close, tensor
 
-from torchfrontier.likelihoods.quadrature import filtering
-from torchfrontier.likelihoods.quadrature.process import Process
-from torchfrontier.likelihoods.quadrature.rows import tiles, unpack_firms
-from torchfrontier.likelihoods.quadrature.rules import Adaptive, Fixed
 from torchfrontier.models.dynamic import accuracy
+from torchfrontier.models.dynamic.quadrature import filtering
+from torchfrontier.models.dynamic.quadrature.process import Process
+from torchfrontier.models.dynamic.quadrature.rows import tiles, unpack_firms
+from torchfrontier.models.dynamic.quadrature.rules import Adaptive, Fixed
 
 PERSISTENT = {"sigma_v": 0.085, "delta": -0.007, "rho": 0.995, "sigma_w": 0.07, "mu_1": -1.4, "sigma_1": 0.7}
 EFFICIENT = {"sigma_v": 0.08, "delta": -0.4, "rho": 0.9, "sigma_w": 0.25, "mu_1": -4.0, "sigma_1": 0.6}
@@ -31,7 +31,7 @@ def verified(residual, mask, values):
         return loglik(residual, mask, rule, values)[None]
 
     _, best = accuracy.verify(by_rule, (), tensor([mask.sum()]), torch.zeros(1, dtype=torch.long))
-    return by_rule(accuracy.LADDER[best.rung]())[0].numpy(), float(best.error)
+    return by_rule(accuracy.RULES[best.quadrature_level]())[0].numpy(), float(best.error)
 
 
 @links

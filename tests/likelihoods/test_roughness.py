@@ -4,7 +4,7 @@ import torch
 from scipy.interpolate import make_smoothing_spline
 from support import close
 
-from torchfrontier.likelihoods.roughness import roughness
+from torchfrontier.core.numerics.roughness import roughness
 
 PERIODS = 40  # more than one word of a pattern's key
 

@@ -8,7 +8,7 @@ from support import FARMS, STATES, close, draw, frame
 
 import torchfrontier as tfr
 from torchfrontier.models import BC92, PittLee
-from torchfrontier.models.composed import maximum, patterns
+from torchfrontier.models.composed import maximum, time_paths
 
 TRUNCATED = {"distribution": "truncated_normal"}
 KEYS = {"entity": "firm", "time": "year"}
@@ -312,5 +312,5 @@ def test_no_other_path_gives_k90_a_higher_maximum(states, monkeypatch, region):
     found, rng = loglik("k90"), np.random.default_rng(0)
     assert found >= loglik("pitt_lee") - 1e-6
     guesses = [(bool(n % 2), tuple(np.sinh(2 * rng.normal(size=2)).clip(-60, 60))) for n in range(120)]
-    monkeypatch.setattr(patterns.Logistic, "guesses", guesses)
+    monkeypatch.setattr(time_paths.Logistic, "guesses", guesses)
     assert loglik("k90") < found + 1e-3

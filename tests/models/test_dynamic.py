@@ -6,11 +6,11 @@ from scipy import stats
 from support import close, frame
 
 import torchfrontier as tfr
-from torchfrontier.core import derivatives
-from torchfrontier.core.coverage import Coverage
-from torchfrontier.core.records import Observations
-from torchfrontier.likelihoods.quadrature.rules import Adaptive
+from torchfrontier.core.optimise import derivatives
+from torchfrontier.core.pattern import ObservationPattern
+from torchfrontier.core.sample import Observations
 from torchfrontier.models.dynamic import accuracy, objective
+from torchfrontier.models.dynamic.quadrature.rules import Adaptive
 from torchfrontier.simulation.german_dairy import SLOPES, german_dairy
 
 STEADY = {"sigma_v": 0.08, "delta": -0.3, "rho": 0.75, "sigma_w": 0.4, "mu_1": -1.2, "sigma_1": 0.4 / 0.4375**0.5}
@@ -94,13 +94,13 @@ def test_a_distant_forecast_is_the_long_run():
 def test_the_short_ways_to_the_derivatives_equal_autograd(monkeypatch):
     """With more slopes than periods, and in several tiles."""
     drawn, model = german_dairy(tfr.Random(0), 2, 140, 4), tfr.estimator("dynamic", delta="~ z0")
-    problem, _ = model._pose(Observations(drawn.y, drawn.x, drawn.x[..., :1], Coverage.of(drawn.mask)))
-    data, coordinates, half = model._summarise(problem), model._coordinates, torch.full((2,), 0.5).double()
-    point = coordinates.encode(data.k, noise=half, skew=half, spread=half, rho=half) + 0.05
-    whole = objective.Summary.of(data, coordinates, Adaptive.of(16))
+    problem, _ = model._pose(Observations(drawn.y, drawn.x, drawn.x[..., :1], ObservationPattern.of(drawn.mask)))
+    data, reparam, half = model._summarise(problem), model._reparam, torch.full((2,), 0.5).double()
+    point = reparam.encode(data.k, noise=half, skew=half, spread=half, rho=half) + 0.05
+    whole = objective.QuadratureData.of(data, reparam, Adaptive.of(16))
     monkeypatch.setattr(accuracy, "fitting", lambda *_: 1)
     monkeypatch.setattr(accuracy, "_FEWEST_ROWS", 1)
-    tiled = objective.Summary.of(data, coordinates, Adaptive.of(16))
+    tiled = objective.QuadratureData.of(data, reparam, Adaptive.of(16))
     assert len(whole.tiles) == 1 < len(tiled.tiles)
 
     close(objective.hessian(None, point, tiled), derivatives.hessian(objective.loglik, point, whole), 1e-9)

@@ -9,8 +9,8 @@ from scipy.stats import multivariate_normal
 from support import STATES, close, frame
 
 import torchfrontier as tfr
-from torchfrontier.core.coverage import Coverage
-from torchfrontier.models.factor.completion import Residuals, completed
+from torchfrontier.core.pattern import ObservationPattern
+from torchfrontier.models.factor.completion import GappedResiduals, completed
 from torchfrontier.simulation.designs import DESIGNS
 
 KEYS = {"entity": "firm", "time": "year"}
@@ -138,9 +138,9 @@ def test_gaps_are_filled_with_their_expectation_under_the_likeliest_factor_model
     filled = np.array([mean + gain @ (row - mean)[seen] for gain, row, seen in zip(gains, values, mask, strict=True)])
     doubt = np.mean([cov - gain @ cov[seen] for gain, seen in zip(gains, mask, strict=True)], 0)
 
-    coverage, one = Coverage.of(torch.from_numpy(mask)[None]), torch.ones(1, dtype=torch.long)
+    pattern, one = ObservationPattern.of(torch.from_numpy(mask)[None]), torch.ones(1, dtype=torch.long)
     moments, _ = completed(
-        Residuals(torch.from_numpy(values * mask)[None], coverage, 1e-6 * one.double()), one, one > 0, 500
+        GappedResiduals(torch.from_numpy(values * mask)[None], pattern, 1e-6 * one.double()), one, one > 0, 500
     )
     close(moments.mean[0], filled.mean(0), 1e-4)
     close(moments.covariance[0], np.cov(filled.T, bias=True) + doubt, 1e-4)

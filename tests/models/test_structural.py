@@ -7,7 +7,7 @@ from scipy import linalg, optimize
 from support import close
 
 import torchfrontier as tfr
-from torchfrontier.core.batching import take
+from torchfrontier.core.numerics.batching import take
 from torchfrontier.models.structural.cost import CostFunction
 from torchfrontier.models.structural.model import Structural
 from torchfrontier.simulation.plants import PlantDesign

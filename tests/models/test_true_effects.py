@@ -7,8 +7,8 @@ from statsmodels.tools import numdiff
 from support import close, draw, draw_by_row, frame, tensor
 
 import torchfrontier as tfr
-from torchfrontier.likelihoods.composed import Gamma, RowError, TruncatedNormal
-from torchfrontier.likelihoods.true_effects import Firms
+from torchfrontier.models.composed.likelihood import Gamma, RowError, TruncatedNormal
+from torchfrontier.models.true_effects.likelihood import FirmErrors
 
 unwarned = pytest.mark.filterwarnings("ignore::torchfrontier.FrontierWarning")
 
@@ -24,7 +24,7 @@ def composed(normal, half_normal):
 def integral(residual, sigma_v, sigma_u, sigma_w, sigma_h, *, exponential=False, nodes=48):
     v, u, w, h = (tensor([[[value]]]) for value in (sigma_v, sigma_u, sigma_w, sigma_h))
     series, prior = tensor(residual)[None, None], Gamma(u) if exponential else TruncatedNormal(0 * u, u)
-    return Firms.of(series, series.isfinite(), RowError(v, prior), w, h).integrated(nodes)
+    return FirmErrors.of(series, series.isfinite(), RowError(v, prior), w, h).integrated(nodes)
 
 
 SPREADS = [
@@ -66,7 +66,7 @@ def skew_normal(e, normal, half_normal):
 def test_the_density_of_two_rows_integrates_to_one(spreads):
     grid = torch.arange(-5, 3.5, 0.12, dtype=torch.float64)
     residual, (v, u, w, h) = torch.cartesian_prod(grid, grid)[None], tensor(spreads)[:, None, None, None]
-    firms = Firms.of(residual, residual.isfinite(), RowError(v, TruncatedNormal(0 * u, u)), w, h)
+    firms = FirmErrors.of(residual, residual.isfinite(), RowError(v, TruncatedNormal(0 * u, u)), w, h)
     close(firms.integrated(48).loglik.exp().sum() * 0.12**2, 1, 1e-8)
 
 

@@ -7,12 +7,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchfrontier.data.translog import Points, Translog
+from torchfrontier.data.points import Points
+from torchfrontier.data.technology import arguments_of, function_sign, minimises, scaled_variables
+from torchfrontier.data.translog import Translog
 
 Centre = Literal["mean", "median"]
 
 
-class Estimate(NamedTuple):
+class ElasticityEstimate(NamedTuple):
     value: np.ndarray  # [row]
     error: np.ndarray
 
@@ -29,12 +31,12 @@ class Surface:
 
     @cached_property
     def z(self) -> np.ndarray:
-        return self.points.z(self.translog)
+        return self.translog.values(self.points)
 
     @property
     def sign(self) -> int:
         """Turns a rise in F into a rise in productivity."""
-        return -1 if self.translog.technology._minimises else 1
+        return -1 if minimises(self.translog.technology) else 1
 
     def at(self, centre: Centre, parts: np.ndarray) -> "Surface":
         """A row for each part: the centre of its logs, with its mean slopes. Zero quantities do not count."""
@@ -65,28 +67,28 @@ class Surface:
 
     def elasticity(self, name: str) -> np.ndarray:
         """[row]: of output, of cost or of the distance. It is 0 for a quantity that is zero."""
-        return np.asarray(self.slope(self.direction(name)) * self.translog.technology._function_sign + 0.0)  # not −0
+        return np.asarray(self.slope(self.direction(name)) * function_sign(self.translog.technology) + 0.0)  # not −0
 
 
-def estimates(surface: Surface) -> list[tuple[str, Estimate]]:
+def estimates(surface: Surface) -> list[tuple[str, ElasticityEstimate]]:
     """Each elasticity, returns to scale and, with a trend, the rate of technical change."""
     technology = surface.translog.technology
     found = [
-        (name, Estimate(surface.elasticity(name), surface.error(surface.direction(name))))
-        for name in technology._arguments
+        (name, ElasticityEstimate(surface.elasticity(name), surface.error(surface.direction(name))))
+        for name in arguments_of(technology)
     ]
-    scaling, time = surface.direction(*technology._scaled), surface.direction()
+    scaling, time = surface.direction(*scaled_variables(technology)), surface.direction()
     scale, error = surface.slope(scaling), surface.error(scaling)
-    if technology._minimises:  # that is the elasticity of cost or inputs to output
+    if minimises(technology):  # that is the elasticity of cost or inputs to output
         scale, error = 1 / scale, error / scale**2
-    found.append(("returns_to_scale", Estimate(scale, error)))
+    found.append(("returns_to_scale", ElasticityEstimate(scale, error)))
     if technology.trend != "none":
-        found.append(("technical_change", Estimate(surface.sign * surface.slope(time), surface.error(time))))
+        found.append(("technical_change", ElasticityEstimate(surface.sign * surface.slope(time), surface.error(time))))
     return found
 
 
 def constant_returns_everywhere(translog: Translog) -> tuple[np.ndarray, np.ndarray]:
     """R and r in Rβ = r. The elasticity of scale is affine in z: it must be 1 at the origin, and have no slope."""
-    scaling, axes = translog.indicator(translog.technology._scaled)[None], np.eye(len(translog.variables))
+    scaling, axes = translog.indicator(scaled_variables(translog.technology))[None], np.eye(len(translog.variables))
     rows = np.vstack([translog.derivatives(0 * scaling, scaling), translog.second_derivatives(axes, scaling)])
     return rows, np.eye(len(rows))[0]

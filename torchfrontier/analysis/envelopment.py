@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from torchfrontier.analysis.programmes import TOLERANCE, Optimum, Programmes, optimum
+from torchfrontier.analysis.programmes import TOLERANCE, Programmes, ProgrammeSolution, optimum
 
 Returns = Literal["crs", "vrs"]
 Orientation = Literal["output", "input"]
@@ -30,7 +30,7 @@ class _Facets(NamedTuple):
     offset: np.ndarray  # [facet]
     spanned_by: np.ndarray  # [facet, any]
 
-    def joined(self, programmes: Programmes, found: Optimum, peers: np.ndarray) -> "_Facets":
+    def joined(self, programmes: Programmes, found: ProgrammeSolution, peers: np.ndarray) -> "_Facets":
         new = (found.shadow[:, None] @ programmes.rows)[:, 0], found.offset, peers[found.mixed]
         return _Facets(*(np.concatenate(parts)[-_FACETS_KEPT:] for parts in zip(self, new, strict=True)))
 

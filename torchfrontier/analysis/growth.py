@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from torchfrontier.analysis.elasticities import Surface
+from torchfrontier.data.technology import scaled_variables
 
 
 def along_frontier(
@@ -20,7 +21,7 @@ def along_frontier(
 
     The effect of scale is NaN where a quantity changes from or to zero, since that is no rate of growth.
     """
-    points, scaled = surface.points, surface.translog.technology._scaled
+    points, scaled = surface.points, scaled_variables(surface.translog.technology)
     slopes = (surface.slopes[now] + surface.slopes[before]) / 2
     step = np.nan_to_num(points.centred[now] - points.centred[before])
     growth = step @ np.transpose([surface.translog.indicator([name]) for name in scaled])

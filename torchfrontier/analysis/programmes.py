@@ -32,7 +32,7 @@ class Programmes(NamedTuple):
         )
 
 
-class Optimum(NamedTuple):
+class ProgrammeSolution(NamedTuple):
     """NaN for a programme that was not solved."""
 
     theta: np.ndarray  # [unit]
@@ -41,7 +41,7 @@ class Optimum(NamedTuple):
     offset: np.ndarray  # [unit]: its derivative by the sum of the λ
 
 
-def optimum(programmes: Programmes, start: np.ndarray, wanted: np.ndarray) -> Optimum:
+def optimum(programmes: Programmes, start: np.ndarray, wanted: np.ndarray) -> ProgrammeSolution:
     """Solve the wanted programmes, each from its candidates in `start`, [unit, any], with which it is feasible."""
     found = _unsolved(*programmes.limits.shape)
     units, chosen = np.flatnonzero(wanted), start[wanted]
@@ -60,12 +60,14 @@ def optimum(programmes: Programmes, start: np.ndarray, wanted: np.ndarray) -> Op
     return found
 
 
-def _unsolved(count: int, rows: int) -> Optimum:
+def _unsolved(count: int, rows: int) -> ProgrammeSolution:
     missing = np.full(count, np.nan)
-    return Optimum(missing, np.zeros((count, rows + 1), dtype=int), np.full((count, rows), np.nan), missing.copy())
+    return ProgrammeSolution(
+        missing, np.zeros((count, rows + 1), dtype=int), np.full((count, rows), np.nan), missing.copy()
+    )
 
 
-def _among(programmes: Programmes, chosen: np.ndarray) -> Optimum:
+def _among(programmes: Programmes, chosen: np.ndarray) -> ProgrammeSolution:
     """The optimum over the chosen peers alone."""
     (count, rows), each = programmes.limits.shape, np.arange(len(chosen))[:, None]
     chosen = np.sort(chosen, axis=1)
@@ -90,13 +92,13 @@ def _among(programmes: Programmes, chosen: np.ndarray) -> Optimum:
         if count == 1:
             return _unsolved(1, rows)
         halves = [_among(programmes.at(half), chosen[half]) for half in np.array_split(np.arange(count), 2)]
-        return Optimum(*map(np.concatenate, zip(*halves, strict=True)))
+        return ProgrammeSolution(*map(np.concatenate, zip(*halves, strict=True)))
     solution = np.zeros(present.shape)
     solution[present] = result.x
     heaviest = np.argsort(-solution[:, 1:], axis=1)[:, np.arange(rows + 1) % chosen.shape[1]]
     mixed = np.where(solution[each, 1 + heaviest] > 0, chosen[each, heaviest], chosen[each, heaviest[:, :1]])
     offset = result.eqlin.marginals if programmes.convex else np.zeros(count)
-    return Optimum(solution[:, 0], mixed, result.ineqlin.marginals.reshape(count, rows), offset)
+    return ProgrammeSolution(solution[:, 0], mixed, result.ineqlin.marginals.reshape(count, rows), offset)
 
 
 def _block_diagonal(blocks: np.ndarray, present: np.ndarray) -> sparse.coo_array:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchfrontier.analysis.elasticities import Surface
+from torchfrontier.data.technology import function_sign
 
 _ROUNDING = 1e-10
 """Homogeneity makes one eigenvalue exactly zero."""
@@ -56,7 +57,7 @@ def _hessian(surface: Surface, names: tuple[str, ...], elasticities: np.ndarray)
     translog, directions = surface.translog, [surface.direction(name) for name in names]
     in_logs = [[(translog.second_derivatives(a, b) * surface.slopes).sum(1) for a in directions] for b in directions]
     products = elasticities[:, :, None] * (elasticities[:, None] - np.eye(len(names)))
-    return np.asarray(translog.technology._function_sign * np.transpose(in_logs) + products)
+    return np.asarray(function_sign(translog.technology) * np.transpose(in_logs) + products)
 
 
 def _is(curvature: str, hessian: np.ndarray, elasticities: np.ndarray) -> np.ndarray:

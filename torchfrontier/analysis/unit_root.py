@@ -13,11 +13,11 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.batching import blockwise, fitting
-from torchfrontier.core.hypotheses import Outcomes, chi_square
-from torchfrontier.core.linalg import least_squares
+from torchfrontier.core.inference.hypotheses import TestResult, chi_square
+from torchfrontier.core.numerics.batching import blockwise, items_per_block
+from torchfrontier.core.numerics.linalg import least_squares
+from torchfrontier.core.optimise.weighting import Root
 from torchfrontier.core.random import Random
-from torchfrontier.core.weighting import Root
 
 Trend = Literal["constant", "linear", "quadratic"]
 _TERMS = {"constant": 1, "linear": 2, "quadratic": 3}
@@ -124,13 +124,13 @@ def dickey_fuller(series: Tensor, mask: Tensor, *, lags: int, trend: Trend, draw
         drawn = (null.regression.statistics(null.simulate(random, length))[0] for length in lengths)
         return torch.stack([(statistics <= statistic).sum(-1) for statistics in drawn]).sum(0)
 
-    firms = fitting("block", series.shape[1] * (lags + 2) * min(draws, _DRAWS_AT_ONCE), series.device)
+    firms = items_per_block("block", series.shape[1] * (lags + 2) * min(draws, _DRAWS_AT_ONCE), series.device)
     below = blockwise(lower, _Null.of(series, regression, drifts=trend != "constant"), statistic, size=firms)
     # The data count as one more draw, so that a p-value is never zero.
     pvalue = ((below.double() + 1) / (draws + 1)).masked_fill(statistic[:, 0].isnan(), torch.nan)
     return DickeyFuller(statistic[:, 0], pvalue, regression.rows.sum((1, 2)).long())
 
 
-def fisher(pvalues: Tensor) -> Outcomes:
+def fisher(pvalues: Tensor) -> TestResult:
     """From independent p-values [batch, firm], of which NaN are left out."""
     return chi_square(-2 * pvalues.log().nansum(-1), 2 * (~pvalues.isnan()).sum(-1))

@@ -7,15 +7,21 @@ import torch
 from torch import Tensor
 
 from torchfrontier.analysis.persistence import persistent_covariance
-from torchfrontier.core.coverage import Coverage
-from torchfrontier.core.hypotheses import Outcomes, chi_square
-from torchfrontier.core.inference import CovType, covariance_of_sum
-from torchfrontier.core.linalg import cross_products, diagonal, matvec
+from torchfrontier.core.inference.covariance import CovType, covariance_of_sum
+from torchfrontier.core.inference.hypotheses import TestResult, chi_square
+from torchfrontier.core.numerics.linalg import cross_products, diagonal, matvec
+from torchfrontier.core.numerics.within import within
+from torchfrontier.core.optimise.weighting import Root
 from torchfrontier.core.panel import Panel
-from torchfrontier.core.weighting import Root
+from torchfrontier.core.pattern import ObservationPattern
 
 _FIRMS_TO_CLUSTER = 20
 """For each term that is compared, among the complete firms and among the others."""
+
+
+class _Errors(NamedTuple):
+    cov_type: CovType
+    cov_lags: int | None
 
 
 class _Within(NamedTuple):
@@ -26,33 +32,33 @@ class _Within(NamedTuple):
     slopes: Tensor
     residuals: Tensor  # [batch, 1, firm, time]
     dof: Tensor
-    coverage: Coverage
+    pattern: ObservationPattern
 
     @staticmethod
     def of(y: Tensor, regressors: list[Tensor], mask: Tensor) -> "_Within":
-        coverage = Coverage.of(mask)
-        raw = coverage.observed(torch.cat([*regressors, y[..., None]], -1).movedim(-1, 1).detach().double())
-        within = coverage.observed(raw - raw.sum(-1, keepdim=True) / coverage.counts.clamp_min(1)[:, None, :, None])
-        gram = cross_products(within[:, :-1])
+        pattern = ObservationPattern.of(mask)
+        raw = pattern.observed(torch.cat([*regressors, y[..., None]], -1).movedim(-1, 1).detach().double())
+        moving = within(raw, pattern)
+        gram = cross_products(moving[:, :-1])
         rounding = 1e-16 * raw[:, :-1].square().sum((2, 3))
         root = Root.of(gram, diagonal(gram) + rounding)
-        x = (root.matrix @ within[:, :-1].flatten(2)).view_as(within[:, :-1])
-        slopes = (x * within[:, -1:]).sum((2, 3))
-        residuals = within[:, -1:] - (slopes[..., None, None] * x).sum(1, keepdim=True)
-        dof = coverage.nobs - coverage.firms - root.kept.sum(-1)
-        exact = residuals.square().sum((1, 2, 3)) <= 1e-20 * within[:, -1].square().sum((1, 2))
-        return _Within(x, root.kept, slopes, residuals, dof.masked_fill(exact | (dof <= 0), torch.nan), coverage)
+        x = (root.matrix @ moving[:, :-1].flatten(2)).view_as(moving[:, :-1])
+        slopes = (x * moving[:, -1:]).sum((2, 3))
+        residuals = moving[:, -1:] - (slopes[..., None, None] * x).sum(1, keepdim=True)
+        dof = pattern.nobs - pattern.firms - root.kept.sum(-1)
+        exact = residuals.square().sum((1, 2, 3)) <= 1e-20 * moving[:, -1].square().sum((1, 2))
+        return _Within(x, root.kept, slopes, residuals, dof.masked_fill(exact | (dof <= 0), torch.nan), pattern)
 
     def covariance(self, weights: Tensor, cov_type: CovType, lags: int | None) -> Tensor:
         """Of the sums of weights [batch, q, firm, time] times the errors, with the corrections that `fe` makes."""
         if cov_type == "hessian":
             return cross_products(weights) * (self.residuals.square().sum((1, 2, 3)) / self.dof)[:, None, None]
-        shortfall = (self.dof if cov_type == "cluster" else self.coverage.nobs) / self.dof
+        shortfall = (self.dof if cov_type == "cluster" else self.pattern.nobs) / self.dof
         terms = (weights * self.residuals).movedim(1, -1)
-        return covariance_of_sum(cov_type, terms, self.coverage, lags) * shortfall[:, None, None]
+        return covariance_of_sum(_Errors(cov_type, lags), terms, self.pattern) * shortfall[:, None, None]
 
 
-def lagged_inputs(panel: Panel, inputs: Sequence[int], *, trend: bool, cov_lags: int) -> Outcomes:
+def lagged_inputs(panel: Panel, inputs: Sequence[int], *, trend: bool, cov_lags: int) -> TestResult:
     """The Wald test that the lags of these columns of x add nothing to the fixed-effects regression (§2; Ahn 1997).
 
     If only the noise is autocorrelated, inputs are strictly exogenous and their lags have no part in output.
@@ -71,7 +77,7 @@ def complete_firms(mask: Tensor) -> Tensor:
     return (mask == mask.any(1, keepdim=True)).all(-1)
 
 
-def attrition(panel: Panel, *, trend: bool, cov_type: CovType | None, cov_lags: int | None) -> Outcomes:
+def attrition(panel: Panel, *, trend: bool, cov_type: CovType | None, cov_lags: int | None) -> TestResult:
     """The Hausman test of Verbeek and Nijman (1992): the slopes from complete firms alone against those from all.
 
     Without a `cov_type`, errors are clustered where there are enough firms, and otherwise follow the model's process.
@@ -89,17 +95,17 @@ def attrition(panel: Panel, *, trend: bool, cov_type: CovType | None, cov_lags: 
     contrast = (weights * fit.residuals).sum((2, 3))
     cov = fit.covariance(weights, cov_type or "cluster", cov_lags)
     if cov_type is None:
-        fewer = torch.minimum(stayed.sum(-1), (~stayed & (fit.coverage.counts > 1)).sum(-1))
+        fewer = torch.minimum(stayed.sum(-1), (~stayed & (fit.pattern.counts > 1)).sum(-1))
         few = fewer < _FIRMS_TO_CLUSTER * varying.kept.sum(-1)
         if few.any():
-            shortfall = (fit.coverage.nobs - fit.coverage.firms) / fit.dof
+            shortfall = (fit.pattern.nobs - fit.pattern.firms) / fit.dof
             modelled = persistent_covariance(weights, fit.residuals[:, 0], panel.mask) * shortfall[:, None, None]
             cov = torch.where(few[:, None, None], modelled, cov)
-    outcomes = _quadratic_form(contrast, cov, varying.kept)
+    results = _quadratic_form(contrast, cov, varying.kept)
     possible = (root.kept == fit.kept).all(-1)
     if cov_type == "cluster":
-        possible &= fit.coverage.firms > outcomes.df + 1
-    return outcomes._replace(pvalue=outcomes.pvalue.masked_fill(~possible, torch.nan))
+        possible &= fit.pattern.firms > results.df + 1
+    return results._replace(pvalue=results.pvalue.masked_fill(~possible, torch.nan))
 
 
 def autocorrelation(panel: Panel, *, trend: bool) -> tuple[Tensor, Tensor]:
@@ -114,6 +120,6 @@ def _regressors(panel: Panel, trend: bool) -> list[Tensor]:
     return [panel.x, *[time.expand_as(panel.y)[..., None]] * trend]
 
 
-def _quadratic_form(values: Tensor, cov: Tensor, kept: Tensor) -> Outcomes:
+def _quadratic_form(values: Tensor, cov: Tensor, kept: Tensor) -> TestResult:
     root = Root.on(cov, kept)
     return chi_square(matvec(root.matrix, values).square().sum(-1), root.kept.sum(-1))

@@ -11,7 +11,7 @@ import torch
 from torchfrontier.analysis.unit_root import Trend, dickey_fuller, fewest_periods, fisher
 from torchfrontier.analysis.within_checks import attrition, autocorrelation, complete_firms, lagged_inputs
 from torchfrontier.core.errors import DataError, SpecificationError, count, warn
-from torchfrontier.core.hypotheses import Outcomes
+from torchfrontier.core.inference.hypotheses import TestResult
 from torchfrontier.core.options import Between, Seed, checked
 from torchfrontier.core.panel import Panel, usable_device
 from torchfrontier.core.random import Random
@@ -20,7 +20,7 @@ from torchfrontier.data.formula import Formula
 from torchfrontier.data.groups import Group, split, to_panel
 from torchfrontier.data.quantities import warn_of_missing
 from torchfrontier.data.rows import Table, show
-from torchfrontier.models.fe import FixedEffects
+from torchfrontier.models.linear.model import FixedEffects
 from torchfrontier.results.hypotheses import HypothesisTest
 
 _FIRMS_NAMED = 3
@@ -161,7 +161,7 @@ def _read(formula: Formula, data: pd.DataFrame, entity: Hashable, time: Hashable
     return table, group, to_panel([group])
 
 
-def _labelled(outcomes: Outcomes, null: str, otherwise: str) -> HypothesisTest:
+def _labelled(outcomes: TestResult, null: str, otherwise: str) -> HypothesisTest:
     statistic, df, pvalue = map(float, outcomes)
     if np.isnan(pvalue):
         raise DataError(f"The test cannot be made on these data. {otherwise}")

@@ -9,7 +9,7 @@ import torch
 
 from torchfrontier.core.errors import DataError, SpecificationError, count, warn
 from torchfrontier.core.estimator import Estimator
-from torchfrontier.core.inference import CovType
+from torchfrontier.core.inference.covariance import CovType
 from torchfrontier.core.options import checked, formula_options
 from torchfrontier.core.panel import usable_device
 from torchfrontier.data.formula import Formula
@@ -17,10 +17,11 @@ from torchfrontier.data.groups import Group, batches, split, to_panel
 from torchfrontier.data.quantities import warn_of_missing
 from torchfrontier.data.rows import Table
 from torchfrontier.data.specification import TechnologyFormula
-from torchfrontier.data.technology import Technology
+from torchfrontier.data.technology import Technology, minimises, title_of
 from torchfrontier.models.registry import check_option_names, estimator
-from torchfrontier.results.families import results_of
-from torchfrontier.results.grouped import GroupedResults
+from torchfrontier.results.base import said
+from torchfrontier.results.families.registry import results_of
+from torchfrontier.results.grouped import GroupedResults, describe_groups
 from torchfrontier.results.member import Member
 from torchfrontier.results.results import Results
 
@@ -91,35 +92,36 @@ def _estimator(model: str | Estimator, options: dict[str, Any]) -> Estimator:
 
 
 def _facing(model: Estimator, technology: Technology) -> Estimator:
-    if model.cost and not technology._minimises:
+    if model.cost and not minimises(technology):
         raise SpecificationError(
-            f"cost=True does not suit the {technology._title}. Leave it out, or use Technology(function='cost', …)."
+            f"cost=True does not suit the {title_of(technology)}. Leave it out, or use Technology(function='cost', …)."
         )
-    return replace(model, cost=technology._minimises)
+    return replace(model, cost=minimises(technology))
 
 
 def _check_names(model: Estimator, formula: Formula, groups: list[Group]) -> None:
-    if model._intercept and not formula.has_constant:
+    layout = model.parameters(len(groups[0].design.names))
+    if layout.intercept and not formula.has_constant:
         raise SpecificationError(f"{model.name} always has an intercept. Remove '- 1' or '0 +' from the formula.")
-    taken = {"Intercept", *(parameter.name for parameter in model._parameters())}
+    taken = {"Intercept", *(parameter.name for parameter in layout.declared)}
     for name in sorted(taken.intersection(name for group in groups for name in group.design.names)):
         raise SpecificationError(f"The term {name} has the name of a parameter of {model.name}. Write it as I({name}).")
 
 
 def _suspect(result: Results) -> bool:
     """Whether a fit deserves a warning. A variance at zero is ordinary, unless the model says that it is not."""
-    return not result.converged or _suspect_zero(result) or bool(result._doubts)
+    return not result.converged or _suspect_zero(result) or bool(said(result, "warning"))
 
 
 def _suspect_zero(result: Results) -> bool:
-    return any(parameter.suspect_at_zero for parameter in result._member.at_zero)
+    return any(parameter.suspect_at_zero for parameter in result.member.at_zero)
 
 
 def _reported(result: Results) -> Results:
-    if not result._member.estimated:
+    if not result.member.estimated:
         raise DataError(result.message)
-    if result.converged and result._doubts and not _suspect_zero(result):
-        warn(result._doubts)
+    if (doubts := said(result, "warning")) and not _suspect_zero(result):
+        warn(" ".join(doubts))
     elif _suspect(result):
         warn(f"{result.estimator.name} ended with the status '{result.status}'. {result.message}")
     return result
@@ -127,8 +129,8 @@ def _reported(result: Results) -> Results:
 
 def _reported_groups(results: GroupedResults) -> GroupedResults:
     suspect = [group for group, result in results.items() if _suspect(result)]
-    if not any(result._member.estimated for result in results.values()):
-        raise DataError(f"No group can be fitted. {results._describe(suspect)}")
+    if not any(result.member.estimated for result in results.values()):
+        raise DataError(f"No group can be fitted. {describe_groups(results, suspect)}")
     if suspect:
-        warn(f"Check {len(suspect):,} of {count(len(results), 'group')}. {results._describe(suspect)}")
+        warn(f"Check {len(suspect):,} of {count(len(results), 'group')}. {describe_groups(results, suspect)}")
     return results

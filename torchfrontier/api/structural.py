@@ -20,8 +20,8 @@ from torchfrontier.data.rows import Table
 from torchfrontier.models.als.selection import Count, Rule
 from torchfrontier.models.structural.cost import Plants
 from torchfrontier.models.structural.model import Structural
-from torchfrontier.results.structural import Rate, Source, StructuralResults
-from torchfrontier.results.structural_batch import StructuralBatch
+from torchfrontier.results.families.structural.member import Source, StructuralMember
+from torchfrontier.results.families.structural.results import Rate, StructuralBatch, StructuralResults, reported_batch
 from torchfrontier.simulation.drawing import in_runs
 from torchfrontier.simulation.plants import PlantDesign, Simulated
 
@@ -108,10 +108,12 @@ def fit_structural(  # type: ignore[misc]
         places = list(alike)
         fitted = model.fit(_plants([grids[place] for place in places], rates, device), counts)
         for index, place in enumerate(places):
-            results[place] = StructuralResults(fitted, index, Source(roles, keys, groups[place], lost[place], counts))
+            results[place] = StructuralResults(
+                StructuralMember(fitted, index, Source(roles, keys, groups[place], lost[place], counts))
+            )
     if by is not None:
-        return StructuralBatch._reported(by, {group.label: results[place] for place, group in enumerate(groups)})
-    if not results[0]._estimated:
+        return reported_batch(by, {group.label: results[place] for place, group in enumerate(groups)})
+    if not results[0].member.estimated:
         raise DataError(results[0].message)
     if results[0].message:
         warn(results[0].message)

@@ -2,12 +2,12 @@
 
 import click
 
-from torchfrontier import __version__
 from torchfrontier.cli.fit import fit
 from torchfrontier.cli.models import models
 from torchfrontier.cli.productivity import dea, malmquist, tfp_index
 from torchfrontier.cli.reporting import spell_out_what_the_terminal_lacks
 from torchfrontier.cli.simulate import simulate
+from torchfrontier.version import __version__
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})

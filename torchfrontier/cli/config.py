@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from torchfrontier.core.config import Config
+from torchfrontier.system.config import Config
 
 _Names = str | list[str]
 

@@ -154,7 +154,7 @@ def _estimators(entries: list[str | dict[str, Any]], options: dict[str, Any]) ->
 
 
 def _print_test(restrictions: str, results: dict[tuple[Any, ...], Results]) -> None:
-    from torchfrontier.results.summary import Block, Summary, number
+    from torchfrontier.results.output.summary import Block, Summary, number
 
     rows = []
     for key, result in results.items():

@@ -7,9 +7,9 @@ from typing import Any
 import pandas as pd
 
 from torchfrontier.cli.output import DOCUMENTS, FIGURES, Output
-from torchfrontier.results.report import figures, report
-from torchfrontier.results.saving.files import saved
-from torchfrontier.results.writing import rendered
+from torchfrontier.results.output.report import figures, report
+from torchfrontier.results.output.writing import rendered
+from torchfrontier.results.saving.method import archived
 
 _Tables = dict[str, Callable[[Any], pd.DataFrame]]
 _ALWAYS: _Tables = {
@@ -42,7 +42,7 @@ class FitFiles:
         """whole: the only fit, or the comparison of several."""
         tables = {name: _stacked({label: of(fit) for label, fit in fits.items()}) for name, of in self._tables.items()}
         files = {"report.html": report(whole)} | {f"{name}.csv": rendered(t, "csv") for name, t in tables.items()}
-        files |= {f"result{self._suffixes[label]}.safetensors": saved(fit) for label, fit in fits.items()}
+        files |= {f"result{self._suffixes[label]}.safetensors": archived(fit).to_bytes() for label, fit in fits.items()}
         summary = whole.summary()
         if "xlsx" in self._output.formats:
             files["tables.xlsx"] = rendered({"summary": summary, **tables}, "xlsx")

@@ -32,7 +32,9 @@ def models(name: str | None) -> None:
         indent = max(map(len, MODELS)) + 2
         for model in MODELS.values():
             options = ", ".join(_setting(field) for field in _ordered(model, shared) if field.name not in shared)
-            click.echo("\n".join([model.name.ljust(indent) + model._title, *_wrapped(" " * indent + options, indent)]))
+            click.echo(
+                "\n".join([model.name.ljust(indent) + model().info.title, *_wrapped(" " * indent + options, indent)])
+            )
         click.echo(f"\nAll take {', '.join(shared)}. Set an option with --option NAME=VALUE.")
         click.echo("'torchfrontier models NAME' describes a model and the values of its options.")
         return
@@ -40,9 +42,9 @@ def models(name: str | None) -> None:
         if name not in MODELS:
             raise SpecificationError(unknown("model", name, MODELS))
     model = MODELS[name]
-    kinds = option_types(model) | {"cov_type": Literal[model._cov_types]}
+    kinds = option_types(model) | {"cov_type": Literal[model().info.cov_types]}
     meanings = _meanings(model)
-    click.echo(f"{name}: {model._title}\n\n{_OPTION.sub('', inspect.getdoc(model) or '').strip()}\n")
+    click.echo(f"{name}: {model().info.title}\n\n{_OPTION.sub('', inspect.getdoc(model) or '').strip()}\n")
     click.echo("Options, with their defaults and values:")
     for field in _ordered(model, shared):
         click.echo("\n".join(_wrapped(f"  {_setting(field)}  [{_values(kinds[field.name])}]", 6)))

@@ -59,7 +59,7 @@ class Output:
 
     def write(self, files: Mapping[str, bytes]) -> None:
         """All have been made by now, so a mistake cannot leave new files beside an earlier run's."""
-        from torchfrontier.core.files import write_file
+        from torchfrontier.system.files import write_file
 
         self.check(files)
         for name, content in files.items():

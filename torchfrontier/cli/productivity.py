@@ -56,8 +56,8 @@ def _run(name: str, title: str, **arguments: Any) -> None:
         output.check(f"{name}.{ending}" for ending in output.formats)
 
     from torchfrontier.api import productivity
-    from torchfrontier.results.summary import Block, Summary, number
-    from torchfrontier.results.writing import rendered
+    from torchfrontier.results.output.summary import Block, Summary, number
+    from torchfrontier.results.output.writing import rendered
 
     with plain_messages():
         table = take_table(arguments)

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import click
 
 from torchfrontier.core.errors import FrontierError, FrontierWarning
-from torchfrontier.results.markup import printable
+from torchfrontier.results.output.markup import printable
 
 
 @contextmanager

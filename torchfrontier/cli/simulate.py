@@ -35,7 +35,7 @@ def _devices(_context: click.Context, _parameter: click.Parameter, text: str) ->
 def simulate(config: Path, out: Path | None, **arguments: Any) -> None:
     """Run the Monte Carlo study in the TOML file CONFIG and print its table."""
     from torchfrontier.api.simulate import simulate
-    from torchfrontier.results.writing import write
+    from torchfrontier.results.output.writing import write
     from torchfrontier.simulation.config import read_config
     from torchfrontier.simulation.distributed import launched
 

@@ -3,27 +3,31 @@
 import torch
 from torch import Tensor
 
-from torchfrontier.core.coverage import Coverage
-from torchfrontier.core.estimator import Estimator
-from torchfrontier.core.linalg import diagonal, least_squares
+from torchfrontier.core.numerics.linalg import diagonal, least_squares
 from torchfrontier.core.panel import Panel
-from torchfrontier.core.sample import COLLINEAR, moments
+from torchfrontier.core.parameters import Scope
+from torchfrontier.core.pattern import ObservationPattern
+from torchfrontier.core.protocol import Model
+from torchfrontier.core.sample import COLLINEAR, Observations, moments
 from torchfrontier.core.terms import DesignScaling
 
 _SMALLEST_PART = 1e-4
 """A term takes part in a collinearity if it accounts for more than this share of the other's standard deviation."""
 
 
-def explain_refusal(estimator: Estimator, member: Panel, response: str, terms: list[str], covariates: list[str]) -> str:
+def explain_refusal(estimator: Model, member: Panel, response: str, terms: list[str], covariates: list[str]) -> str:
     """The cause and the remedy, for a batch of one that the estimator's screening refused."""
-    coverage = Coverage.of(member.mask)
-    if coverage.nobs == 0:
+    pattern = ObservationPattern.of(member.mask)
+    if pattern.nobs == 0:
         return "Every row has a missing value. Fill them in, or drop the terms that lack data."
-    for requirement in estimator._requirements(coverage, len(terms)):
+    for requirement in estimator.requirements(pattern, len(terms)):
         if not requirement.met:
             return requirement.otherwise
     y, x = member.y.detach(), member.x.detach()
-    (data, scaling), covariance = estimator._scan_all(y, x, coverage), moments(y, x, coverage)[1][0]
+    (data, scaling), covariance = (
+        estimator.statistics(Observations(y, x, member.z, pattern)),
+        moments(y, x, pattern)[1][0],
+    )
     if not scaling.finite:
         name = [*terms, response][int(diagonal(covariance).isfinite().byte().argmin())]
         return f"{name} has values too large to compute with. Correct them, or rescale it."
@@ -32,12 +36,13 @@ def explain_refusal(estimator: Estimator, member: Panel, response: str, terms: l
 
     z = member.z.detach()
     for name, values in zip(covariates, z.unbind(-1), strict=True):
-        if not coverage.observed(values).double().square().sum().isfinite():
+        if not pattern.observed(values).double().square().sum().isfinite():
             return f"{name} has values too large to compute with. Correct them, or rescale it."
-    linear = estimator._layout(len(terms)).linear
-    everywhere = dict.fromkeys(linear, (member.mask, "", ""))
-    for parameter, (rows, where, remedy) in (*everywhere.items(), *estimator._scopes(coverage).items()):
-        design = DesignScaling.of(chosen := linear[parameter], z, Coverage.of(rows))
+    layout, wording = estimator.parameters(len(terms)), estimator.info.wording
+    linear = layout.linear
+    everywhere = dict.fromkeys(linear, Scope(member.mask, "", ""))
+    for parameter, (rows, where, remedy) in (*everywhere.items(), *layout.scopes(pattern).items()):
+        design = DesignScaling.of(chosen := linear[parameter], z, ObservationPattern.of(rows))
         if not design.full_rank:
             names, gram = [covariates[column] for column in chosen.columns], design.covariance[0]
             rounding = (16 * torch.finfo(z.dtype).eps * design.mean[0]).square()
@@ -47,14 +52,12 @@ def explain_refusal(estimator: Estimator, member: Panel, response: str, terms: l
     noise = scaling.rounding[0, :-1].square()
     if not scaling.full_rank:
         return _describe(covariance[:-1, :-1], diagonal(covariance), noise, terms, "is constant", "")
-    if scaling.identifies(data.gram, coverage.nobs):
-        return estimator._explain_singularity()
+    if scaling.identifies(data.gram, pattern.nobs):
+        return wording.singular
     factor = scaling.factor[0, :-1, :-1]
-    within = factor @ data.gram[0, :-1, :-1] @ factor.mT / coverage.nobs
-    absorbed = f"{estimator._absorbed()}, so the {estimator._effects_name} of {estimator.name} absorb it"
-    return _describe(
-        within, diagonal(covariance), noise, terms, absorbed, f" once the {estimator._effects_name} are removed"
-    )
+    within = factor @ data.gram[0, :-1, :-1] @ factor.mT / pattern.nobs
+    absorbed = f"{wording.absorbed}, so the {wording.effects} of {estimator.name} absorb it"
+    return _describe(within, diagonal(covariance), noise, terms, absorbed, f" once the {wording.effects} are removed")
 
 
 def _describe(gram: Tensor, variances: Tensor, noise: Tensor, terms: list[str], vanishes: str, context: str) -> str:

@@ -41,6 +41,7 @@ class Panel:
         y, x = _as_tensor("y", y), _as_tensor("x", x)
         z = y.new_empty(*y.shape, 0) if z is None else _as_tensor("z", z)
         mask = y.new_ones((), dtype=torch.bool).expand(y.shape) if mask is None else _as_tensor("mask", mask)
+        x, z, mask = (_for_each_member(values, y, axes) for values, axes in ((x, 4), (z, 4), (mask, 3)))
         _check_layout(y, x, mask, z)
         dtype = torch.promote_types(y.dtype, x.dtype)
         if not dtype.is_floating_point and not dtype.is_complex:
@@ -107,6 +108,13 @@ def _as_tensor(name: str, values: Any) -> Tensor:
         f"{name} must be a tensor or a numeric NumPy array, not {type(values).__name__}. For a DataFrame, use "
         "torchfrontier.fit."
     )
+
+
+def _for_each_member(values: Tensor, y: Tensor, axes: int) -> Tensor:
+    """Values with a batch of one, or without that axis, serve all members. Nothing is copied."""
+    one = values[None] if values.ndim == axes - 1 and values.shape[:3] != y.shape else values
+    shared = y.ndim == 3 and one.ndim == axes and one.shape[:3] == (1, *y.shape[1:])
+    return one.expand(len(y), *one.shape[1:]) if shared and one.shape[:3] != y.shape else one if shared else values
 
 
 def _check_layout(y: Tensor, x: Tensor, mask: Tensor, z: Tensor) -> None:

@@ -8,18 +8,27 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.linalg import matvec
+from torchfrontier.core.numerics.linalg import matvec
+from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.sample import Scaling
 from torchfrontier.core.terms import Terms
+
+
+class Scope(NamedTuple):
+    """Some of a panel's rows."""
+
+    mask: Tensor  # [batch, firm, time]
+    where: str  # completes "it is constant…"
+    remedy: str
 
 
 class Parameter(NamedTuple):
     """One of a model's own parameters, beside the slopes."""
 
     name: str
-    kind: Literal["spread", "location", "ratio", "log_spread"]
-    """A spread is a standard deviation and a location any other amount, both in the response's units. A ratio has
-    no unit. The log of a spread needs a constant among its terms, if it has any."""
+    kind: Literal["scale", "location", "ratio", "log_scale"]
+    """A scale is a standard deviation and a location any other amount, both in the response's units. A ratio has
+    no unit. The log of a scale needs a constant among its terms, if it has any."""
     at_zero: str = ""
     """What it means for the scores when a spread is estimated as zero."""
     suspect_at_zero: bool = False
@@ -30,6 +39,13 @@ class Parameter(NamedTuple):
     """The column of x that a name such as `control:x0` ends in. Tables put the term's own name there."""
     elusive: bool = False
     """Whether scores' intervals are so sensitive to a spread that one near zero widens them as one at zero does."""
+    scope: Callable[[ObservationPattern], Scope] | None = None
+    """The rows in which its terms act, if that is not all."""
+
+    @property
+    def role(self) -> str:
+        """Its name, whether or not it has determinants or belongs to a class."""
+        return self.name.rpartition(":")[2].removeprefix("log_")
 
     def coefficients(self, covariates: Sequence[str] | None = None) -> list[str]:
         if self.terms is None:
@@ -44,17 +60,17 @@ class Layout:
 
     intercept: bool
     k: int
-    declared: tuple[Parameter, ...]
+    declared: tuple[Parameter, ...] = ()
 
     @cached_property
-    def own(self) -> tuple[Parameter, ...]:
+    def ancillary(self) -> tuple[Parameter, ...]:
         """One for each place after the slopes."""
         return tuple(parameter._replace(name=name) for parameter in self.declared for name in parameter.coefficients())
 
     @cached_property
     def places(self) -> dict[str, slice]:
         """Where each declared parameter, or its coefficients, lie."""
-        places, start = {}, self.size - len(self.own)
+        places, start = {}, self.size - len(self.ancillary)
         for parameter in self.declared:
             places[parameter.name] = slice(start, start := start + len(parameter.coefficients()))
         return places
@@ -64,31 +80,34 @@ class Layout:
         """The terms of each parameter that has some."""
         return {parameter.name: parameter.terms for parameter in self.declared if parameter.terms is not None}
 
+    def scopes(self, pattern: ObservationPattern) -> dict[str, Scope]:
+        return {parameter.name: parameter.scope(pattern) for parameter in self.declared if parameter.scope is not None}
+
     @property
     def slopes(self) -> slice:
         return slice(int(self.intercept), self.intercept + self.k)
 
     @property
     def size(self) -> int:
-        return self.intercept + self.k + len(self.own)
+        return self.intercept + self.k + len(self.ancillary)
 
     def sigmas(self, device: torch.device) -> Tensor:
         """[p]: which parameters are standard deviations."""
-        return self.flags(lambda parameter: parameter.kind == "spread", device)
+        return self.flags(lambda parameter: parameter.kind == "scale", device)
 
     def flags(self, condition: Callable[[Parameter], bool], device: torch.device) -> Tensor:
         """[p]: which of the model's own parameters meet a condition."""
-        flags = [False] * (self.size - len(self.own)) + [condition(parameter) for parameter in self.own]
+        flags = [False] * (self.size - len(self.ancillary)) + [condition(parameter) for parameter in self.ancillary]
         return torch.tensor(flags, dtype=torch.bool, device=device)
 
     def names(self, slopes: list[str], covariates: Sequence[str] | None = None) -> list[str]:
-        own = [name for parameter in self.declared for name in parameter.coefficients(covariates)]
-        for place, parameter in enumerate(self.own):
+        names = [name for parameter in self.declared for name in parameter.coefficients(covariates)]
+        for place, parameter in enumerate(self.ancillary):
             if parameter.regressor is not None:
-                own[place] = own[place].removesuffix(f"x{parameter.regressor}") + slopes[parameter.regressor]
-        return ["Intercept"] * self.intercept + slopes + own
+                names[place] = names[place].removesuffix(f"x{parameter.regressor}") + slopes[parameter.regressor]
+        return ["Intercept"] * self.intercept + slopes + names
 
-    def own_values(self, params: Tensor, designs: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    def ancillary_values(self, params: Tensor, designs: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """The model's own parameters by name: [batch, 1, 1], or [batch, firm, time] for one with a design."""
         values = {name: params[:, place, None] for name, place in self.places.items()}
         for name, design in designs.items():
@@ -98,7 +117,7 @@ class Layout:
     def jacobian(self, scaling: Scaling, *, cost: bool) -> Tensor:
         """The derivative of the parameters in the data's units by those in standard units, [batch, p, p]."""
         scale = scaling.scale
-        units = [scale if p.kind in ("spread", "location") else torch.ones_like(scale) for p in self.own]
+        units = [scale if p.kind in ("scale", "location") else torch.ones_like(scale) for p in self.ancillary]
         units = [scale] * (self.size - len(units)) + units
         jacobian = torch.diag_embed(torch.stack(units, -1)) if units else scale.new_zeros(len(scale), 0, 0)
         jacobian[:, self.slopes, self.slopes] = slopes = scaling.slopes()[0]
@@ -117,6 +136,6 @@ class Layout:
         if self.intercept:
             pooled[:, 0] = scaling.mean[:, -1] - (scaling.mean[:, :-1] * slopes).sum(-1)
         for parameter in self.declared:
-            if parameter.kind == "log_spread":
+            if parameter.kind == "log_scale":
                 pooled[:, self.places[parameter.name].start] = scaling.scale.log()
         return pooled + matvec(self.jacobian(scaling, cost=cost), params)

@@ -33,13 +33,14 @@ class Random:
             return torch.from_numpy(self._numpy.random(shape))
         return torch.rand(shape, generator=self._torch, dtype=torch.float64, device=self.device)
 
-    @contextmanager
-    def _seeding_torch(self) -> Iterator[None]:
-        """Lend the key to torch's own generators for a while, for code that draws from those."""
-        on_gpu = self.device.type == "cuda"
-        with torch.random.fork_rng([self.device] if on_gpu else []):
-            torch.default_generator.manual_seed(self._seed)
-            if on_gpu:
-                with torch.cuda.device(self.device):
-                    torch.cuda.manual_seed(self._seed + 1)
-            yield
+
+@contextmanager
+def seeding_torch(random: Random) -> Iterator[None]:
+    """Lend the key to torch's own generators for a while, for code that draws from those."""
+    on_gpu = random.device.type == "cuda"
+    with torch.random.fork_rng([random.device] if on_gpu else []):
+        torch.default_generator.manual_seed(random._seed)
+        if on_gpu:
+            with torch.cuda.device(random.device):
+                torch.cuda.manual_seed(random._seed + 1)
+        yield

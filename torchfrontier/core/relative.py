@@ -9,25 +9,35 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
-from torchfrontier.core.coverage import Coverage
+from torchfrontier.core.inference.quantiles import Draws, outer_quantiles
 from torchfrontier.core.options import Between
-from torchfrontier.core.quantiles import Draws, outer_quantiles
+from torchfrontier.core.pattern import ObservationPattern
+from torchfrontier.core.records import Prediction
 
 Trim = Annotated[float, Between(0, 0.49)]
 
 
-def relative_log_efficiency(effect: Tensor, coverage: Coverage, trim: float) -> Tensor:
+def relative_log_efficiency(effect: Tensor, pattern: ObservationPattern, trim: float) -> Tensor:
     """aᵢₜ − maxⱼ aⱼₜ, over the firms observed in period t.
 
     trim: the share of each period's effects, at each end, that is first pulled in to the quantile there.
     """
     if trim:
-        effect = effect.clamp(*trimming_limits(effect, coverage, trim))
-    return effect - _competing(effect, coverage, -torch.inf).amax(-2, keepdim=True).nan_to_num(neginf=0.0)
+        effect = effect.clamp(*trimming_limits(effect, pattern, trim))
+    return effect - _competing(effect, pattern, -torch.inf).amax(-2, keepdim=True).nan_to_num(neginf=0.0)
+
+
+def against_best(effect: Tensor, pattern: ObservationPattern, trim: float) -> Prediction:
+    return Prediction(effect, relative_log_efficiency(effect, pattern, trim))
 
 
 def relative_log_interval(
-    effect: Tensor, variance: Tensor, coverage: Coverage, trim: float, critical: float, shared: Tensor | None = None
+    effect: Tensor,
+    variance: Tensor,
+    pattern: ObservationPattern,
+    trim: float,
+    critical: float,
+    shared: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Limits for a firm's log efficiency, from its distance to its best rival.
 
@@ -36,16 +46,16 @@ def relative_log_interval(
     variance: of each firm's own, independent error.
     shared: its loadings on standard normal errors that are common to the firms, [batch, error, firm, time].
     """
-    variance, rivals = variance.expand_as(effect), _rivals(effect, coverage)[1]
+    variance, rivals = variance.expand_as(effect), _rivals(effect, pattern)[1]
     variance = variance + variance.gather(1, rivals)
     if shared is not None:
         variance = variance + (shared - shared.take_along_dim(rivals[:, None], 2)).square().sum(1)
-    margin, lead = critical * variance.sqrt() * (effect.shape[1] > 1), _lead(effect, coverage, trim)
+    margin, lead = critical * variance.sqrt() * (effect.shape[1] > 1), _lead(effect, pattern, trim)
     return (lead - margin).clamp_max(0), (lead + margin).clamp_max(0)
 
 
 def relative_log_limits(
-    effect: Tensor, draws: Draws, coverage: Coverage, trim: float, level: float
+    effect: Tensor, draws: Draws, pattern: ObservationPattern, trim: float, level: float
 ) -> tuple[Tensor, Tensor]:
     """Limits for log efficiency, from draws that scatter about the estimated effects as those do about the truth.
 
@@ -58,26 +68,26 @@ def relative_log_limits(
     effect = effect[:, None]
 
     def errors(truth: Tensor, run: Tensor) -> Tensor:
-        return (_lead(truth + run - effect, coverage, trim) - _lead(truth, coverage, trim)).nan_to_num(0.0)
+        return (_lead(truth + run - effect, pattern, trim) - _lead(truth, pattern, trim)).nan_to_num(0.0)
 
     variance, bias = torch.zeros_like(effect), torch.zeros_like(effect)
     for run in draws.runs():
-        variance += _about_mean(run - effect, coverage).square().sum(1, keepdim=True) / draws.size
+        variance += _about_mean(run - effect, pattern).square().sum(1, keepdim=True) / draws.size
         bias += errors(effect, run).sum(1, keepdim=True) / draws.size
-    crowded = _shrunk(effect, variance, coverage) if trim else _tied(effect, variance, coverage, level)
+    crowded = _shrunk(effect, variance, pattern) if trim else _tied(effect, variance, pattern, level)
 
     def both(run: Tensor) -> tuple[Tensor, Tensor]:
         apart, close = errors(effect, run), errors(crowded, run)
         return torch.minimum(apart, close), torch.maximum(apart - bias.clamp_max(0), close)
 
     lowest, highest = outer_quantiles(map(both, draws.runs()), draws.size, level)
-    lead = _lead(effect, coverage, trim)[:, 0]
+    lead = _lead(effect, pattern, trim)[:, 0]
     return (lead - highest.clamp_min(0)).clamp_max(0), (lead - lowest.clamp_max(0)).clamp_max(0)
 
 
-def trimming_limits(effect: Tensor, coverage: Coverage, trim: float) -> tuple[Tensor, Tensor]:
+def trimming_limits(effect: Tensor, pattern: ObservationPattern, trim: float) -> tuple[Tensor, Tensor]:
     """The quantiles `trim` and 1 − `trim` of each period's effects, interpolated linearly: [batch, 1, time] each."""
-    ordered = _competing(effect, coverage, torch.inf).sort(-2).values
+    ordered = _competing(effect, pattern, torch.inf).sort(-2).values
     highest = ((ordered < torch.inf).sum(-2, keepdim=True, dtype=effect.dtype) - 1).clamp_min(0)
     ordered = ordered.nan_to_num(posinf=0.0)
 
@@ -88,27 +98,27 @@ def trimming_limits(effect: Tensor, coverage: Coverage, trim: float) -> tuple[Te
     return quantile(trim * highest), quantile((1 - trim) * highest)
 
 
-def _lead(effect: Tensor, coverage: Coverage, trim: float) -> Tensor:
+def _lead(effect: Tensor, pattern: ObservationPattern, trim: float) -> Tensor:
     """Log efficiency before it is capped at zero: a leader's is how far it is ahead."""
     if not trim:
-        return effect - _rivals(effect, coverage)[0]
-    floor, ceiling = trimming_limits(effect, coverage, trim)
+        return effect - _rivals(effect, pattern)[0]
+    floor, ceiling = trimming_limits(effect, pattern, trim)
     return torch.maximum(effect, floor) - ceiling
 
 
-def _rivals(effect: Tensor, coverage: Coverage) -> tuple[Tensor, Tensor]:
+def _rivals(effect: Tensor, pattern: ObservationPattern) -> tuple[Tensor, Tensor]:
     """The effect and the index of the best firm besides each."""
-    values, indices = _competing(effect, coverage, -torch.inf).topk(min(2, effect.shape[-2]), dim=-2)
+    values, indices = _competing(effect, pattern, -torch.inf).topk(min(2, effect.shape[-2]), dim=-2)
     leads = torch.arange(effect.shape[-2], device=effect.device)[:, None] == indices[..., :1, :]
     rival, index = (torch.where(leads, part[..., -1:, :], part[..., :1, :]) for part in (values, indices))
     return rival, index
 
 
-def _tied(effect: Tensor, variance: Tensor, coverage: Coverage, level: float) -> Tensor:
+def _tied(effect: Tensor, variance: Tensor, pattern: ObservationPattern, level: float) -> Tensor:
     """The effects, cut off where their errors would lift one above the estimated best with probability 1 − level."""
-    competing, sigma = _competing(effect, coverage, -torch.inf), variance.sqrt().clamp_min(1e-100)
+    competing, sigma = _competing(effect, pattern, -torch.inf), variance.sqrt().clamp_min(1e-100)
     best = competing.amax(-2, keepdim=True).nan_to_num(neginf=0.0)
-    low, high = best - 8 * _competing(sigma, coverage, 0.0).amax(-2, keepdim=True), best
+    low, high = best - 8 * _competing(sigma, pattern, 0.0).amax(-2, keepdim=True), best
     for _ in range(30):
         middle = (low + high) / 2
         below_best = torch.special.ndtr((best - torch.minimum(competing, middle)) / sigma).prod(-2, keepdim=True)
@@ -116,19 +126,19 @@ def _tied(effect: Tensor, variance: Tensor, coverage: Coverage, level: float) ->
     return torch.minimum(effect, high)
 
 
-def _shrunk(effect: Tensor, variance: Tensor, coverage: Coverage) -> Tensor:
+def _shrunk(effect: Tensor, variance: Tensor, pattern: ObservationPattern) -> Tensor:
     """The effects, drawn toward each period's mean until they have lost the variance that their errors gave them."""
-    deviation = _about_mean(effect, coverage)
-    total, noise = (_competing(part, coverage, 0.0).sum(-2, keepdim=True) for part in (deviation.square(), variance))
+    deviation = _about_mean(effect, pattern)
+    total, noise = (_competing(part, pattern, 0.0).sum(-2, keepdim=True) for part in (deviation.square(), variance))
     return deviation * (1 - noise / total.clamp_min(1e-200)).clamp_min(0).sqrt()
 
 
-def _about_mean(effect: Tensor, coverage: Coverage) -> Tensor:
-    firms = _competing(torch.ones_like(effect), coverage, 0.0).sum(-2, keepdim=True)
-    return effect - _competing(effect, coverage, 0.0).sum(-2, keepdim=True) / firms.clamp_min(1)
+def _about_mean(effect: Tensor, pattern: ObservationPattern) -> Tensor:
+    firms = _competing(torch.ones_like(effect), pattern, 0.0).sum(-2, keepdim=True)
+    return effect - _competing(effect, pattern, 0.0).sum(-2, keepdim=True) / firms.clamp_min(1)
 
 
-def _competing(effect: Tensor, coverage: Coverage, absent: float) -> Tensor:
+def _competing(effect: Tensor, pattern: ObservationPattern, absent: float) -> Tensor:
     if effect.shape[-1] == 1:
-        coverage = coverage._replace(pattern=coverage.counts[..., None] > 0, complete=False)
-    return coverage.observed(effect, absent)
+        pattern = pattern._replace(mask=pattern.counts[..., None] > 0, complete=False)
+    return pattern.observed(effect, absent)

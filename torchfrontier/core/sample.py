@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.batching import map_tensors
-from torchfrontier.core.coverage import Coverage
-from torchfrontier.core.linalg import cholesky, cross_products, diagonal, identity_like, inverse_factor, matvec
-from torchfrontier.core.scanning import Scan, scan
+from torchfrontier.core.numerics.batching import map_tensors
+from torchfrontier.core.numerics.linalg import cholesky, cross_products, diagonal, identity_like, inverse_factor, matvec
+from torchfrontier.core.pattern import ObservationPattern
+from torchfrontier.core.statistics import SufficientStatistics, over_tiles
 from torchfrontier.core.terms import DesignScaling
 
 COLLINEAR = 1e-12
@@ -19,11 +19,20 @@ FINEST = 1e-6
 """The smallest standard deviation that sums of squares in float64 resolve, relative to the response's."""
 
 
+class Observations(NamedTuple):
+    """Some members of a panel, in the data's units, sign and dtype. Unobserved cells may hold anything."""
+
+    y: Tensor
+    x: Tensor
+    z: Tensor
+    pattern: ObservationPattern
+
+
 class Sample(NamedTuple):
     """What a model estimates from. It is always float64, and always a production frontier."""
 
     variables: Tensor  # [batch, k + 1, firm, time]: the standardised regressors, then the response; 0 if unobserved
-    coverage: Coverage
+    pattern: ObservationPattern
     designs: dict[str, Tensor] = {}  # noqa: RUF012 - of parameters with terms: [batch, column, firm, time]
 
     def residual(self, slopes: Tensor) -> Tensor:
@@ -101,21 +110,31 @@ class Whitening(NamedTuple):
     of_y: Tensor  # [batch, 1]
     offset: Tensor  # [batch, k + 1, 1]
 
-    def apply(self, y: Tensor, x: Tensor, coverage: Coverage) -> Sample:
+    def apply(self, y: Tensor, x: Tensor, pattern: ObservationPattern) -> Sample:
         variables = torch.baddbmm(self.offset, self.of_x, x.flatten(1, 2).double().mT)
         variables[:, -1].addcmul_(self.of_y, y.flatten(1).double())
-        return Sample(coverage.observed(variables.unflatten(-1, y.shape[1:])), coverage)
+        return Sample(pattern.observed(variables.unflatten(-1, y.shape[1:])), pattern)
 
 
-def standardised_scan(
-    function: Callable[[Sample], Scan], y: Tensor, x: Tensor, coverage: Coverage, *, cost: bool, quadratic: bool
-) -> tuple[Scan, Scaling]:
-    """A function's scan of the standardised data. One pass finds the scaling, and a second applies it.
+def all_rows(sample: Sample) -> SufficientStatistics:
+    """For a model that no summary serves: the cross products, and the rows as they are."""
+    return SufficientStatistics(cross_products(sample.variables), series=sample.variables.mT)
 
-    quadratic: the scan holds only cross products, which adding constants to the variables leaves alone. They can
+
+def standardised_statistics(
+    function: Callable[[Sample], SufficientStatistics],
+    observations: Observations,
+    *,
+    cost: bool,
+    quadratic: bool = False,
+) -> tuple[SufficientStatistics, Scaling]:
+    """A function's statistics of the standardised data. One pass finds the scaling, and a second applies it.
+
+    quadratic: they are only cross products, which adding constants to the variables leaves alone. They can
         then be taken in the first pass and standardised afterwards, unless that would cancel too many digits.
     """
-    mean, covariance, early = moments(y, x, coverage, function if quadratic else None)
+    y, x, _, pattern = observations
+    mean, covariance, early = moments(y, x, pattern, function if quadratic else None)
     scaling = Scaling.of(mean, covariance, y.dtype)
     if early is not None:
         matrix = inverse_factor(scaling.factor)
@@ -123,10 +142,10 @@ def standardised_scan(
         if not (scaling.full_rank & (cancellation > 100)).any():
             return map_tensors(partial(_congruent, matrix), early), scaling
 
-    def tile(y: Tensor, x: Tensor, coverage: Coverage, whitening: Whitening) -> tuple[Scan]:
-        return (function(whitening.apply(y, x, coverage)),)
+    def tile(y: Tensor, x: Tensor, pattern: ObservationPattern, whitening: Whitening) -> tuple[SufficientStatistics]:
+        return (function(whitening.apply(y, x, pattern)),)
 
-    return scan(tile, y, x, coverage, scaling.whitening(cost=cost))[0], scaling
+    return over_tiles(tile, y, x, pattern, scaling.whitening(cost=cost))[0], scaling
 
 
 def _congruent(matrix: Tensor, products: Tensor) -> Tensor:
@@ -138,22 +157,22 @@ def _congruent(matrix: Tensor, products: Tensor) -> Tensor:
 
 
 def moments(
-    y: Tensor, x: Tensor, coverage: Coverage, also: Callable[[Sample], Scan] | None = None
-) -> tuple[Tensor, Tensor, Scan | None]:
-    """The mean [batch, k + 1] and the covariance of [x, y] over the observed cells, and another scan on the way."""
+    y: Tensor, x: Tensor, pattern: ObservationPattern, also: Callable[[Sample], SufficientStatistics] | None = None
+) -> tuple[Tensor, Tensor, SufficientStatistics | None]:
+    """The mean [batch, k + 1] and the covariance of [x, y] over the observed cells, and other statistics on the way."""
     # Sums are taken about an observed cell, which keeps their digits however far from zero the data lie.
-    firm = coverage.counts.argmax(-1)
+    firm = pattern.counts.argmax(-1)
     members = torch.arange(len(y), device=y.device)
-    period = coverage.pattern[members, 0 if coverage.complete else firm].byte().argmax(-1)
+    period = pattern.mask[members, 0 if pattern.complete else firm].byte().argmax(-1)
     origin = torch.cat([x[members, firm, period], y[members, firm, period, None]], -1).detach().double()
 
-    def tile(y: Tensor, x: Tensor, coverage: Coverage, origin: Tensor) -> tuple[Scan, ...]:
-        shifted = coverage.observed(torch.cat([x.movedim(-1, 1), y[:, None]], 1).double().sub_(origin))
-        pooled = Scan(cross_products(shifted.detach()), shifted.detach().sum((-2, -1)))
-        return (pooled,) if also is None else (pooled, also(Sample(shifted, coverage)))
+    def tile(y: Tensor, x: Tensor, pattern: ObservationPattern, origin: Tensor) -> tuple[SufficientStatistics, ...]:
+        shifted = pattern.observed(torch.cat([x.movedim(-1, 1), y[:, None]], 1).double().sub_(origin))
+        pooled = SufficientStatistics(cross_products(shifted.detach()), shifted.detach().sum((-2, -1)))
+        return (pooled,) if also is None else (pooled, also(Sample(shifted, pattern)))
 
-    (gram, sums, _), *others = scan(tile, y, x, coverage, origin[..., None, None])
+    (gram, sums, _), *others = over_tiles(tile, y, x, pattern, origin[..., None, None])
     assert sums is not None
-    shift = sums / coverage.nobs[:, None]
-    covariance = gram / coverage.nobs[:, None, None] - shift[:, :, None] * shift[:, None, :]
+    shift = sums / pattern.nobs[:, None]
+    covariance = gram / pattern.nobs[:, None, None] - shift[:, :, None] * shift[:, None, :]
     return origin + shift, covariance, others[0] if others else None

@@ -10,10 +10,10 @@ from typing import Annotated, NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.coverage import Coverage
 from torchfrontier.core.errors import SpecificationError
-from torchfrontier.core.linalg import cholesky, cross_products, diagonal, inverse_factor, matvec
+from torchfrontier.core.numerics.linalg import cholesky, cross_products, diagonal, inverse_factor, matvec
 from torchfrontier.core.options import Among
+from torchfrontier.core.pattern import ObservationPattern
 
 Regressors = Annotated[str, Among("x")]
 """Some of the frontier's own terms."""
@@ -50,14 +50,14 @@ class Terms(NamedTuple):
     def size(self) -> int:
         return self.constant + len(self.columns)
 
-    def values(self, variables: Tensor, coverage: Coverage) -> Tensor:
+    def values(self, variables: Tensor, pattern: ObservationPattern) -> Tensor:
         """The columns of [batch, firm, time, m] as [batch, column, firm, time] in float64, zero where unobserved."""
         chosen = [variables[..., column, None] for column in self.columns]
-        return coverage.observed(torch.cat([variables[..., :0], *chosen], -1).movedim(-1, 1).double())
+        return pattern.observed(torch.cat([variables[..., :0], *chosen], -1).movedim(-1, 1).double())
 
-    def design(self, variables: Tensor, coverage: Coverage) -> Tensor:
+    def design(self, variables: Tensor, pattern: ObservationPattern) -> Tensor:
         """The same after the constant, if there is one."""
-        return _after_constant(self.values(variables, coverage), self.constant, coverage)
+        return _after_constant(self.values(variables, pattern), self.constant, pattern)
 
 
 class DesignScaling(NamedTuple):
@@ -70,19 +70,19 @@ class DesignScaling(NamedTuple):
     constant: bool
 
     @staticmethod
-    def of(terms: Terms, variables: Tensor, coverage: Coverage) -> "DesignScaling":
-        values, nobs = terms.values(variables.detach(), coverage), coverage.nobs[:, None]
+    def of(terms: Terms, variables: Tensor, pattern: ObservationPattern) -> "DesignScaling":
+        values, nobs = terms.values(variables.detach(), pattern), pattern.nobs[:, None]
         mean = values.sum((2, 3)) / nobs * terms.constant
-        covariance = cross_products(coverage.observed(values - mean[..., None, None])) / nobs[..., None]
+        covariance = cross_products(pattern.observed(values - mean[..., None, None])) / nobs[..., None]
         factor, definite = cholesky(covariance)
         rounding = (16 * torch.finfo(variables.dtype).eps * mean).square()
         independent = diagonal(factor).square() > torch.maximum(1e-12 * diagonal(covariance), rounding)
         return DesignScaling(mean, covariance, inverse_factor(factor), definite & independent.all(-1), terms.constant)
 
-    def design(self, terms: Terms, variables: Tensor, coverage: Coverage) -> Tensor:
+    def design(self, terms: Terms, variables: Tensor, pattern: ObservationPattern) -> Tensor:
         """[batch, column, firm, time], with the constant first. Each column has a mean square of 1."""
-        centred = coverage.observed(terms.values(variables, coverage) - self.mean[..., None, None])
-        return _after_constant((self.inverse @ centred.flatten(2)).view(centred.shape), self.constant, coverage)
+        centred = pattern.observed(terms.values(variables, pattern) - self.mean[..., None, None])
+        return _after_constant((self.inverse @ centred.flatten(2)).view(centred.shape), self.constant, pattern)
 
     def coefficients(self) -> Tensor:
         """A such that coefficients on the original columns are A times those on the standardised ones."""
@@ -93,8 +93,8 @@ class DesignScaling(NamedTuple):
         return matrix
 
 
-def _after_constant(values: Tensor, constant: bool, coverage: Coverage) -> Tensor:
-    ones = coverage.pattern[:, None].expand(-1, int(constant), *values.shape[2:])
+def _after_constant(values: Tensor, constant: bool, pattern: ObservationPattern) -> Tensor:
+    ones = pattern.mask[:, None].expand(-1, int(constant), *values.shape[2:])
     return torch.cat([ones.to(values.dtype), values], 1)
 
 

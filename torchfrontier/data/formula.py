@@ -3,7 +3,7 @@
 import math
 import re
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import formulaic
 import numpy as np
@@ -17,15 +17,13 @@ from torchfrontier.core.terms import Terms
 from torchfrontier.data.calendar import Calendar
 from torchfrontier.data.expression import Expression
 from torchfrontier.data.limits import MOST_COLUMNS, MOST_NUMBERS, TOO_DEEP, check_text, products
+from torchfrontier.data.points import Points
 from torchfrontier.data.rows import Table
-
-if TYPE_CHECKING:
-    from torchfrontier.data.translog import Points
 
 _EXAMPLE = "such as 'log(output) ~ log(capital) + log(labour)'"
 
 
-class Design(NamedTuple):
+class DesignMatrices(NamedTuple):
     """A formula's values on some rows."""
 
     y: np.ndarray  # [row]
@@ -37,7 +35,7 @@ class Design(NamedTuple):
     options: dict[str, str]  # those options, rewritten in the columns x0, x1, … and z0, z1, …
     points: "Points | None" = None  # a technology's variables
 
-    def on(self, rows: np.ndarray | slice) -> "Design":
+    def on(self, rows: np.ndarray | slice) -> "DesignMatrices":
         return self._replace(y=self.y[rows], x=self.x[rows], z=self.z[rows])
 
 
@@ -96,7 +94,7 @@ class Formula:
         """What to add to the advice that a term be dropped."""
         return ""
 
-    def evaluate(self, table: Table, rows: np.ndarray, calendar: Calendar) -> Design:
+    def evaluate(self, table: Table, rows: np.ndarray, calendar: Calendar) -> DesignMatrices:
         """The response and the regressors at these positions, which must have no missing values."""
         design = self._design(table, rows, calendar)
         for option, (formula, among) in self.options.items():
@@ -104,15 +102,15 @@ class Formula:
             if among == "x" and set(names) <= set(design.names):  # a technology's terms are not all in the table
                 named = design._replace(names=names)
             else:
-                named = formula._regressors(table, rows)
+                named = formula.regressors(table, rows)
             design = _with_option(design, option, named, formula.has_constant, among)
         return design
 
-    def _design(self, table: Table, rows: np.ndarray, calendar: Calendar) -> Design:
+    def _design(self, table: Table, rows: np.ndarray, calendar: Calendar) -> DesignMatrices:
         y = self.response.numbers(table, rows)
-        return self._regressors(table, rows)._replace(y=y)
+        return self.regressors(table, rows)._replace(y=y)
 
-    def _regressors(self, table: Table, rows: np.ndarray) -> Design:
+    def regressors(self, table: Table, rows: np.ndarray) -> DesignMatrices:
         """A design that still lacks its response and the model's options."""
         values = {text: factor.evaluate(table, rows) for text, factor in self.factors.items()}
         levels = {text: len(value.categories) for text, value in values.items() if isinstance(value, pd.Categorical)}
@@ -137,10 +135,12 @@ class Formula:
         if not finite.all():
             column = int(finite.all(0).argmin())
             raise DataError(f"{names[column]} overflows in {table.where(rows[~finite[:, column]])}. Rescale its parts.")
-        return Design(np.empty(0), x, names, bool(levels), x[:, :0], [], {})
+        return DesignMatrices(np.empty(0), x, names, bool(levels), x[:, :0], [], {})
 
 
-def _with_option(design: Design, option: str, named: Design, constant: bool, among: str) -> Design:
+def _with_option(
+    design: DesignMatrices, option: str, named: DesignMatrices, constant: bool, among: str
+) -> DesignMatrices:
     if among == "z":
         new = [index for index, name in enumerate(named.names) if name not in design.covariates]
         covariates = design.covariates + [named.names[index] for index in new]

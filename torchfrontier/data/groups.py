@@ -12,7 +12,7 @@ from torch import Tensor
 from torchfrontier.core.errors import DataError, warn
 from torchfrontier.core.panel import Panel
 from torchfrontier.data.calendar import Calendar, Placement
-from torchfrontier.data.formula import Design, Formula
+from torchfrontier.data.formula import DesignMatrices, Formula
 from torchfrontier.data.limits import check_grids
 from torchfrontier.data.names import folded
 from torchfrontier.data.rows import Table, show
@@ -30,7 +30,7 @@ class Group:
     firm: np.ndarray
     firms: int
     calendar: Placement
-    design: Design
+    design: DesignMatrices
     left_out: int  # rows with a missing value
     missing: dict[Hashable, int]  # how many of them each column accounts for
 

@@ -10,12 +10,13 @@ import numpy as np
 from torchfrontier.core.errors import DataError, SpecificationError
 from torchfrontier.data.calendar import Calendar
 from torchfrontier.data.expression import Expression
-from torchfrontier.data.formula import Design, Formula
+from torchfrontier.data.formula import DesignMatrices, Formula
 from torchfrontier.data.limits import MOST_COLUMNS
+from torchfrontier.data.points import Points
 from torchfrontier.data.quantities import read_amounts, read_quantities
 from torchfrontier.data.rows import Table
-from torchfrontier.data.technology import Technology
-from torchfrontier.data.translog import Points, Translog, quoted
+from torchfrontier.data.technology import Technology, arguments_of, logged_variables
+from torchfrontier.data.translog import Translog, quoted
 
 _ROUNDING = 1e-12
 
@@ -35,18 +36,20 @@ class TechnologyFormula(Formula):
         others = [control for control in technology.controls if control not in in_blocks]
         controls = _parse_controls(others)
         for part in (*in_blocks.values(), *controls.factors.values()):
-            for name in sorted(set(part.columns).intersection(technology._logged)):
+            for name in sorted(set(part.columns).intersection(logged_variables(technology))):
                 raise SpecificationError(
                     f"The control {part.text} uses {name}, whose elasticity would then be wrong. Build controls from "
                     "other columns, or write the whole model as a formula."
                 )
-        widths = map(len, technology.blocks or [technology._arguments] * (technology.form == "translog"))
+        widths = map(len, technology.blocks or [arguments_of(technology)] * (technology.form == "translog"))
         if (products := sum(width * (width + 1) // 2 for width in widths)) > MOST_COLUMNS:
             raise SpecificationError(
                 f"The translog has about {products:,} terms, and the limit is {MOST_COLUMNS:,}. Use blocks."
             )
         translog = Translog.of(technology, {name: _as_term(part) for name, part in in_blocks.items()})
-        response = replace(Expression.column(technology._logged[0]), text=translog.response.text)  # never evaluated
+        response = replace(
+            Expression.column(logged_variables(technology)[0]), text=translog.response.text
+        )  # never evaluated
         text = f"{response.text} ~ {' + '.join([*translog.names, *others]) or '1'}"
         return TechnologyFormula(
             text, response, controls.factors, controls.terms, True, translog=translog, in_blocks=(*in_blocks.values(),)
@@ -76,22 +79,22 @@ class TechnologyFormula(Formula):
     def clocks(self, time: Hashable) -> np.ndarray:
         """Which of the translog's variables tell the time: t, and the controls in blocks that use the time column."""
         in_blocks = [time in part.columns for part in self.in_blocks]
-        return np.array([False] * len(self.technology._logged) + in_blocks + [True])
+        return np.array([False] * len(logged_variables(self.technology)) + in_blocks + [True])
 
     @property
     def _parts(self) -> list[Expression]:
-        return [*map(Expression.column, self.technology._logged), *self.in_blocks, *super()._parts]
+        return [*map(Expression.column, logged_variables(self.technology)), *self.in_blocks, *super()._parts]
 
-    def _design(self, table: Table, rows: np.ndarray, calendar: Calendar) -> Design:
+    def _design(self, table: Table, rows: np.ndarray, calendar: Calendar) -> DesignMatrices:
         technology, translog = self.technology, self.translog
         if technology.trend != "none" and table.time is None:
             raise SpecificationError("A trend needs periods. Name the column that holds them with time=.")
         controls = [part.numbers(table, rows) for part in self.in_blocks]
         values = np.column_stack([self._logs(table, rows), *controls, 1.0 + calendar.periods(rows)])
         points = _normalised(values, technology)
-        z, dummies = points.z(translog), _dummies(points.zero, translog.variables)
+        z, dummies = translog.values(points), _dummies(points.zero, translog.variables)
 
-        others = self._regressors(table, rows)
+        others = self.regressors(table, rows)
         names = [*translog.names, *dummies, *others.names]
         name, times = max(Counter(names).items(), key=lambda item: item[1], default=("", 0))
         if times > 1:
@@ -108,9 +111,9 @@ class TechnologyFormula(Formula):
         parts = [read_quantities(table, rows, technology.outputs, "output")]
         if technology.inputs:
             parts.append(read_quantities(table, rows, technology.inputs, "input"))
-        parts.append(read_amounts(table, rows, technology._logged[sum(part.shape[1] for part in parts) :]))
+        parts.append(read_amounts(table, rows, logged_variables(technology)[sum(part.shape[1] for part in parts) :]))
         values = np.hstack(parts)
-        for name, zero in zip(technology._logged, values.T == 0, strict=True):
+        for name, zero in zip(logged_variables(technology), values.T == 0, strict=True):
             if zero.any() and not technology.zero_dummies:
                 raise DataError(
                     f"log({quoted(name)}) is undefined where {name} is zero, in {table.where(rows[zero])}. Drop those "

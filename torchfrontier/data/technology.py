@@ -70,62 +70,21 @@ class Technology:
         changed = (f"{f.name}={values[f.name]!r}" for f in fields(self) if values[f.name] != f.default)
         return f"Technology({', '.join(changed)})"
 
-    @property
-    def _arguments(self) -> tuple[str, ...]:
-        """The variables that have an elasticity."""
-        return (*(() if self.function == "production" else self.outputs), *self.inputs, *self.input_prices)
-
-    @property
-    def _logged(self) -> tuple[str, ...]:
-        return (*self.outputs, *self.inputs, *self.input_prices, *filter(None, [self.total_cost]))
-
-    @property
-    def _minimises(self) -> bool:
-        """Whether inefficiency raises the response, which is then cost or an input."""
-        return self.function in ("cost", "input_distance")
-
-    @property
-    def _function_sign(self) -> int:
-        """The log of a distance function is minus the frontier less the response."""
-        return -1 if self.function.endswith("distance") else 1
-
-    @property
-    def _scaled(self) -> tuple[str, ...]:
-        """The variables in which constant returns make the frontier homogeneous of degree one."""
-        return tuple(self.outputs if self._minimises else self.inputs)
-
-    @property
-    def _homogeneities(self) -> list[Homogeneity]:
-        if self.total_cost is not None:
-            degrees = {(self.total_cost,): -1, tuple(self.input_prices): 1}
-        else:
-            degrees = {tuple(self.inputs if self._minimises else self.outputs): -1}
-        if self.constant_returns:
-            degrees[self._scaled] = 1
-        return [
-            Homogeneity(names, degree, self.numeraire if self.numeraire in names else names[-1])
-            for names, degree in degrees.items()
-        ]
-
-    @property
-    def _title(self) -> str:
-        return f"{self.function.replace('_', ' ')} function"
-
     def _check_roles(self) -> None:
         needed = ("outputs", "input_prices", "total_cost") if self.function == "cost" else ("outputs", "inputs")
         for role in (*_ROLES, "total_cost"):
             if bool(getattr(self, role)) != (role in needed):
                 fault = f"{role} is missing" if role in needed else f"takes no {role}"
                 raise SpecificationError(
-                    f"The {self._title} needs {', '.join(needed[:-1])} and {needed[-1]}, and {fault}. Other "
+                    f"The {title_of(self)} needs {', '.join(needed[:-1])} and {needed[-1]}, and {fault}. Other "
                     "variables go in controls, and function= chooses another kind of technology."
                 )
         if self.function == "production" and len(self.outputs) > 1:
             raise SpecificationError(
                 "A production function has one output. For several, use function='output_distance' or 'input_distance'."
             )
-        check_distinct(self._logged, self.controls)
-        choices = [name for part in self._homogeneities for name in part.names if name in self._arguments]
+        check_distinct(logged_variables(self), self.controls)
+        choices = [name for part in homogeneities(self) for name in part.names if name in arguments_of(self)]
         if self.numeraire is not None and not choices:
             raise SpecificationError("A production function has a numeraire only with constant_returns=True.")
         if self.numeraire is not None and self.numeraire not in choices:
@@ -137,9 +96,9 @@ class Technology:
         check_distinct(*self.blocks)
         for block in self.blocks:
             for name in block:
-                if name not in (choices := (*self._arguments, *self.controls)):
+                if name not in (choices := (*arguments_of(self), *self.controls)):
                     raise SpecificationError(f"In blocks: {unknown('variable or control', name, choices)}")
-            for homogeneity in self._homogeneities:
+            for homogeneity in homogeneities(self):
                 held = [name for name in block if name in homogeneity.names]
                 if len(held) == 1:
                     raise SpecificationError(
@@ -153,3 +112,48 @@ def _blocks(given: object) -> tuple[tuple[str, ...], ...]:
     if any(isinstance(block, str) or not isinstance(block, Iterable) for block in blocks):
         raise SpecificationError(f"blocks must be a list of lists, such as [['k', 'l'], ['e', 'm']], not {given!r}.")
     return tuple(column_names("Each block", block) for block in blocks)
+
+
+def logged_variables(technology: Technology) -> tuple[str, ...]:
+    return (*technology.outputs, *technology.inputs, *technology.input_prices, *filter(None, [technology.total_cost]))
+
+
+def arguments_of(technology: Technology) -> tuple[str, ...]:
+    """The variables that have an elasticity."""
+    return (
+        *(() if technology.function == "production" else technology.outputs),
+        *technology.inputs,
+        *technology.input_prices,
+    )
+
+
+def minimises(technology: Technology) -> bool:
+    """Whether inefficiency raises the response, which is then cost or an input."""
+    return technology.function in ("cost", "input_distance")
+
+
+def function_sign(technology: Technology) -> int:
+    """The log of a distance function is minus the frontier less the response."""
+    return -1 if technology.function.endswith("distance") else 1
+
+
+def scaled_variables(technology: Technology) -> tuple[str, ...]:
+    """The variables in which constant returns make the frontier homogeneous of degree one."""
+    return tuple(technology.outputs if minimises(technology) else technology.inputs)
+
+
+def homogeneities(technology: Technology) -> list[Homogeneity]:
+    if technology.total_cost is not None:
+        degrees = {(technology.total_cost,): -1, tuple(technology.input_prices): 1}
+    else:
+        degrees = {tuple(technology.inputs if minimises(technology) else technology.outputs): -1}
+    if technology.constant_returns:
+        degrees[scaled_variables(technology)] = 1
+    return [
+        Homogeneity(names, degree, technology.numeraire if technology.numeraire in names else names[-1])
+        for names, degree in degrees.items()
+    ]
+
+
+def title_of(technology: Technology) -> str:
+    return f"{technology.function.replace('_', ' ')} function"

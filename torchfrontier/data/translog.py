@@ -18,7 +18,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchfrontier.data.technology import Technology
+from torchfrontier.data.points import Points
+from torchfrontier.data.technology import Technology, arguments_of, homogeneities, logged_variables
 
 TIME = "t"
 
@@ -45,10 +46,10 @@ class Translog:
     def of(technology: Technology, controls: dict[str, str]) -> "Translog":
         """controls: those in blocks, each with its name as a term."""
         forms = _Forms(technology, controls)
-        slopes = forms.among(technology._arguments)
+        slopes = forms.among(arguments_of(technology))
         terms: list[tuple[_Form, _Form | None]] = [(form, None) for form in (*slopes, *forms.among(list(controls)))]
         if technology.form == "translog":
-            for block in technology.blocks or [technology._arguments]:
+            for block in technology.blocks or [arguments_of(technology)]:
                 terms += combinations_with_replacement(forms.among(block), 2)
         if technology.trend in ("linear", "neutral", "non_neutral"):
             terms.append((forms.time, None))
@@ -90,6 +91,10 @@ class Translog:
         direction[[self.variables.index(name) for name in names]] = 1
         return direction
 
+    def values(self, points: Points) -> np.ndarray:
+        """Zeros are filled in before the shift, so that the fit depends on neither units nor normalisation."""
+        return np.asarray(self.filled(points.centred, points.zero) + points.shift)
+
     def filled(self, values: np.ndarray, zero: np.ndarray) -> np.ndarray:
         """[row, variable], with a stand-in for the log of each zero quantity. Being linear, it serves directions too.
 
@@ -97,36 +102,21 @@ class Translog:
         the row's other logs, which keeps homogeneity whichever is the numeraire.
         """
         values = np.where(zero, 0.0, values)
-        for homogeneity in self.technology._homogeneities if zero.any() else ():
+        for homogeneity in homogeneities(self.technology) if zero.any() else ():
             members = self.indicator(homogeneity.names)
             values = values + zero * members * (values @ members / (~zero @ members))[:, None]
         return values
-
-
-class Points(NamedTuple):
-    """Values of the variables."""
-
-    centred: np.ndarray  # [row, variable], less their means, and NaN for the log of a zero quantity
-    shift: np.ndarray  # [variable]: what the technology's normalisation adds to those
-
-    @property
-    def zero(self) -> np.ndarray:
-        return np.asarray(np.isnan(self.centred))
-
-    def z(self, translog: Translog) -> np.ndarray:
-        """Zeros are filled in before the shift, so that the fit depends on neither units nor normalisation."""
-        return np.asarray(translog.filled(self.centred, self.zero) + self.shift)
 
 
 class _Forms:
     """The linear forms of which a technology's terms are made."""
 
     def __init__(self, technology: Technology, controls: dict[str, str]) -> None:
-        self.variables = (*technology._logged, *controls, TIME)
+        self.variables = (*logged_variables(technology), *controls, TIME)
         identity = np.eye(len(self.variables))
         self.time = _Form(TIME, identity[-1])
         self._unit = dict(zip(self.variables[:-1], identity[:-1], strict=True))
-        self._controls, self._homogeneities = controls, technology._homogeneities
+        self._controls, self._homogeneities = controls, homogeneities(technology)
 
     def among(self, names: Sequence[str]) -> list[_Form]:
         """A basis of the forms in these variables that no homogeneous scaling changes."""

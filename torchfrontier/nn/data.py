@@ -1,7 +1,7 @@
 """A table as mini-batches of whole firms."""
 
 from collections.abc import Hashable
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import pandas as pd
 import torch
@@ -14,8 +14,17 @@ from torchfrontier.core.options import Between, Seed, checked
 from torchfrontier.core.panel import Panel
 from torchfrontier.core.random import Random
 from torchfrontier.data.formula import Formula
-from torchfrontier.data.groups import describe_missing, split, to_panel
+from torchfrontier.data.groups import Group, describe_missing, split, to_panel
 from torchfrontier.data.rows import Table
+
+
+class PanelSource(NamedTuple):
+    """What a frontier needs of its data besides the batches."""
+
+    response: str
+    group: Group
+    keys: Table
+    training: tuple[Tensor, Tensor, Tensor]  # y, x and the mask of the training firms
 
 
 class PanelDataModule(LightningDataModule):
@@ -79,6 +88,12 @@ class PanelDataModule(LightningDataModule):
     def val_dataloader(self) -> DataLoader[tuple[Tensor, ...]] | list[None]:
         return self._loader(self._validation, shuffle=False) if len(self._validation) else []
 
+    def predict_dataloader(self) -> DataLoader[tuple[Tensor, ...]]:
+        """All firms as one batch, since scores may be relative to the best of them."""
+        return DataLoader(
+            TensorDataset(self.panel.y[0], self.panel.x[0], self.panel.mask[0]), batch_size=self._group.firms
+        )
+
     def _firms(self, firms: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return self.panel.y[0, firms], self.panel.x[0, firms], self.panel.mask[0, firms]
 
@@ -87,3 +102,7 @@ class PanelDataModule(LightningDataModule):
         return DataLoader(
             TensorDataset(*self._firms(firms)), batch_size=self._batch_size, shuffle=shuffle, generator=generator
         )
+
+
+def source_of(data: PanelDataModule) -> PanelSource:
+    return PanelSource(data._response, data._group, data._keys, data._firms(data._training))

@@ -12,13 +12,13 @@ from pytorch_lightning.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor
 
 from torchfrontier.core.errors import DataError, SpecificationError, unknown
-from torchfrontier.core.options import Between, changed_options, checked
-from torchfrontier.core.processes import leave_group_at_exit
+from torchfrontier.core.options import Between, checked
 from torchfrontier.data.groups import Group, to_panel
 from torchfrontier.data.rows import SCORE_COLUMNS
-from torchfrontier.nn.data import PanelDataModule
-from torchfrontier.nn.likelihoods import Likelihood
+from torchfrontier.nn.data import PanelDataModule, source_of
+from torchfrontier.nn.likelihoods import Likelihood, described
 from torchfrontier.nn.training_record import TrainingRecord
+from torchfrontier.system.processes import leave_group_at_exit
 
 _NonNegative = Annotated[float, Between(0, 1e12)]
 
@@ -97,7 +97,7 @@ class NeuralFrontier(LightningModule):
             raise SpecificationError("A likelihood needs float32 or more. Use a mixed precision, such as 'bf16-mixed'.")
         if stage == "fit" and not self._record.facts:
             self._record.learn(data)
-        own, aligned = data._group.calendar, self._aligned(data).calendar
+        own, aligned = source_of(data).group.calendar, self._aligned(data).calendar
         if own.length != aligned.length:
             raise DataError("These data have another calendar than the frontier was trained on. Use the same periods.")
         for term in self._increasing:
@@ -105,16 +105,13 @@ class NeuralFrontier(LightningModule):
                 raise SpecificationError(unknown("term in increasing", term, data.terms))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["likelihood"] = self._likelihood_described()
+        checkpoint["likelihood"] = described(self.likelihood)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """The weights alone would load into a likelihood with other options, and then give other scores."""
-        stored, given = checkpoint["likelihood"], self._likelihood_described()
+        stored, given = checkpoint["likelihood"], described(self.likelihood)
         if stored != given:
             raise SpecificationError(f"The checkpoint's likelihood is {stored}, not {given}. Pass the same one.")
-
-    def _likelihood_described(self) -> dict[str, Any]:
-        return {"class": type(self.likelihood).__name__, **changed_options(self.likelihood._model)}
 
     def training_step(self, batch: tuple[Tensor, Tensor, Tensor]) -> Tensor:
         y, x, mask = batch
@@ -175,4 +172,4 @@ class NeuralFrontier(LightningModule):
 
 
 def _table(data: PanelDataModule, group: Group, cells: dict[str, Tensor]) -> pd.DataFrame:
-    return data._keys.beside(group.rows, {name: group.by_row(values) for name, values in cells.items()})
+    return source_of(data).keys.beside(group.rows, {name: group.by_row(values) for name, values in cells.items()})

@@ -7,34 +7,39 @@ from typing import Annotated, Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.coverage import Coverage
+from torchfrontier.core.driver import presented
 from torchfrontier.core.errors import DataError, SpecificationError, unknown
 from torchfrontier.core.likelihood import LikelihoodEstimator
-from torchfrontier.core.options import Between, checked, checked_level, formula_options
+from torchfrontier.core.options import Between, changed_options, checked, checked_level, formula_options
 from torchfrontier.core.parameters import Parameter
-from torchfrontier.models.dynamic.estimator import Dynamic
-from torchfrontier.models.kalman.estimator import Kalman
+from torchfrontier.core.pattern import ObservationPattern
+from torchfrontier.core.protocol import HasIntervals
+from torchfrontier.core.records import Residuals
+from torchfrontier.models.dynamic.model import Dynamic
+from torchfrontier.models.dynamic.options import unverified_rules
+from torchfrontier.models.kalman.model import Kalman
+from torchfrontier.models.kalman.options import dynamics_of
 from torchfrontier.models.registry import estimator
 
 # A spread is its unit times |sinh(raw)|: steps in raw are relative changes, as with a logarithm, yet zero is reached.
 # A rate of change per period is small, and an optimiser's usual steps would overshoot it.
-_UNITS = {"spread": 0.01, "ratio": 0.1, "location": 1.0}
+_UNITS = {"scale": 0.01, "ratio": 0.1, "location": 1.0}
 _DEFAULT_SPREAD = 0.3
 
 
 def _natural(kind: str, raw: Tensor) -> Tensor:
     if kind == "correlation":
         return raw.tanh() * (1 - torch.finfo(raw.dtype).eps)
-    return _UNITS[kind] * (raw.sinh().abs() if kind == "spread" else raw)
+    return _UNITS[kind] * (raw.sinh().abs() if kind == "scale" else raw)
 
 
 def _raw(name: str, kind: str, value: float) -> float:
     if kind == "correlation":
         return math.atanh(checked(name, value, Annotated[float, Between(-0.999999, 0.999999)]))
     # A spread cannot start at zero, where its gradient vanishes.
-    limits = Between(1e-12 if kind == "spread" else -1e12, 1e12)
+    limits = Between(1e-12 if kind == "scale" else -1e12, 1e12)
     scaled = float(checked(name, value, Annotated[float, limits])) / _UNITS[kind]
-    return math.asinh(scaled) if kind == "spread" else scaled
+    return math.asinh(scaled) if kind == "scale" else scaled
 
 
 class Scores(NamedTuple):
@@ -70,14 +75,15 @@ class Likelihood(torch.nn.Module):
             raise SpecificationError(f"A module sees residuals alone, so it has no {option}=. Use torchfrontier.fit.")
         assert isinstance(chosen, LikelihoodEstimator)
         self._model, self._options = chosen, options
-        self._kinds = {parameter.name: self._kind(parameter) for parameter in chosen._parameters()}
+        self._state: Any = None
+        self._kinds = {parameter.name: self._kind(parameter) for parameter in chosen.parameters(0).declared}
         if "shape" in self._kinds:
             raise SpecificationError("A module cannot keep the gamma's shape positive. Use distribution='exponential'.")
         for name in initial or {}:
             if name not in self._kinds:
                 raise SpecificationError(unknown("parameter", name, self._kinds))
         for name, kind in self._kinds.items():
-            usual = self._initial.get(name, _DEFAULT_SPREAD if kind == "spread" else 0.0)
+            usual = self._initial.get(name, _DEFAULT_SPREAD if kind == "scale" else 0.0)
             raw = _raw(name, kind, (initial or {}).get(name, usual))
             self.register_parameter(f"raw_{name}", torch.nn.Parameter(torch.tensor(raw, device=device, dtype=dtype)))
 
@@ -91,22 +97,26 @@ class Likelihood(torch.nn.Module):
 
     def forward(self, residual: Tensor, mask: Tensor | None = None) -> Scores:
         """mask: True where observed, broadcasting against the residual. Whatever lies elsewhere is ignored."""
-        arguments = series, coverage, _ = self._arranged(residual, mask)
-        effect, efficiency = self._model._presented(self._model._predict(*arguments), series, coverage)
+        at = self._arranged(residual, mask)
+        effect, efficiency = presented(self._model.predict(at), at.values, at.pattern, cost=self._model.cost)
         return Scores(self.loglik(residual, mask), efficiency.view(residual.shape), effect.view(residual.shape))
 
     def loglik(self, residual: Tensor, mask: Tensor | None = None) -> Tensor:
         """Each firm's log-likelihood alone, which is all that training needs."""
-        return self._model._loglik_terms(*self._arranged(residual, mask)).reshape(*residual.shape[:-1], -1).sum(-1)
+        return self._model.loglik_terms(self._arranged(residual, mask)).reshape(*residual.shape[:-1], -1).sum(-1)
 
     @torch.no_grad()
     def efficiency_interval(
         self, residual: Tensor, mask: Tensor | None = None, *, level: float = 0.95
     ) -> tuple[Tensor, Tensor]:
         """Lower and upper limits for the efficiency, given the parameters and the network."""
-        arguments = series, coverage, _ = self._arranged(residual, mask)
-        limits = self._model._interval(*arguments, checked_level(level))
-        lower, upper = (self._model._presented(limit, series, coverage)[1].view(residual.shape) for limit in limits)
+        at, model = self._arranged(residual, mask), self._model
+        if not isinstance(model, HasIntervals):
+            raise SpecificationError(f"{model.name} gives no intervals for efficiency.")
+        limits = model.interval(at, checked_level(level))
+        lower, upper = (
+            presented(limit, at.values, at.pattern, cost=model.cost)[1].view(residual.shape) for limit in limits
+        )
         return lower, upper
 
     def _kind(self, parameter: Parameter) -> str:
@@ -115,7 +125,7 @@ class Likelihood(torch.nn.Module):
     def _as_panels(self, values: Tensor) -> Tensor:
         return values.reshape(-1, *values.shape[-2:])
 
-    def _arranged(self, residual: Tensor, mask: Tensor | None) -> tuple[Tensor, Coverage, dict[str, Tensor]]:
+    def _arranged(self, residual: Tensor, mask: Tensor | None) -> Residuals[Any]:
         """As the estimator takes them. Nothing here branches on a tensor's values, which `torch.func` forbids."""
         if residual.ndim < 2:
             raise DataError(f"The residual must be [..., firm, time] but is {list(residual.shape)}. Add the axes.")
@@ -129,9 +139,9 @@ class Likelihood(torch.nn.Module):
             raise DataError(
                 f"mask does not broadcast against the residual's {list(residual.shape)}. Reshape it."
             ) from None
-        coverage, series = Coverage.on_whole_axis(self._as_panels(mask)), self._as_panels(residual)
-        own = {name: value.to(residual.dtype).expand(len(series), 1, 1) for name, value in self.params.items()}
-        return coverage.observed(-series if self._model.cost else series), coverage, own
+        pattern, series = ObservationPattern.on_whole_axis(self._as_panels(mask)), self._as_panels(residual)
+        params = {name: value.to(residual.dtype).expand(len(series), 1, 1) for name, value in self.params.items()}
+        return Residuals(pattern.observed(-series if self._model.cost else series), pattern, params, self._state)
 
 
 class KalmanLikelihood(Likelihood):
@@ -147,7 +157,7 @@ class KalmanLikelihood(Likelihood):
             raise SpecificationError("A module has no slopes to estimate, so it has no method=. Use torchfrontier.fit.")
 
     def _kind(self, parameter: Parameter) -> str:
-        return "correlation" if parameter.name == "rho" and self._model._dynamics.stationary else parameter.kind
+        return "correlation" if parameter.name == "rho" and dynamics_of(self._model).stationary else parameter.kind
 
 
 class BatteseCoelliLikelihood(Likelihood):
@@ -168,7 +178,7 @@ class DynamicLikelihood(Likelihood):
 
     def __init__(self, **arguments: Any) -> None:
         super().__init__(**arguments)
-        _ = self._model._unverified_rules  # made now, since torch.compile cannot trace their making
+        self._state = unverified_rules(self._model)  # made now, since torch.compile cannot trace their making
 
     def _kind(self, parameter: Parameter) -> str:
         if parameter.name == "rho" and self._model.stationary:
@@ -183,3 +193,8 @@ class PooledLikelihood(Likelihood):
 
     def _as_panels(self, values: Tensor) -> Tensor:
         return values.reshape(1, -1, 1)  # each row is a firm seen once
+
+
+def described(likelihood: Likelihood) -> dict[str, Any]:
+    """What a checkpoint must agree on besides the weights."""
+    return {"class": type(likelihood).__name__, **changed_options(likelihood._model)}

@@ -5,12 +5,14 @@ from typing import Annotated
 import numpy as np
 import pandas as pd
 
-from torchfrontier.core.batching import map_tensors
 from torchfrontier.core.errors import DataError, count, warn
+from torchfrontier.core.numerics.batching import map_tensors
 from torchfrontier.core.options import Between, Seed, checked, checked_level
+from torchfrontier.core.protocol import has_intervals
 from torchfrontier.core.status import Status
 from torchfrontier.results.member import Member
-from torchfrontier.results.scores import Scores, ScoreViews
+from torchfrontier.results.score_views import ScoreViews, scored
+from torchfrontier.results.scores import ScoreTable
 from torchfrontier.simulation.bootstrap import Bootstrap, Method, Refits
 from torchfrontier.simulation.budget import Gigabytes
 
@@ -25,7 +27,7 @@ class BootstrapResults(ScoreViews):
         self._bootstrap = Bootstrap(
             fit.estimator,
             member.panel,
-            map_tensors(lambda values: values[own], Refits.of(fit._estimates)),
+            map_tensors(lambda values: values[own], Refits.of(fit.estimates)),
             checked("seed", seed, Seed),
             checked("memory", memory, Gigabytes),
         )
@@ -74,7 +76,7 @@ class BootstrapResults(ScoreViews):
         upper = draws.quantile(1 - tail)
         if member.at_zero:
             own = member.of(member.fit.conf_int(level=level)[1])
-            upper = upper.where(~member.of(member.fit._solution.at_zero), np.fmax(upper, own))
+            upper = upper.where(~member.of(member.fit.solution.at_zero), np.fmax(upper, own))
         return pd.DataFrame({"lower": draws.quantile(tail), "upper": upper})
 
     def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
@@ -87,18 +89,20 @@ class BootstrapResults(ScoreViews):
         """`Results.efficiency`, with `lower` and `upper` that allow for the error in the parameters too."""
         member = self._member
         lower, upper = map(member.group.by_row, self._bootstrap.efficiency_limits(self._refits, checked_level(level)))
-        if member.at_zero and member.fit._has_intervals:  # where most draws may have the same zero
+        if member.at_zero and has_intervals(member.fit.estimator):  # where most draws may have the same zero
             plain = member.efficiency_columns(level)
             lower, upper = np.fmin(lower, plain["lower"]), np.fmax(upper, plain["upper"])
         scores = {"efficiency": member.by_row(member.fit.efficiency), "effect": member.by_row(member.fit.effect)}
         return member.table({**scores, "lower": lower, "upper": upper})
 
-    def _scored(self, level: float | None) -> Scores:
-        member = self._member
-        without = {"efficiency": member.by_row(member.fit.efficiency)}
-        return Scores.of(member.table(without) if level is None else self.efficiency(level=level), member.keys)
-
     def _failures(self) -> str:
         counts = self._refits.status.bincount().tolist()
         causes = ", ".join(f"{n:,} {Status(code)}" for code, n in enumerate(counts) if n and not Status(code).converged)
         return f"{self.failed:,} of {count(len(self._converged), 'draw')} failed ({causes})"
+
+
+@scored.register
+def _scored(results: BootstrapResults, level: float | None) -> ScoreTable:
+    return ScoreTable.of(
+        results._member.scores() if level is None else results.efficiency(level=level), results._member.keys
+    )

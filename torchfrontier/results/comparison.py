@@ -9,10 +9,12 @@ import pandas as pd
 
 from torchfrontier.core.errors import SpecificationError
 from torchfrontier.results.grouped import GroupedResults
+from torchfrontier.results.member import Member
+from torchfrontier.results.output.summary import Block, Summary
 from torchfrontier.results.results import Results
-from torchfrontier.results.scores import Scores
+from torchfrontier.results.score_views import scored
+from torchfrontier.results.scores import ScoreTable
 from torchfrontier.results.summaries import STARS, coefficient_rows, fixed, short_errors, short_status
-from torchfrontier.results.summary import Block, Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -53,7 +55,7 @@ def compare(*fits: Fitted | Sequence[Fitted] | Mapping[str, Fitted]) -> "Compari
     items = list(given.values()) if named else list(given) if isinstance(given, Sequence) else [given]
     if len(items) < 2 or not all(isinstance(item, Fitted) for item in items):
         raise SpecificationError("compare takes two or more results of torchfrontier.fit, or a dict that names them.")
-    groupings = {item._by if isinstance(item, GroupedResults) else None for item in items}
+    groupings = {item.by if isinstance(item, GroupedResults) else None for item in items}
     if len(groupings) > 1:
         raise SpecificationError(
             "The fits are grouped differently. Fit them all with the same by=, or pass one group of each."
@@ -71,7 +73,9 @@ class Comparison:
     """From `torchfrontier.compare`. Under `by=`, each table's index starts with the group."""
 
     def __init__(self, by: Hashable | None, groups: dict[Hashable, _Fits], fits: dict[str, Fitted]) -> None:
-        self._by, self._groups, self._fits = by, groups, fits
+        self._by, self._groups = by, groups
+        self.fits = fits
+        """The results that are compared, by name."""
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -113,7 +117,7 @@ class Comparison:
                 for name, (title, decimals) in _STATISTICS.items()
                 if not (name.startswith("likelihood") and statistics[name].isna().all())
             ]
-            left_out = [result._member.group.left_out for result in fits.values()]
+            left_out = [result.member.group.left_out for result in fits.values()]
             if any(left_out):
                 footer.insert(1, ["Left out as missing", *map(str, left_out)])
             footer.append(["Standard errors", *(short_errors(result) for result in fits.values())])
@@ -138,21 +142,21 @@ class Comparison:
 
     def plot_mean_efficiency(self) -> "Figure":
         """A line for each model that converged, and under `by=` a panel for each of the first 24 groups."""
-        from torchfrontier.results.plots import several
+        from torchfrontier.results.output.plots import several
 
         return several.means(self._scores(), by=self._by, models=True)
 
     def plot_distribution(self) -> "Figure":
         """A box for each model that converged, of its scores in all groups."""
-        from torchfrontier.results.plots import several
+        from torchfrontier.results.output.plots import several
 
         groups = self._scores().values()
-        parts = {name: [fits[name].values["efficiency"] for fits in groups if name in fits] for name in self._fits}
+        parts = {name: [fits[name].values["efficiency"] for fits in groups if name in fits] for name in self.fits}
         return several.boxes({name: np.concatenate([[], *own]) for name, own in parts.items()}, None)
 
-    def _scores(self) -> dict[Hashable, dict[str, Scores]]:
+    def _scores(self) -> dict[Hashable, dict[str, ScoreTable]]:
         return {
-            group: {name: result._scored(None) for name, result in fits.items() if result.converged}
+            group: {name: scored(result, None) for name, result in fits.items() if result.converged}
             for group, fits in self._groups.items()
         }
 
@@ -173,10 +177,7 @@ def _default_names(results: list[Results]) -> list[str]:
 
 def _row_labels(fits: _Fits) -> dict[str, dict[str, str]]:
     """For each model, the labels of those of its parameters whose names another model uses for something else."""
-    concepts = {
-        model: {name: result.estimator._concept(name) for name in result._member.own_names}
-        for model, result in fits.items()
-    }
+    concepts = {model: _concepts(result.member) for model, result in fits.items()}
     return {
         model: {
             name: f"{name} ({concept})"
@@ -187,10 +188,16 @@ def _row_labels(fits: _Fits) -> dict[str, dict[str, str]]:
     }
 
 
+def _concepts(member: Member) -> dict[str, str]:
+    concepts = member.estimator.info.wording.concepts
+    roles = (parameter.role for parameter in member.layout.declared for _ in parameter.coefficients())
+    return {name: concepts.get(role, "") for name, role in zip(member.ancillary_names, roles, strict=True)}
+
+
 def _by_parameter(fits: _Fits, values: str) -> pd.DataFrame:
     labels = _row_labels(fits)
     columns = {model: getattr(result, values).rename(labels[model]) for model, result in fits.items()}
-    own = dict.fromkeys(labels[model].get(name, name) for model in fits for name in fits[model]._member.own_names)
+    own = dict.fromkeys(labels[model].get(name, name) for model in fits for name in fits[model].member.ancillary_names)
     names = dict.fromkeys(name for column in columns.values() for name in column.index if name not in own)
     order = sorted(names, key=lambda name: name != "Intercept") + list(own)
     table = pd.DataFrame({model: column.reindex(order) for model, column in columns.items()})
@@ -208,20 +215,20 @@ def _comparable(fits: _Fits) -> list[str]:
     """The largest set of models that each maximise a density of the same data, if it has two or more."""
     sets: dict[Hashable, list[str]] = {}
     for name, result in fits.items():
-        if result.converged and result.estimator._optimises and math.isfinite(result.loglik):
-            response = frozenset(_by_key(result, result._member.group.design.y).items())
-            sets.setdefault((result._member.likelihood_of, response), []).append(name)
+        if result.converged and result.estimator.info.criterion in ("ml", "ls") and math.isfinite(result.loglik):
+            response = frozenset(_by_key(result, result.member.group.design.y).items())
+            sets.setdefault((result.member.likelihood_of, response), []).append(name)
     largest = max(sets.values(), key=len, default=[])
     return largest if len(largest) > 1 else []
 
 
 def _goodness(result: Results) -> dict[str, float]:
     """Section 3.2. K counts coefficients, firms' starting values and spreads, but not the noise's."""
-    member, fit, y = result._member, result._member.fit, result._member.group.design.y
+    member, fit, y = result.member, result.member.fit, result.member.group.design.y
     total, rows = np.square(y - y.mean()).sum(), len(y)
-    left = np.square(member.by_row(fit._noise)).sum()
+    left = np.square(member.by_row(fit.noise)).sum()
     left *= left > 1e-20 * np.square(y).sum()  # what rounding leaves of an exact fit
-    parameters = float(member.of(fit._solution.n_params + fit._diffuse_states)) - 1
+    parameters = float(member.of(fit.solution.n_params + fit.diffuse_states)) - 1
     misfit = math.log(left / rows) if left else -math.inf
     return {
         "nobs": rows,
@@ -236,7 +243,7 @@ def _goodness(result: Results) -> dict[str, float]:
 
 
 def _by_key(result: Results, values: np.ndarray) -> "pd.Series[float]":
-    member = result._member
+    member = result.member
     keys = [key for key in (member.keys.entity, member.keys.time) if key is not None]
     rows = member.keys.frame.iloc[member.group.rows][keys]
     return pd.Series(values, index=pd.Index(list(rows.itertuples(index=False, name=None)), tupleize_cols=False))
@@ -245,7 +252,7 @@ def _by_key(result: Results, values: np.ndarray) -> "pd.Series[float]":
 def _rank_correlations(fits: _Fits) -> pd.DataFrame:
     # Scores that are equal but for rounding, as a firm's are under constant effects, must tie.
     scores = {
-        name: _by_key(result, np.log(result._member.by_row(result._member.fit.efficiency)).round(12))
+        name: _by_key(result, np.log(result.member.by_row(result.member.fit.efficiency)).round(12))
         for name, result in fits.items()
         if result.converged
     }
@@ -255,8 +262,8 @@ def _rank_correlations(fits: _Fits) -> pd.DataFrame:
 
 def _cautions(fits: _Fits, statistics: pd.DataFrame) -> list[str]:
     used = [result for result in fits.values() if result.converged]
-    responses = [_by_key(result, result._member.group.design.y).to_dict() for result in used]
-    counted = {result._member.likelihood_of for result in used if not math.isnan(result.loglik)}
+    responses = [_by_key(result, result.member.group.design.y).to_dict() for result in used]
+    counted = {result.member.likelihood_of for result in used if not math.isnan(result.loglik)}
     cautions = {
         "The models differ in their rows or their response, so their measures of fit cannot be compared.": any(
             response != responses[0] for response in responses

@@ -1,26 +1,33 @@
 """The fits of many groups, from `fit(..., by=...)`."""
 
-from collections.abc import Callable, Hashable
-from functools import wraps
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from functools import partial, wraps
 from inspect import isfunction
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from torchfrontier.core.errors import DataError, SpecificationError, warn
+from torchfrontier.core.errors import DataError, SpecificationError, UnknownKeyError, count, unknown, warn
 from torchfrontier.data.rows import show
-from torchfrontier.results.mapping import ResultsByLabel
+from torchfrontier.results.bootstrap import BootstrapResults
+from torchfrontier.results.mapping import ResultsByLabel, by_label, index_of
 from torchfrontier.results.member import Member
+from torchfrontier.results.output.summary import Summary
 from torchfrontier.results.results import Results
-from torchfrontier.results.scores import Scores
-from torchfrontier.results.summaries import summarise_groups
-from torchfrontier.results.summary import Summary
+from torchfrontier.results.saving.archive import Archive
+from torchfrontier.results.saving.frontiers import archive_members
+from torchfrontier.results.saving.method import archived, describe_mapping
+from torchfrontier.results.score_views import scored
+from torchfrontier.results.scores import ScoreTable
+from torchfrontier.results.summaries import parameter_names, summarise_groups
+from torchfrontier.simulation.bootstrap import Method
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _GROUPS_NAMED = 5
+Value = TypeVar("Value")
 
 
 class GroupedResults(ResultsByLabel[Results]):
@@ -38,24 +45,13 @@ class GroupedResults(ResultsByLabel[Results]):
 
         @wraps(method)
         def over_groups(*arguments: Any, **options: Any) -> pd.DataFrame:
-            fitted = {group: result for group, result in self.items() if result._member.estimated}
-            tables, refusals = {}, {}
-            for group, result in fitted.items():
-                try:
-                    tables[group] = method(result, *arguments, **options)
-                except DataError as error:
-                    refusals[group] = error
-            if refusals and not tables:
-                raise next(iter(refusals.values()))
-            for group, refusal in refusals.items():
-                warn(f"{name}() leaves out {self._by} {show(group)}. {refusal}")
-            return self._joined(tables)
+            return self._joined(self._each(name, lambda result: method(result, *arguments, **options)))
 
         return over_groups
 
     def __repr__(self) -> str:
         converged = sum(result.converged for result in self.values())
-        return f"<GroupedResults by {self._by}: {len(self):,} groups, {converged:,} converged>"
+        return f"<GroupedResults by {self.by}: {len(self):,} groups, {converged:,} converged>"
 
     @property
     def params(self) -> pd.DataFrame:
@@ -65,6 +61,28 @@ class GroupedResults(ResultsByLabel[Results]):
     @property
     def std_errors(self) -> pd.DataFrame:
         return self._by_group(lambda result: result.std_errors)
+
+    @property
+    def loglik(self) -> "pd.Series[float]":
+        """Each group's log-likelihood."""
+        return by_label(self, "loglik")
+
+    @property
+    def aic(self) -> "pd.Series[float]":
+        """Each group's Akaike criterion."""
+        return by_label(self, "aic")
+
+    @property
+    def bic(self) -> "pd.Series[float]":
+        """Each group's Bayesian criterion."""
+        return by_label(self, "bic")
+
+    def bootstrap(
+        self, draws: int = 1000, *, method: Method = "firms", seed: int = 0, memory: float = 1.0
+    ) -> "GroupedBootstrap":
+        """`Results.bootstrap` of each group that converged. A group's draws are those that it would get alone."""
+        bootstrap = partial(Results.bootstrap, draws=draws, method=method, seed=seed, memory=memory)
+        return GroupedBootstrap(self, self._each("bootstrap", bootstrap))
 
     def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
         """`Results.tidy` of all groups, indexed by group and parameter."""
@@ -80,45 +98,58 @@ class GroupedResults(ResultsByLabel[Results]):
 
     def summary(self) -> Summary:
         """The groups side by side."""
-        return summarise_groups(self)
+        return summarise_groups(self, self.by, self._ungrouped_rows)
 
     def plot_mean_efficiency(self) -> "Figure":
         """A line for each group that converged. Of more than 12, the three highest and lowest are named."""
-        from torchfrontier.results.plots import several
+        from torchfrontier.results.output.plots import several
 
-        return several.means({None: self._scores()}, by=self._by, models=False)
+        return several.means({None: self._scores()}, by=self.by, models=False)
 
     def plot_distribution(self) -> "Figure":
         """A box for each group that converged. Of more than 40, the 20 highest and lowest are shown."""
-        from torchfrontier.results.plots import several
+        from torchfrontier.results.output.plots import several
 
-        return several.boxes(
-            {group: s.values["efficiency"].to_numpy() for group, s in self._scores().items()}, self._by
-        )
+        return several.boxes({group: s.values["efficiency"].to_numpy() for group, s in self._scores().items()}, self.by)
 
     def plot_growth_accounting(self) -> "Figure":
         """For `tv`: the parts of growth by period and by group. More than 30 groups are pooled in tenths."""
-        from torchfrontier.results.plots import paths
+        from torchfrontier.results.output.plots import paths
 
         first = next(iter(self.values()))
         if not hasattr(first, "growth_accounting"):
             raise SpecificationError(f"{first.estimator.name} has no growth accounting. Fit model='tv'.")
-        converged = GroupedResults(self._by, {group: self[group] for group in self._scores()}, 0)
-        return paths.growth(converged.growth_accounting(), first._member.keys.time, self._by, "group")
+        converged = GroupedResults(self.by, {group: self[group] for group in self._scores()}, 0)
+        return paths.growth(converged.growth_accounting(), first.member.keys.time, self.by, "group")
 
-    def _scores(self) -> dict[Hashable, Scores]:
+    def _each(self, name: str, method: Callable[[Results], Value]) -> dict[Hashable, Value]:
+        """For the groups that have values. One that refuses is left out with a warning, unless all do."""
+        values, refusals = {}, {}
+        for group, result in self.items():
+            try:
+                if result.member.estimated:
+                    values[group] = method(result)
+            except DataError as error:
+                refusals[group] = error
+        if refusals and not values:
+            raise next(iter(refusals.values()))
+        for group, refusal in refusals.items():
+            warn(f"{name}() leaves out {self.by} {show(group)}. {refusal}")
+        return values
+
+    def _scores(self) -> dict[Hashable, ScoreTable]:
         if not any(result.converged for result in self.values()):
             raise DataError("No group converged, so there is nothing to draw. See each one's message.")
-        return {group: result._scored(None) for group, result in self.items() if result.converged}
+        return {group: scored(result, None) for group, result in self.items() if result.converged}
 
     def _joined(self, tables: dict[Hashable, pd.DataFrame]) -> pd.DataFrame:
         """With the data's order and index if they have its keys, and indexed by group if no column names it."""
         joined = pd.concat(list(tables.values()))
-        if self._by not in joined.columns:
-            groups = pd.Index(list(tables), name=self._by, tupleize_cols=False).repeat(list(map(len, tables.values())))
+        if self.by not in joined.columns:
+            groups = pd.Index(list(tables), name=self.by, tupleize_cols=False).repeat(list(map(len, tables.values())))
             levels = map(joined.index.get_level_values, range(joined.index.nlevels))
             return joined.set_axis(pd.MultiIndex.from_arrays([groups, *levels]))
-        members = [self[group]._member for group in tables]
+        members = [self[group].member for group in tables]
         rows, keys = np.concatenate([member.group.rows for member in members]), members[0].keys.frame
         if joined.columns[: keys.shape[1]].equals(keys.columns):
             cells, wanted = (pd.MultiIndex.from_frame(table[keys.columns]) for table in (keys.iloc[rows], joined))
@@ -126,26 +157,77 @@ class GroupedResults(ResultsByLabel[Results]):
         return joined.reset_index(drop=True)
 
     def _by_group(self, values: Callable[[Results], "pd.Series[float]"]) -> pd.DataFrame:
-        table = pd.DataFrame([values(result).to_dict() for result in self.values()], index=self._index)
-        own = list(dict.fromkeys(name for result in self.values() for name in result._member.own_names))
-        return table[[name for name in table.columns if name not in own] + own].rename_axis(columns="parameter")
+        table = pd.DataFrame([values(result).to_dict() for result in self.values()], index=index_of(self))
+        return table[parameter_names(self.values())].rename_axis(columns="parameter")
 
     def _by_row(self, columns: Callable[[Member], dict[str, np.ndarray]]) -> pd.DataFrame:
-        stopped = [group for group, result in self.items() if not result.converged and result._member.estimated]
+        stopped = [group for group, result in self.items() if not result.converged and result.member.estimated]
         if stopped:
-            warn(f"Some scores are not estimates, because their group did not converge. {self._describe(stopped)}")
-        members = [result._member for result in self.values()]
+            warn(
+                f"Some scores are not estimates, because their group did not converge. {describe_groups(self, stopped)}"
+            )
+        members = [result.member for result in self.values()]
         rows = np.concatenate([member.group.rows for member in members])
         order, parts = np.argsort(rows), [columns(member) for member in members]
         return members[0].table(
             {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}, rows[order]
         )
 
-    def _describe(self, groups: list[Hashable]) -> str:
-        """The status and the message of the first few of these groups."""
-        named = [
-            f"{self._by} {show(group)} ({self[group].status}): {self[group].message}"
-            for group in groups[:_GROUPS_NAMED]
-        ]
-        rest = len(groups) - len(named)
-        return " ".join(named) + (f" For {rest:,} more, see .status and each group's .message." if rest else "")
+
+class GroupedBootstrap(Mapping[Hashable, BootstrapResults]):
+    """From `GroupedResults.bootstrap`. Maps each group to its `BootstrapResults`, and joins their tables."""
+
+    def __init__(self, fits: GroupedResults, bootstraps: dict[Hashable, BootstrapResults]) -> None:
+        self._fits, self._bootstraps = fits, bootstraps
+
+    def __getitem__(self, group: Hashable) -> BootstrapResults:
+        if group not in self._bootstraps:
+            raise UnknownKeyError(unknown(str(self._fits.by), group, self._bootstraps))
+        return self._bootstraps[group]
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._bootstraps)
+
+    def __len__(self) -> int:
+        return len(self._bootstraps)
+
+    def __repr__(self) -> str:
+        return f"Bootstrap of {count(len(self), 'group')}\n{self.tidy()}"
+
+    @property
+    def std_errors(self) -> pd.DataFrame:
+        """A row per group and a column per parameter."""
+        return self._fits._joined({group: one.std_errors.to_frame().T for group, one in self.items()}).droplevel(1)
+
+    def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Percentile intervals, indexed by group and parameter."""
+        return self._fits._joined({group: one.conf_int(level=level) for group, one in self.items()})
+
+    def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
+        """`BootstrapResults.tidy`, indexed by group and parameter."""
+        return self._fits._joined({group: one.tidy(level=level) for group, one in self.items()})
+
+    def efficiency(self, *, level: float = 0.95) -> pd.DataFrame:
+        """`BootstrapResults.efficiency`, in the order of the data."""
+        return self._fits._joined({group: one.efficiency(level=level) for group, one in self.items()})
+
+    def ranking(self, *, time: Hashable | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Each group's own."""
+        return self._fits._joined({group: one.ranking(time=time, level=level) for group, one in self.items()})
+
+
+@archived.register
+def _archived(results: GroupedResults) -> Archive:
+    archive = archive_members([result.member for result in results.values()], grouped=True)
+    archive.description |= {"ungrouped_rows": results._ungrouped_rows, "mapping": describe_mapping(results.by, results)}
+    return archive
+
+
+def describe_groups(results: GroupedResults, groups: list[Hashable]) -> str:
+    """The status and the message of the first few of these groups."""
+    named = [
+        f"{results.by} {show(group)} ({results[group].status}): {results[group].message}"
+        for group in groups[:_GROUPS_NAMED]
+    ]
+    rest = len(groups) - len(named)
+    return " ".join(named) + (f" For {rest:,} more, see .status and each group's .message." if rest else "")

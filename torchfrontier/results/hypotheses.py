@@ -3,8 +3,15 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from math import isnan
+from typing import NamedTuple
 
+import numpy as np
+import torch
+
+from torchfrontier.analysis.restrictions import Restrictions
 from torchfrontier.core.errors import UnknownKeyError
+from torchfrontier.core.fit import hypotheses_of
+from torchfrontier.core.inference.hypotheses import among_clusters, chi_square
 from torchfrontier.results.member import Member
 
 
@@ -33,7 +40,7 @@ class MemberTests(Mapping[str, HypothesisTest]):
                 f"The test {name!r} cannot be made here: the fit did not converge, or the data are too few or leave "
                 "its statistic undetermined. Check the status, or try a simpler model."
             )
-        null = self._member.fit.estimator._tests()[name].null
+        null = hypotheses_of(self._member.fit.estimator)[name].null
         return HypothesisTest(statistic, int(df) if df.is_integer() else df, pvalue, null)
 
     def __iter__(self) -> Iterator[str]:
@@ -44,3 +51,26 @@ class MemberTests(Mapping[str, HypothesisTest]):
 
     def __repr__(self) -> str:
         return repr(dict(self))
+
+
+class Clusters(NamedTuple):
+    firms: int
+    corrected: bool = True  # whether a joint test allows for their number
+
+
+def clusters_of(member: Member) -> Clusters | None:
+    clustered = member.estimator.cov_type == "cluster"
+    return Clusters(member.group.firms, not member.fit.solution.first_release) if clustered else None
+
+
+def restriction_test(
+    restrictions: Restrictions, cov: np.ndarray, null: str, clusters: Clusters | None
+) -> HypothesisTest:
+    restrictions = restrictions.independent()
+    df = len(restrictions.gaps)
+    too_few = clusters is not None and clusters.firms <= df  # which rounding can disguise
+    statistic = restrictions.wald(0 * cov if too_few else cov)
+    test = chi_square(torch.tensor([statistic], dtype=torch.float64), df)
+    if clusters is not None and clusters.corrected:
+        test = among_clusters(test, torch.full_like(test.df, clusters.firms))
+    return HypothesisTest(statistic, df, float(test.pvalue), null)

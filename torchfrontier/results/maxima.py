@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from torchfrontier.core.maxima import SAME
+from torchfrontier.core.optimise.maxima import SAME
 from torchfrontier.core.status import Status
 from torchfrontier.results.member import Member
 
@@ -12,7 +12,7 @@ def maxima(member: Member) -> pd.DataFrame:
     fit = member.fit
     loglik, status, params = (
         np.concatenate([member.of(own)[None], member.of(others)])
-        for own, others in zip((fit.loglik, fit.status, fit.params), fit._maxima, strict=True)
+        for own, others in zip((fit.loglik, fit.status, fit.params), fit.maxima, strict=True)
     )
     kept = [0]
     for place in np.argsort(status, kind="stable"):

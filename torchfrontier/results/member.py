@@ -3,27 +3,30 @@
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Generic
 
 import numpy as np
 import pandas as pd
 from torch import Tensor
+from typing_extensions import TypeVar
 
-from torchfrontier.core.diagnosis import explain_refusal
 from torchfrontier.core.estimator import Estimator
 from torchfrontier.core.fit import Fit
 from torchfrontier.core.options import checked_level
 from torchfrontier.core.panel import Panel
 from torchfrontier.core.parameters import Layout, Parameter
+from torchfrontier.core.protocol import has_intervals
 from torchfrontier.core.status import Status
 from torchfrontier.data.formula import Formula
 from torchfrontier.data.groups import Group
 from torchfrontier.data.rows import SCORE_COLUMNS, Table, with_columns
 
+FitType = TypeVar("FitType", bound=Fit, default=Fit, covariant=True)
+
 
 @dataclass(frozen=True)
-class Member:
-    fit: Fit
+class Member(Generic[FitType]):
+    fit: FitType
     index: int
     group: Group
     formula: Formula
@@ -34,7 +37,7 @@ class Member:
 
     @property
     def layout(self) -> Layout:
-        return self.fit._layout
+        return self.fit.layout
 
     @cached_property
     def names(self) -> "pd.Index[str]":
@@ -42,38 +45,42 @@ class Member:
         return pd.Index(self.layout.names(design.names, design.covariates), name="parameter", dtype=str)
 
     @property
-    def own_names(self) -> list[str]:
+    def ancillary_names(self) -> list[str]:
         """Those after the slopes."""
-        return list(self.names[self.layout.size - len(self.layout.own) :])
+        return list(self.names[self.layout.size - len(self.layout.ancillary) :])
 
     def of(self, values: Tensor) -> np.ndarray:
         """This member's part of a batched tensor."""
         return values[self.index].detach().cpu().numpy()
 
     @property
+    def status(self) -> Status:
+        return Status(int(self.of(self.fit.status)))
+
+    @property
     def estimated(self) -> bool:
         """Whether the member has values at all, converged or not."""
-        return bool(self.of(self.fit._estimated))
+        return bool(self.of(self.fit.estimated))
 
     @property
     def dof(self) -> float:
         """The degrees of freedom of t statistics, infinite where they are normal."""
-        return float(self.of(self.fit._dof))
+        return float(self.of(self.fit.dof))
 
     @property
     def noise(self) -> float | None:
         """The noise's standard deviation, where it is not among the parameters."""
-        noise = self.fit._estimates.noise
+        noise = self.fit.estimates.noise
         return None if noise is None else float(self.of(noise))
 
     @property
     def likelihood_of(self) -> Hashable:
-        return self.fit._likelihood_of(self.index, self.group.design.names)
+        return self.fit.likelihood_of(self.index, self.group.design.names)
 
     @property
     def at_zero(self) -> list[Parameter]:
-        flags = self.of(self.fit._solution.at_zero)[self.layout.size - len(self.layout.own) :]
-        return [parameter for parameter, flag in zip(self.layout.own, flags, strict=True) if flag]
+        flags = self.of(self.fit.solution.at_zero)[self.layout.size - len(self.layout.ancillary) :]
+        return [parameter for parameter, flag in zip(self.layout.ancillary, flags, strict=True) if flag]
 
     def own_cells(self, values: Tensor) -> Tensor:
         """This member's part of a [batch, firm, time, ...] tensor, as a batch of one without padding."""
@@ -90,21 +97,28 @@ class Member:
 
     def slopes_by_row(self) -> np.ndarray:
         """[row, k]: they differ among rows where a model's slopes vary by period or by class."""
-        return self.by_row(self.fit._slopes_by_cell.expand(self.fit.panel.x.shape))
+        return self.by_row(self.fit.frontier.slopes.expand(self.fit.panel.x.shape))
 
     def efficiency_columns(self, level: float) -> dict[str, np.ndarray]:
         fit, level = self.fit, checked_level(level)
-        limits = fit.efficiency_interval(level=level) if fit._has_intervals else ()
+        limits = fit.efficiency_interval(level=level) if has_intervals(fit.estimator) else ()
         return dict(zip(SCORE_COLUMNS, map(self.by_row, (fit.efficiency, fit.effect, *limits)), strict=False))
 
     def effect_columns(self, level: float) -> dict[str, np.ndarray]:
         fit, level = self.fit, checked_level(level)
-        limits = fit.effect_interval(level=level) if fit._has_intervals else ()
+        limits = fit.effect_interval(level=level) if has_intervals(fit.estimator) else ()
         return dict(zip(SCORE_COLUMNS[1:], map(self.by_row, (fit.effect, *limits)), strict=False))
 
     def table(self, columns: dict[str, np.ndarray], rows: np.ndarray | None = None) -> pd.DataFrame:
         """Columns for this member's rows, or for the given ones, beside their keys."""
         return self.keys.beside(self.group.rows if rows is None else rows, columns)
+
+    def scores(self) -> pd.DataFrame:
+        """Efficiency alone, which needs no intervals."""
+        return self.table({"efficiency": self.by_row(self.fit.efficiency)})
+
+    def by_parameter(self, values: Tensor, name: str) -> "pd.Series[float]":
+        return pd.Series(self.of(values), index=self.names, name=name, copy=True)
 
     def labelled(self, keys: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
         """Columns beside some rows of `firm_keys` or `period_keys`."""
@@ -124,21 +138,3 @@ class Member:
     @property
     def period_keys(self) -> pd.DataFrame:
         return self.group.period_keys(self.keys)
-
-    def explain(self, status: Status) -> str:
-        estimator = self.fit.estimator
-        if status == Status.CONVERGED:
-            return ""
-        if status == Status.BOUNDARY:
-            meanings = [f"{parameter.name} is zero: {parameter.at_zero}" for parameter in self.at_zero]
-            return (
-                " ".join(meanings) or "The noise is zero: the model fits the data exactly, so the slopes have no error."
-            )
-        if status == Status.NO_FINITE_OPTIMUM:
-            own = self.of(self.fit._estimates.params)[self.layout.size - len(self.layout.own) :]
-            return estimator._explain_divergence(dict(zip(self.own_names, own.tolist(), strict=True)))
-        if status == Status.ITERATION_LIMIT:
-            return "The search stopped before it converged. Raise max_iterations, or try a simpler model."
-        design = self.group.design
-        refusal = explain_refusal(estimator, self.panel, self.formula.response.text, design.names, design.covariates)
-        return refusal + self.formula.remedy * (status == Status.SINGULAR)

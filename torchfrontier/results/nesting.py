@@ -8,35 +8,21 @@ import pandas as pd
 from torchfrontier.core.errors import DataError, SpecificationError
 from torchfrontier.core.parameters import Parameter
 from torchfrontier.data.specification import TechnologyFormula
-from torchfrontier.models.tv.estimator import TimeVarying
 from torchfrontier.results.member import Member
 
-_POOLED = ("cols", "mols")
-"""Their likelihood is that of least squares, which is a one-sided model's without inefficiency."""
-_BY_ROW = (*_POOLED, "sfa", "bc95")
-_SPECIAL_CASES = {
-    **dict.fromkeys(["css", "fourier"], ("fe",)),
-    **dict.fromkeys([*_POOLED, "pitt_lee"], _POOLED),
-    **dict.fromkeys(["bc92", "k90"], (*_POOLED, "pitt_lee")),
-    **dict.fromkeys(["sfa", "bc95", "tre"], _BY_ROW),
-    "gtre": (*_BY_ROW, "tre"),
-}
-_PLAIN_DISTRIBUTION = {"truncated_normal": "half_normal", "gamma": "exponential"}
 _SPANNED = 1e-7
 """The share of a variable's spread that the larger fit's variables may leave."""
 
 
-def spreads_at_zero(big: Member, small: Member) -> list[str]:
+def sigmas_at_zero(big: Member, small: Member) -> list[str]:
     """The larger model's standard deviations that are zero in the smaller."""
     ours, theirs = (
-        {_role(parameter) for parameter in member.layout.declared if parameter.kind in ("spread", "log_spread")}
+        {parameter.role for parameter in member.layout.declared if parameter.kind in ("scale", "log_scale")}
         for member in (big, small)
     )
-    if small.estimator.name in _POOLED:
+    if small.estimator.info.nests.pooled:
         theirs = {"sigma_v"}
-    if getattr(small.estimator, "stationary", False):  # which ties the spread of the start to the other parameters
-        theirs.add("sigma_1")
-    return sorted(ours - theirs)
+    return sorted(ours - theirs - set(small.estimator.info.nests.implied))
 
 
 def same_rows(big: Member, small: Member) -> np.ndarray:
@@ -77,22 +63,22 @@ def check_nested(big: Member, small: Member, pairs: np.ndarray) -> None:
             _refuse_term(name, "With zero quantities, constant returns are tested by tests['constant_returns'].")
         _refuse_term(name)
 
-    offered = {_role(parameter): _determinants(big, parameter)[pairs] for parameter in big.layout.declared}
+    offered = {parameter.role: _determinants(big, parameter)[pairs] for parameter in big.layout.declared}
     for parameter in small.layout.declared:
-        needed, role = _determinants(small, parameter), _role(parameter)
+        needed, role = _determinants(small, parameter), parameter.role
         if role in offered and (_left(needed, offered[role]) > _SPANNED * np.abs(needed).max(0)).any():
             _refuse_term(parameter.name)
-        if role not in offered and parameter.kind == "spread" and small.estimator.name not in _POOLED:
+        if role not in offered and parameter.kind == "scale" and not small.estimator.info.nests.pooled:
             raise SpecificationError(f"The fits are not nested: only the restricted one has {role}. Choose by bic.")
 
 
 def _check_models(big: Member, small: Member) -> None:
-    ours, theirs = _traits(big), _traits(small)
-    if theirs["model"] in _POOLED:
-        theirs = {"model": theirs["model"]}
+    ours, theirs, nests = traits(big), traits(small), big.estimator.info.nests
+    if nests.pooled and small.estimator.info.nests.pooled:
+        return
     for trait, restricted in theirs.items():
         larger = ours.get(trait, "")
-        cases = _SPECIAL_CASES.get(larger, ()) if trait == "model" else (_PLAIN_DISTRIBUTION.get(larger),)
+        cases = nests.special_cases if trait == "model" else (nests.plain.get(trait),)
         if restricted != larger and restricted not in cases:
             raise SpecificationError(
                 f"The fits are not nested in a way that gives their likelihood ratio a known distribution: they have "
@@ -100,30 +86,19 @@ def _check_models(big: Member, small: Member) -> None:
             )
 
 
-def _traits(member: Member) -> dict[str, str]:
+def traits(member: Member) -> dict[str, str]:
     """What nested fits share, unless one's is a special case of the other's.
 
     A class or a factor that is absent leaves its parameters undetermined, so their numbers must agree.
     """
-    estimator, state = member.estimator, member.fit._solution.state
-    factors = int(member.of(state["dimension"])) if "dimension" in state else None
-    traits: dict[str, object] = {"model": estimator.name, "factors": factors}
-    traits |= {name: getattr(estimator, name, None) for name in ("distribution", "classes", "membership", "link")}
-    if estimator.name == "lee_schmidt":  # noisy loadings inflate the ratio for a restriction on the factors
-        traits |= {name: getattr(estimator, name) for name in ("factors", "constant_factor", "intercept")}
-    if isinstance(estimator, TimeVarying) and (blocks := estimator._blocks(member.layout.k)).slopes.orders:
-        varying = sorted(member.group.design.names[column] for column in blocks.varying)  # which share one spread
-        traits |= {"varying": " + ".join(varying), "shift": estimator.shift}
-    return {name: str(value) for name, value in traits.items() if value is not None}
+    estimator, dimension = member.fit.estimator, member.fit.dimension
+    factors = {} if dimension is None else {"factors": int(member.of(dimension))}
+    shared = {"model": estimator.name, **factors, **estimator.info.nests.traits(member.group.design.names)}
+    return {name: str(value) for name, value in shared.items()}
 
 
 def _imposes_constant_returns(member: Member) -> bool:
     return isinstance(member.formula, TechnologyFormula) and member.formula.technology.constant_returns
-
-
-def _role(parameter: Parameter) -> str:
-    """Its name, whether or not it has determinants or belongs to a class."""
-    return parameter.name.rpartition(":")[2].removeprefix("log_")
 
 
 def _determinants(member: Member, parameter: Parameter) -> np.ndarray:

@@ -13,7 +13,7 @@ from torchfrontier.core.errors import DataError, SpecificationError, unknown
 from torchfrontier.core.status import Status
 from torchfrontier.data.quantities import column_names
 from torchfrontier.results.averages import STATUS_COLUMNS, Averages, per_replication
-from torchfrontier.results.summary import Block, Summary, number
+from torchfrontier.results.output.summary import Block, Summary, number
 from torchfrontier.simulation.plan import Scenario
 from torchfrontier.simulation.store import Arrays, Folder, Store
 
@@ -89,7 +89,7 @@ class Study:
 
     def plot(self, metrics: str | Sequence[str] = ("mse_beta", "mse_efficiency", "spearman")) -> "Figure":
         """The estimators side by side, with a panel for each of these columns of `table`."""
-        from torchfrontier.results.plots.study import comparison
+        from torchfrontier.results.output.plots.study import comparison
 
         names = list(column_names("metrics", metrics))
         known = [name for name in self._rows if f"{name}_se" in self._rows]

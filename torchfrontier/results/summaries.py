@@ -4,22 +4,22 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import fields
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from torchfrontier.core.errors import count
+from torchfrontier.core.fit import hypotheses_of
 from torchfrontier.core.options import changed_options
+from torchfrontier.core.protocol import has_intervals
 from torchfrontier.core.status import Status
 from torchfrontier.data.groups import describe_missing
-from torchfrontier.results.summary import Block, Summary, number
+from torchfrontier.results.base import FrontierTables, said
+from torchfrontier.results.commentary import Commentary
+from torchfrontier.results.output.summary import Block, Summary, number
 from torchfrontier.results.technology import describe, summary_blocks
-
-if TYPE_CHECKING:
-    from torchfrontier.results.grouped import GroupedResults
-    from torchfrontier.results.results import Results
 
 _ERRORS = {
     "hessian": "observed Hessian",
@@ -32,8 +32,8 @@ STARS = "* p < 0.10, ** p < 0.05, *** p < 0.01."
 _GROUPS_ACROSS = 6
 
 
-def summarise(result: Results) -> Summary:
-    member, group = result._member, result._member.group
+def summarise(result: FrontierTables) -> Summary:
+    member, group = result.member, result.member.group
     rows = len(group.rows)
     balance = "balanced" if rows == group.firms * group.calendar.length else "unbalanced"
     facts = _specification(result)
@@ -48,32 +48,35 @@ def summarise(result: Results) -> Summary:
         )
     facts.append(("Status", str(result.status)))
     if not member.estimated:
-        return Summary(result.estimator._title, facts, [], [result.message])
+        return Summary(result.estimator.info.title, facts, [], [result.message])
 
     if not math.isnan(result.loglik):
         facts.append(("Log-likelihood", f"{result.loglik:.3f} (AIC {result.aic:.2f}, BIC {result.bic:.2f})"))
     if member.noise is not None:
         facts.append(("Noise", f"standard deviation {number(member.noise)}"))
-    facts += result._facts()
+    facts += Commentary.on(result).facts()
     for name, test in result.tests.items():
-        declared = member.fit.estimator._tests().get(name)
+        declared = hypotheses_of(member.fit.estimator).get(name)
         title, distribution = (declared.title, declared.distribution) if declared else ("Wald test", "chi2({df:g})")
         outcome = f"{distribution.format(df=test.df)} = {test.statistic:.2f}, p {pvalue_text(test.pvalue, '= ')}"
         facts.append((title, f"that {test.null}: {outcome}"))
-    blocks = [_coefficients(result), _distribution(_scores(result)), *summary_blocks(member), *result._blocks()]
-    return Summary(result.estimator._title, facts, blocks, [STARS, *_notes(result), *_about_intervals(result)])
+    blocks = [
+        _coefficients(result),
+        _distribution(_scores(result)),
+        *summary_blocks(member),
+        *Commentary.on(result).blocks(),
+    ]
+    return Summary(result.estimator.info.title, facts, blocks, [STARS, *_notes(result), *_about_intervals(result)])
 
 
-def summarise_groups(results: GroupedResults) -> Summary:
+def summarise_groups(results: Mapping[Hashable, FrontierTables], by: Hashable, ungrouped_rows: int) -> Summary:
     groups, first = list(results.values()), next(iter(results.values()))
     facts = _specification(first)
-    facts.append(
-        ("Groups", f"{len(groups):,} by {results._by}, {sum(result.converged for result in groups):,} converged")
-    )
-    left_out = results._ungrouped_rows + sum(result._member.group.left_out for result in groups)
+    facts.append(("Groups", f"{len(groups):,} by {by}, {sum(result.converged for result in groups):,} converged"))
+    left_out = ungrouped_rows + sum(result.member.group.left_out for result in groups)
     if left_out:
         facts.append(("Left out", f"{count(left_out, 'row')} with missing values"))
-    names = list(results.params.columns)
+    names = parameter_names(groups)
     blocks = [
         _side_by_side(groups[start : start + _GROUPS_ACROSS], names) for start in range(0, len(groups), _GROUPS_ACROSS)
     ]
@@ -84,10 +87,17 @@ def summarise_groups(results: GroupedResults) -> Summary:
             noted.setdefault(note, []).append(str(label))
     notes = [f"{', '.join(labels)}: {note}" for note, labels in noted.items()]
     notes += _about_intervals(first)
-    return Summary(first.estimator._title, facts, blocks, [f"Standard errors in parentheses. {STARS}", *notes])
+    return Summary(first.estimator.info.title, facts, blocks, [f"Standard errors in parentheses. {STARS}", *notes])
 
 
-def _specification(result: Results) -> list[tuple[str, str]]:
+def parameter_names(results: Iterable[FrontierTables]) -> list[str]:
+    """Those of any of the fits, with the models' own last."""
+    members = [result.member for result in results]
+    ancillary = dict.fromkeys(name for member in members for name in member.ancillary_names)
+    return [*dict.fromkeys(name for member in members for name in member.names if name not in ancillary), *ancillary]
+
+
+def _specification(result: FrontierTables) -> list[tuple[str, str]]:
     estimator = result.estimator
     shown_elsewhere = ("cost", "cov_type", "max_iterations")
     values = {field.name: getattr(estimator, field.name) for field in fields(estimator)}
@@ -96,30 +106,30 @@ def _specification(result: Results) -> list[tuple[str, str]]:
         for name, value in values.items()
         if name not in shown_elsewhere and (name in changed_options(estimator) or value not in (None, False, "highest"))
     ]
-    classical = estimator.cov_type == "hessian" and math.isfinite(result._member.dof)
+    classical = estimator.cov_type == "hessian" and math.isfinite(result.member.dof)
     facts = [
-        *(describe(result._member) or [("Formula", " ".join(result.formula.split()))]),
+        *(describe(result.member) or [("Formula", " ".join(result.formula.split()))]),
         ("Model", ", ".join([estimator.name, *options])),
         *([] if result.technology else [("Frontier", "cost" if estimator.cost else "production")]),
         ("Standard errors", "classical" if classical else _ERRORS[estimator.cov_type]),
     ]
-    return [(name, result._restated().get(name, text)) for name, text in facts]
+    return [(name, Commentary.on(result).restated().get(name, text)) for name, text in facts]
 
 
-def _tested(result: Results, *, limits: bool = True) -> dict[str, tuple[float, ...]]:
+def _tested(result: FrontierTables, *, limits: bool = True) -> dict[str, tuple[float, ...]]:
     """The rows of `tidy`, without tests for spreads: their null of zero lies on a boundary, where z is not normal."""
     table = (
         result.tidy()
         if limits
         else pd.concat([result.params, result.std_errors, result.tstats, result.pvalues], axis=1)
     )
-    own = zip(result._member.own_names, result._member.layout.own, strict=True)
-    spreads = [name for name, parameter in own if parameter.kind == "spread"]
+    own = zip(result.member.ancillary_names, result.member.layout.ancillary, strict=True)
+    spreads = [name for name, parameter in own if parameter.kind == "scale"]
     table.loc[spreads, ["tstat", "pvalue"]] = math.nan
     return dict(zip(table.index, table.itertuples(index=False), strict=True))
 
 
-def _coefficients(result: Results) -> Block:
+def _coefficients(result: FrontierTables) -> Block:
     rows = [
         [
             name,
@@ -132,7 +142,7 @@ def _coefficients(result: Results) -> Block:
         ]
         for name, (estimate, error, tstat, pvalue, low, high) in _tested(result).items()
     ]
-    statistic = "z" if math.isinf(result._member.dof) else "t"
+    statistic = "z" if math.isinf(result.member.dof) else "t"
     return Block(["", "Estimate   ", "Std. error", statistic, "p", "2.5%", "97.5%"], rows)
 
 
@@ -143,7 +153,7 @@ def _distribution(scores: np.ndarray) -> Block:
 
 
 def coefficient_rows(
-    results: list[Results], names: list[str], labels: list[dict[str, str]] | None = None
+    results: list[FrontierTables], names: list[str], labels: list[dict[str, str]] | None = None
 ) -> list[list[str]]:
     """A column for each fit, with each error beneath its estimate. labels: for each fit, its renamed parameters."""
     tables = [
@@ -158,59 +168,40 @@ def coefficient_rows(
     return rows
 
 
-def short_errors(result: Results) -> str:
+def short_errors(result: FrontierTables) -> str:
     """The kind of standard errors, in a word or two."""
     kind = dict(_specification(result))["Standard errors"]
     return re.split(",| by | standard", kind.removeprefix("observed "))[0]
 
 
-def short_status(result: Results) -> str:
+def short_status(result: FrontierTables) -> str:
     return "boundary" if result.status == Status.BOUNDARY else str(result.status)
 
 
-def _side_by_side(results: list[Results], names: list[str]) -> Block:
+def _side_by_side(results: list[FrontierTables], names: list[str]) -> Block:
     footer = {
         "Observations": [f"{result.nobs:,}" for result in results],
-        "Firms": [f"{result._member.group.firms:,}" for result in results],
-        "Periods": [f"{result._member.group.calendar.length:,}" for result in results],
+        "Firms": [f"{result.member.group.firms:,}" for result in results],
+        "Periods": [f"{result.member.group.calendar.length:,}" for result in results],
         "Log-likelihood": [fixed(result.loglik, 2) for result in results],
-        "Mean efficiency": [fixed(_scores(r).mean(), 3) if r._member.estimated else "" for r in results],
+        "Mean efficiency": [fixed(_scores(r).mean(), 3) if r.member.estimated else "" for r in results],
         "Status": list(map(short_status, results)),
     }
-    header = ["", *(str(result._member.group.label) for result in results)]
+    header = ["", *(str(result.member.group.label) for result in results)]
     return Block(header, coefficient_rows(results, names), tuple([name, *cells] for name, cells in footer.items()))
 
 
-def _scores(result: Results) -> np.ndarray:
-    return result._member.by_row(result._member.fit.efficiency)
+def _scores(result: FrontierTables) -> np.ndarray:
+    return result.member.by_row(result.member.fit.efficiency)
 
 
-def _notes(result: Results) -> list[str]:
-    member = result._member
-    notes = [result.message] if result.message else []
-    if member.estimated and not result.converged:
-        notes.append("The values shown are those at which the search stopped, not estimates.")
-    if result.converged and result.std_errors[member.of(member.fit._solution.free)].isna().any():
-        notes.append(
-            "Standard errors could not be computed: the data leave some combination of the parameters undetermined, "
-            "or there are too few firms for this cov_type. Try a simpler model, or cov_type='hessian'."
-        )
-    if result.converged and (
-        caution := member.fit.estimator._caution(result.params.to_dict(), result.std_errors.to_dict())
-    ):
-        notes.append(caution)
-    elif result.converged and not result._doubts and np.median(_scores(result)) < 0.02:
-        notes.append("Most scores are near zero. They assume a response in logarithms: check that it is.")
-    if result.converged and member.fit._first_release:
-        notes.append(
-            "Release 0.1.0 saved this result, and it keeps that release's estimates, intervals and tests. Some of "
-            "those have since been corrected: fit it again before relying on them."
-        )
-    return notes + (result._notes() if member.estimated else [])
+def _notes(result: FrontierTables) -> list[str]:
+    return [*filter(None, [result.message]), *said(result, "note")]
 
 
-def _about_intervals(result: Results) -> list[str]:
-    return [result._interval_caveat] if result._fit._has_intervals and result._interval_caveat else []
+def _about_intervals(result: FrontierTables) -> list[str]:
+    caveat = Commentary.on(result).interval_caveat
+    return [caveat] if caveat and has_intervals(result.estimator) else []
 
 
 def fixed(value: float, decimals: int) -> str:
@@ -218,7 +209,7 @@ def fixed(value: float, decimals: int) -> str:
 
 
 def pvalue_text(value: float, equals: str = "") -> str:
-    return f"<{' ' * bool(equals)}0.001" if value < 0.001 else equals + fixed(value, 3)
+    return ("< 0.001" if equals else "<0.001") if value < 0.001 else equals + fixed(value, 3)
 
 
 def _starred(estimate: float, pvalue: float) -> str:

@@ -15,11 +15,10 @@ from torchfrontier.core.errors import DataError, SpecificationError, warn
 from torchfrontier.core.options import checked, checked_level
 from torchfrontier.data.specification import TechnologyFormula
 from torchfrontier.data.succession import Succession
-from torchfrontier.data.technology import Technology
-from torchfrontier.results.hypotheses import HypothesisTest
+from torchfrontier.data.technology import Technology, scaled_variables, title_of
+from torchfrontier.results.hypotheses import HypothesisTest, clusters_of, restriction_test
 from torchfrontier.results.member import Member
-from torchfrontier.results.restrictions import wald
-from torchfrontier.results.summary import Block, number
+from torchfrontier.results.output.summary import Block, number
 
 At = Literal["rows", "mean", "median"]
 
@@ -70,15 +69,18 @@ def tfp_growth(member: Member) -> pd.DataFrame:
         warn(f"A quantity changes from or to zero in {where}, where scale_effect and tfp_growth will be missing.")
 
     fit, slopes = member.fit, member.slopes_by_row()
-    x, dated = group.design.x - member.of(fit._origin), _formula(member).dated(group.design.names, member.keys.time)
+    x, dated = (
+        group.design.x - member.of(fit.frontier.origin),
+        _formula(member).dated(group.design.names, member.keys.time),
+    )
     effect, efficiency, common = map(
-        member.by_row, (fit.effect, fit.efficiency, fit._time_effect.expand_as(fit.effect))
+        member.by_row, (fit.effect, fit.efficiency, fit.frontier.time_effect.expand_as(fit.effect))
     )
     by_slopes = ((slopes[now] - slopes[before]) * (x[now] + x[before]) / 2).sum(1)
     by_controls = ((slopes[now] + slopes[before]) / 2 * (x[now] - x[before])) @ dated
     by_best = by_any = gain_of_best(surface.sign * effect, efficiency, group.calendar.period, now, before)
-    if (trim := fit.estimator._trim) is not None and not fit._first_release:
-        by_best = gain_of_continuing(surface.sign * effect, group.calendar.period, now, before, trim)
+    if (info := fit.estimator.info).benchmark == "best_firm" and not fit.solution.first_release:
+        by_best = gain_of_continuing(surface.sign * effect, group.calendar.period, now, before, info.trim)
     parts = {
         "technical_change": trend + by_best + surface.sign * (by_slopes + by_controls + common[now] - common[before]),
         "efficiency_change": np.log(efficiency[now] / efficiency[before]) + (by_any - by_best),
@@ -97,12 +99,16 @@ def technology_tests(member: Member) -> dict[str, HypothesisTest]:
     with suppress(DataError):
         cov = np.einsum("s,skrl,r->kl", mean.weights[0], mean.cov, mean.weights[0])
         restrictions = Restrictions(rows @ mean.slopes[0] - values, rows)
-        tests["constant_returns"] = wald(member, restrictions, cov, "returns to scale are constant")
+        tests["constant_returns"] = restriction_test(
+            restrictions, cov, "returns to scale are constant", clusters_of(member)
+        )
     if rows[1:].any():
         with suppress(DataError):
-            scaling = mean.direction(*technology._scaled)
+            scaling = mean.direction(*scaled_variables(technology))
             restrictions, cov = Restrictions(mean.slope(scaling) - 1, np.eye(1)), mean.error(scaling)[None] ** 2
-            tests["constant_returns_at_mean"] = wald(member, restrictions, cov, "returns to scale are 1 at the mean")
+            tests["constant_returns_at_mean"] = restriction_test(
+                restrictions, cov, "returns to scale are 1 at the mean", clusters_of(member)
+            )
     return tests
 
 
@@ -111,7 +117,7 @@ def describe(member: Member) -> list[tuple[str, str]]:
     if (technology := technology_of(member)) is None:
         return []
     form = "restricted translog" if technology.blocks else technology.form.replace("cobb_douglas", "Cobb–Douglas")
-    features = [f"{form} {technology._title}"]
+    features = [f"{form} {title_of(technology)}"]
     features += [f"{technology.trend.replace('_', '-')} trend"] * (technology.trend != "none")
     features += ["constant returns imposed"] * technology.constant_returns
     scaling = {"geometric_mean": "over their geometric means", "minimum": "over their minima", "none": "as given"}
@@ -145,7 +151,7 @@ def _surface(member: Member, *, errors: bool = False) -> Surface:
     slopes = member.slopes_by_row()[:, own]
     weights, cov = np.ones((len(slopes), 1)), np.full((1, own.stop, 1, own.stop), np.nan)
     if errors:
-        mixing, covariance = member.fit._slope_sets
+        mixing, covariance = member.fit.slope_sets
         if mixing.shape[-1] > 1 or (slopes == slopes[0]).all():
             weights = member.by_row(mixing.expand(*member.fit.panel.y.shape, -1))
             cov = member.of(covariance)[:, own, :, own]

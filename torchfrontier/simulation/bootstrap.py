@@ -3,19 +3,24 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from torchfrontier.core.batching import Record, blockwise, map_tensors, take
-from torchfrontier.core.coverage import Coverage
+from torchfrontier.core import driver
+from torchfrontier.core.driver import autograd_enabled
 from torchfrontier.core.errors import SpecificationError
-from torchfrontier.core.estimator import Estimator, searching
+from torchfrontier.core.inference.quantiles import Draws, outer_quantiles
+from torchfrontier.core.info import ModelInfo
+from torchfrontier.core.numerics.batching import Record, blockwise, map_tensors, take
 from torchfrontier.core.panel import Panel
-from torchfrontier.core.quantiles import Draws
+from torchfrontier.core.pattern import ObservationPattern
+from torchfrontier.core.protocol import DrawsEffects, Model, Simulates, simulates
 from torchfrontier.core.random import Random
-from torchfrontier.core.records import Estimates, Observations
+from torchfrontier.core.records import Estimates, Residuals, Solution
+from torchfrontier.core.relative import relative_log_limits
+from torchfrontier.core.sample import Observations
 from torchfrontier.core.status import Status
 from torchfrontier.simulation.budget import Batcher
 from torchfrontier.simulation.drawing import in_runs
@@ -26,44 +31,46 @@ Method = Literal["firms", "parametric"]
 class Refits(NamedTuple):
     """A row per draw."""
 
-    status: Tensor
+    solution: Solution[Any]
     params: Tensor  # as they are reported
     working: Tensor  # as the model's formulas take them
     noise: Tensor | None  # the noise's standard deviation, where it is not among the parameters
-    state: dict[str, Tensor]
 
     @staticmethod
     def of(estimates: Estimates) -> "Refits":
-        solution = estimates.solution
-        return Refits(solution.status, estimates.reported, estimates.params, estimates.noise, solution.state)
+        return Refits(estimates.solution, estimates.reported, estimates.params, estimates.noise)
+
+    @property
+    def status(self) -> Tensor:
+        return self.solution.status
 
 
 @dataclass(frozen=True)
 class Bootstrap:
-    estimator: Estimator
+    estimator: Model
     panel: Panel  # a batch of one, without padding
     fitted: Refits  # its own estimates
     seed: int
     memory: float
 
     def refit(self, method: Method, draws: int) -> Refits:
-        if method == "parametric" and not self.estimator._simulates:
+        if method == "parametric" and not simulates(self.estimator):
             raise SpecificationError(f"{self.estimator.name} cannot simulate data. Use method='firms'.")
         make = self._resampled if method == "firms" else self._simulated
-        original = Coverage.of(self.panel.mask)
+        original = ObservationPattern.of(self.panel.mask)
 
         def estimate(y: Tensor, x: Tensor, z: Tensor, mask: Tensor) -> Refits:
             # A draw keeps the original calendar, on which parameters may depend, even if it lacks the last period.
-            coverage = Coverage.of(mask)._replace(
+            pattern = ObservationPattern.of(mask)._replace(
                 first=original.first.expand(len(y)), last=original.last.expand(len(y))
             )
-            return Refits.of(self.estimator._estimate(Observations(y, x, z, coverage)))
+            return Refits.of(driver.estimate(self.estimator, Observations(y, x, z, pattern)))
 
         def work(start: int, stop: int) -> Refits:
             y, x, z, mask = self._in_runs(make, method, start, stop)
-            return blockwise(estimate, y, x, z, mask, size=self.estimator._members_in("chunk", x))
+            return blockwise(estimate, y, x, z, mask, size=self.estimator.block_size("fit", x))
 
-        with searching(), torch.no_grad():
+        with autograd_enabled(), torch.no_grad():
             return map_tensors(lambda *parts: torch.cat(parts), *self._batcher().over(work, 0, draws))
 
     @torch.no_grad()
@@ -76,15 +83,16 @@ class Bootstrap:
 
         def effects(random: Random, start: int, length: int) -> Tensor:
             chosen = members[torch.arange(start, start + length, device=members.device) % len(members)]
-            return self.estimator._draw_effect(*self._residual(take(refits, chosen)), random)
+            return _draw_effect(self.estimator, self._residuals(take(refits, chosen)), random)
 
         def draws() -> Iterator[Tensor]:
             runs = self._batcher().over(partial(self._in_runs, effects, "efficiency"), 0, len(members))
             return (run[None] for run in runs)
 
-        residual, coverage, own = self._residual(self.fitted)
-        effect = self.estimator._predict(residual, coverage, own).effect
-        limits = self.estimator._limits_from(effect, Draws(draws, len(members)), coverage, level)
+        at = self._residuals(self.fitted)
+        limits = _limits(
+            self.estimator.info, self.estimator.predict(at).effect, Draws(draws, len(members)), at.pattern, level
+        )
         lower, upper = (limit.expand_as(self.panel.y)[0].clamp_max(0).exp() for limit in limits)
         return lower, upper
 
@@ -103,12 +111,13 @@ class Bootstrap:
 
         return in_runs(run, self.panel.y.numel(), start, stop)
 
-    def _residual(self, refits: Refits) -> tuple[Tensor, Coverage, dict[str, Tensor]]:
+    def _residuals(self, refits: Refits) -> Residuals[Any]:
         """The original data's residual under each row of parameters."""
         y, x, z, mask = (values.expand(len(refits.status), *values.shape[1:]) for values in self._tensors)
-        coverage = Coverage.of(mask)
-        residual, own = self.estimator._residual(Observations(y, x, z, coverage), refits.working, refits.state)
-        return residual, coverage, own if refits.noise is None else {**own, "sigma_v": refits.noise[:, None, None]}
+        at = self.estimator.residuals(
+            Observations(y, x, z, ObservationPattern.of(mask)), refits.working, refits.solution
+        )
+        return at if refits.noise is None else at._replace(params=at.params | {"sigma_v": refits.noise[:, None, None]})
 
     def _resampled(self, random: Random, _start: int, length: int) -> tuple[Tensor, ...]:
         firms = self.panel.y.shape[1]
@@ -116,9 +125,29 @@ class Bootstrap:
         return tuple(values[0, chosen] for values in self._tensors)
 
     def _simulated(self, random: Random, _start: int, length: int) -> tuple[Tensor, ...]:
-        residual, coverage, own = self._residual(
-            map_tensors(lambda row: row.expand(length, *row.shape[1:]), self.fitted)
-        )
-        change = self.estimator._simulate(residual, coverage, own, random) - residual
+        at = self._residuals(map_tensors(lambda row: row.expand(length, *row.shape[1:]), self.fitted))
+        change = cast(Simulates, self.estimator).simulate(at, random) - at.values
         y = self.panel.y + (-change if self.estimator.cost else change)
         return y, *(values.expand(length, *values.shape[1:]) for values in self._tensors[1:])
+
+
+def _draw_effect(model: Model, at: Residuals[Any], random: Random) -> Tensor:
+    """A model that cannot draw its effects leaves a bootstrap only the parameters' error."""
+    if isinstance(model, DrawsEffects):
+        return model.draw_effect(at, random)
+    effect, log_efficiency = model.predict(at)
+    return effect if model.info.benchmark == "best_firm" else log_efficiency
+
+
+def _limits(
+    info: ModelInfo, effect: Tensor, draws: Draws, pattern: ObservationPattern, level: float
+) -> tuple[Tensor, Tensor]:
+    """For log efficiency, from the estimated effects and from runs of `_draw_effect`."""
+    if info.benchmark == "frontier":
+        return outer_quantiles(((run, run) for run in draws.runs()), draws.size, level)
+    if info.benchmark == "best_firm":
+        return relative_log_limits(effect, draws, pattern, info.trim, level)
+    rows = ObservationPattern.of(pattern.mask.expand_as(effect).flatten(1)[..., None])  # each competes as a firm would
+    by_row = draws._replace(runs=lambda: (run.flatten(2)[..., None] for run in draws.runs()))
+    lower, upper = relative_log_limits(effect.flatten(1)[..., None], by_row, rows, 0.0, level)
+    return lower.view_as(effect), upper.view_as(effect)

@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-from torchfrontier.core.config import Config
 from torchfrontier.core.errors import SpecificationError
 from torchfrontier.core.estimator import Estimator
 from torchfrontier.models.registry import estimator
 from torchfrontier.simulation.plan import label_of
+from torchfrontier.system.config import Config
 
 
 class _StudyConfig(Config):

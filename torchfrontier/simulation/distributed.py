@@ -18,10 +18,10 @@ from torch.multiprocessing.spawn import ProcessException
 
 from torchfrontier.core.errors import FrontierError, SpecificationError
 from torchfrontier.core.options import Between, checked
-from torchfrontier.core.processes import leave_group_at_exit
 from torchfrontier.simulation import runner
 from torchfrontier.simulation.plan import Plan
 from torchfrontier.simulation.store import Folder
+from torchfrontier.system.processes import leave_group_at_exit
 
 if TYPE_CHECKING:
     from lightning_fabric import Fabric

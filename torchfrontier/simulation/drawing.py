@@ -14,10 +14,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.batching import Record, joined, map_tensors
 from torchfrontier.core.errors import DataError, SpecificationError
+from torchfrontier.core.numerics.batching import Record, joined, map_tensors
 from torchfrontier.core.panel import Panel
-from torchfrontier.core.random import Random
+from torchfrontier.core.random import Random, seeding_torch
 from torchfrontier.simulation.designs import Draw, PaperDesign
 from torchfrontier.simulation.plan import Plan, Scenario
 
@@ -60,7 +60,7 @@ def draw(plan: Plan, scenario: Scenario, start: int, stop: int, device: torch.de
 def _run(plan: Plan, scenario: Scenario, device: torch.device, number: int | str, length: int) -> Replications:
     design, random = plan.designs[scenario.design], Random(plan.seed, *scenario, number, device=device)
     shape = (length, scenario.n_firms, scenario.n_periods)
-    with nullcontext() if isinstance(design, PaperDesign) else random._seeding_torch():
+    with nullcontext() if isinstance(design, PaperDesign) else seeding_torch(random):
         made = design(random, *shape)
     try:
         return _checked(made, shape, plan)

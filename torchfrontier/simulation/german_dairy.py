@@ -3,7 +3,7 @@
 import torch
 
 from torchfrontier.core.random import Random
-from torchfrontier.likelihoods.quadrature.process import inefficiency
+from torchfrontier.models.dynamic.quadrature.process import inefficiency
 from torchfrontier.simulation.designs import Draw
 
 # Eq. 3.24 reverses the distance function's signs: milk over other output, the six inputs, and the trend.

@@ -5,10 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchfrontier.core.batching import blockwise, fitting
-from torchfrontier.core.coverage import Coverage
 from torchfrontier.core.fit import Fit
+from torchfrontier.core.numerics.batching import blockwise, items_per_block
 from torchfrontier.core.panel import Panel
+from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.relative import relative_log_efficiency
 from torchfrontier.simulation.correlation import Centred, norm, ranks
 from torchfrontier.simulation.drawing import Replications
@@ -29,14 +29,14 @@ def measure(plan: Plan, drawn: Replications, start: int) -> list[Metrics]:
     scores = tuple((fit.effect, fit.efficiency) for fit in fits)
 
     def of_scores(effect: Tensor, mask: Tensor, scores: tuple[tuple[Tensor, Tensor], ...]) -> tuple[Metrics, ...]:
-        coverage = Coverage.of(mask)
-        return _accuracy(effect, _true_efficiency(plan, effect, coverage, drawn.cost), coverage, scores)
+        pattern = ObservationPattern.of(mask)
+        return _accuracy(effect, _true_efficiency(plan, effect, pattern, drawn.cost), pattern, scores)
 
-    size = fitting("tile", 2 * panel.y[0].numel(), panel.device)
+    size = items_per_block("tile", 2 * panel.y[0].numel(), panel.device)
     accuracy = blockwise(of_scores, drawn.effect, panel.mask, scores, size=size)
     measured = [{**_of_slopes(plan, fit, drawn.beta), **more} for fit, more in zip(fits, accuracy, strict=True)]
     if plan.protocol == "paper":
-        truth = _true_efficiency(plan, drawn.effect, Coverage.of(panel.mask), drawn.cost)
+        truth = _true_efficiency(plan, drawn.effect, ObservationPattern.of(panel.mask), drawn.cost)
         for metrics, fit in zip(measured, fits, strict=True):
             metrics[TOTALS] = _totals(fit, truth, start)
     return measured
@@ -53,43 +53,43 @@ def join(parts: list[Metrics]) -> Metrics:
 def _of_slopes(plan: Plan, fit: Fit, truth: Tensor) -> Metrics:
     metrics = {"status": fit.status.byte(), "beta": fit.beta.double(), "error": fit.beta - truth}
     if plan.level is not None:
-        lower, upper = (limit[:, fit._layout.slopes] for limit in fit._usual_limits(plan.level))
+        lower, upper = (limit[:, fit.layout.slopes] for limit in fit.wald_limits(plan.level))
         metrics["covered"] = (lower <= truth) & (truth <= upper)
     if fit.dimension is not None:
         metrics["dimension"] = fit.dimension.double()
     return metrics
 
 
-def _true_efficiency(plan: Plan, effect: Tensor, coverage: Coverage, cost: bool) -> Tensor:
-    advantage = coverage.observed(-effect if cost else effect)
-    log_efficiency = advantage if plan.efficiency == "absolute" else relative_log_efficiency(advantage, coverage, 0.0)
+def _true_efficiency(plan: Plan, effect: Tensor, pattern: ObservationPattern, cost: bool) -> Tensor:
+    advantage = pattern.observed(-effect if cost else effect)
+    log_efficiency = advantage if plan.efficiency == "absolute" else relative_log_efficiency(advantage, pattern, 0.0)
     return log_efficiency.clamp(-700.0, 0.0).exp_()
 
 
 def _accuracy(
-    effect: Tensor, efficiency: Tensor, coverage: Coverage, scores: tuple[tuple[Tensor, Tensor], ...]
+    effect: Tensor, efficiency: Tensor, pattern: ObservationPattern, scores: tuple[tuple[Tensor, Tensor], ...]
 ) -> tuple[Metrics, ...]:
-    mask = None if coverage.complete else coverage.pattern.flatten(1)
+    mask = None if pattern.complete else pattern.mask.flatten(1)
 
     def deviations(effect: Tensor) -> Tensor:
         """From each period's mean, since models differ in whether effects hold the intercept and the common trend."""
-        effect = coverage.observed(effect)
+        effect = pattern.observed(effect)
         mean = (
             effect.mean(1, keepdim=True)
-            if coverage.complete
-            else effect.sum(1, keepdim=True) / coverage.pattern.sum(1, keepdim=True)
+            if pattern.complete
+            else effect.sum(1, keepdim=True) / pattern.mask.sum(1, keepdim=True)
         )
-        return coverage.observed(effect - mean).flatten(1)
+        return pattern.observed(effect - mean).flatten(1)
 
     def normalised_mse(estimate: Tensor, truth: Tensor, size: Tensor) -> Tensor:
         return torch.where(size > 0, (norm(estimate - truth) / size).square(), torch.nan)
 
-    true_effect, true_score = deviations(effect), coverage.observed(efficiency).flatten(1)
+    true_effect, true_score = deviations(effect), pattern.observed(efficiency).flatten(1)
     effect_size, score_size = norm(true_effect), norm(true_score)
     true_values, true_ranks = Centred.of(true_score, mask), Centred.of(ranks(true_score, mask), mask)
 
     def of(effect: Tensor, efficiency: Tensor) -> Metrics:
-        score = coverage.observed(efficiency.double()).flatten(1)
+        score = pattern.observed(efficiency.double()).flatten(1)
         return {
             "mse_effect": normalised_mse(deviations(effect.double()), true_effect, effect_size),
             "mse_efficiency": normalised_mse(score, true_score, score_size),  # Duygun, Kutlu and Sickles, eq. 10

@@ -10,7 +10,6 @@ from typing import Any
 import torch
 from tqdm import TqdmWarning
 
-from torchfrontier import __version__
 from torchfrontier.core.errors import SpecificationError
 from torchfrontier.core.estimator import Estimator
 from torchfrontier.core.options import changed_options
@@ -18,7 +17,8 @@ from torchfrontier.simulation.budget import Batcher
 from torchfrontier.simulation.drawing import draw, run_length
 from torchfrontier.simulation.metrics import Metrics, join, measure
 from torchfrontier.simulation.plan import Plan, Scenario
-from torchfrontier.simulation.store import FORMAT, Arrays, Block, Store
+from torchfrontier.simulation.store import FORMAT, Arrays, ReplicationBlock, Store
+from torchfrontier.version import __version__
 
 with warnings.catch_warnings(action="ignore", category=TqdmWarning):  # that a notebook has no widgets
     from tqdm.auto import tqdm
@@ -48,8 +48,8 @@ def manifest(plan: Plan, device: torch.device) -> dict[str, Any]:
 def _described(model: Estimator) -> dict[str, Any]:
     """A class of the user's own inherits its parent's name, so it is told by its own name and by its code."""
     description: dict[str, Any] = {"model": model.name, "options": changed_options(model)}
-    if model._revision > 1:
-        description["revision"] = model._revision
+    if model.info.revision > 1:
+        description["revision"] = model.info.revision
     if own := [kind for kind in type(model).__mro__[:-1] if kind.__module__.partition(".")[0] not in _NOT_THE_USERS]:
         code = hashlib.sha256(repr([_code(vars(kind)) for kind in own]).encode()).hexdigest()
         description["class"] = f"{own[0].__qualname__} ({code[:12]})"
@@ -109,7 +109,7 @@ def run(
             bar.update(block.stop - block.start)
 
 
-def _compute(plan: Plan, block: Block, batcher: Batcher, device: torch.device) -> Arrays:
+def _compute(plan: Plan, block: ReplicationBlock, batcher: Batcher, device: torch.device) -> Arrays:
     def work(start: int, stop: int) -> list[Metrics]:
         return measure(plan, draw(plan, plan.scenarios[block.scenario], start, stop, device), start)
 

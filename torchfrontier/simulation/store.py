@@ -15,7 +15,7 @@ from pydantic import PositiveInt, TypeAdapter
 from typing_extensions import TypedDict
 
 from torchfrontier.core.errors import DataError, warn
-from torchfrontier.core.files import DRAFT_SUFFIX, write_atomically
+from torchfrontier.system.files import DRAFT_SUFFIX, write_atomically
 
 FORMAT = 1
 MANIFEST = "study.json"
@@ -24,7 +24,7 @@ Arrays = dict[str, np.ndarray]
 """A block's metrics, under '<number of the estimator>/<metric>'."""
 
 
-class Block(NamedTuple):
+class ReplicationBlock(NamedTuple):
     scenario: int
     start: int
     stop: int
@@ -35,21 +35,22 @@ class Store:
 
     def __init__(self, manifest: dict[str, Any]) -> None:
         self.manifest = manifest
-        self._blocks: dict[Block, Arrays] = {}
+        self._blocks: dict[ReplicationBlock, Arrays] = {}
 
-    def blocks(self, scenario: int | None = None) -> Iterator[Block]:
+    def blocks(self, scenario: int | None = None) -> Iterator[ReplicationBlock]:
         """Those of one scenario or of all, finished or not."""
         total, sizes = self.manifest["study"]["replications"], self.manifest["block_sizes"]
         for index in range(len(sizes)) if scenario is None else [scenario]:
             yield from (
-                Block(index, start, min(total, start + sizes[index])) for start in range(0, total, sizes[index])
+                ReplicationBlock(index, start, min(total, start + sizes[index]))
+                for start in range(0, total, sizes[index])
             )
 
-    def read(self, block: Block) -> Arrays | None:
+    def read(self, block: ReplicationBlock) -> Arrays | None:
         """None if the block is missing or damaged."""
         return self._blocks.get(block)
 
-    def write(self, block: Block, arrays: Arrays) -> None:
+    def write(self, block: ReplicationBlock, arrays: Arrays) -> None:
         self._blocks[block] = arrays
 
 
@@ -87,7 +88,7 @@ class Folder(Store):
             )
         return folder
 
-    def read(self, block: Block) -> Arrays | None:
+    def read(self, block: ReplicationBlock) -> Arrays | None:
         try:
             arrays = safetensors.numpy.load(self._file(block).read_bytes())
         except (FileNotFoundError, safetensors.SafetensorError):
@@ -95,14 +96,14 @@ class Folder(Store):
         checksum = arrays.pop("checksum", None)
         return arrays if checksum is not None and checksum.tolist() == [self._checksum(block, arrays)] else None
 
-    def write(self, block: Block, arrays: Arrays) -> None:
+    def write(self, block: ReplicationBlock, arrays: Arrays) -> None:
         checksum = np.array([self._checksum(block, arrays)], dtype=np.int64)
         write_atomically(self._file(block), safetensors.numpy.save({**arrays, "checksum": checksum}))
 
-    def _file(self, block: Block) -> Path:
+    def _file(self, block: ReplicationBlock) -> Path:
         return self.path / "blocks" / f"{block.scenario:04d}-{block.start:09d}.safetensors"
 
-    def _checksum(self, block: Block, arrays: Arrays) -> int:
+    def _checksum(self, block: ReplicationBlock, arrays: Arrays) -> int:
         """Of the contents, and of the study and the place that they belong to."""
         checksum = zlib.crc32(self._identity + json.dumps(block).encode())
         for name in sorted(arrays):

@@ -12,9 +12,9 @@ from pandas.testing import assert_frame_equal
 from support import any_speed, close, frame
 
 import torchfrontier as tfr
-from torchfrontier.core import batching
-from torchfrontier.core.gmm import Conditions
-from torchfrontier.core.weighting import Weighting
+from torchfrontier.core.numerics import batching
+from torchfrontier.core.optimise.gmm import Conditions
+from torchfrontier.core.optimise.weighting import Weighting
 from torchfrontier.models.ags.instruments import Products, moments
 from torchfrontier.models.ags.starts import speed_starts
 

@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 
 from torchfrontier.core.errors import DataError, SpecificationError, warn
-from torchfrontier.core.files import marked_encoding
 from torchfrontier.data.reading.options import passing
+from torchfrontier.system.files import marked_encoding
 
 _PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "gbk", "cp949")
 _WORD_START, _WORD_END = re.compile(rb"[\x80-\xffA-Za-z]*\Z"), re.compile(rb"[\x80-\xffA-Za-z]*")

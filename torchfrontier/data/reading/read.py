@@ -11,7 +11,6 @@ from typing import Annotated
 import pandas as pd
 
 from torchfrontier.core.errors import DataError, FrontierError, FrontierWarning, SpecificationError
-from torchfrontier.core.files import opened
 from torchfrontier.core.options import Between, checked
 from torchfrontier.data.reading.columns import typed
 from torchfrontier.data.reading.delimited import read_delimited
@@ -19,6 +18,7 @@ from torchfrontier.data.reading.layout import table_of
 from torchfrontier.data.reading.options import DateOrder, Decimal, Options
 from torchfrontier.data.reading.tables import read_parquet, read_stata
 from torchfrontier.data.reading.workbooks import read_workbook
+from torchfrontier.system.files import opened
 
 _WORTH_MAPPING = 2**24
 _OLD_STATA = {bytes([version, order, 1]) for version in range(102, 116) for order in (0, 1, 2)}

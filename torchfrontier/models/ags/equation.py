@@ -16,14 +16,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.coverage import Coverage
-from torchfrontier.core.linalg import cross_products, matvec
+from torchfrontier.core.numerics.linalg import cross_products, matvec
+from torchfrontier.core.numerics.within import period_effects
+from torchfrontier.core.optimise.weighting import Weighting, products_by_firm
+from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.sample import COLLINEAR, combination
-from torchfrontier.core.weighting import Weighting, products_by_firm
-from torchfrontier.models.two_way import period_effects
 
 
-class Form(NamedTuple):
+class LagStructure(NamedTuple):
     """What the options decide of the equation."""
 
     lags: int  # the periods that must be observed before a row
@@ -35,34 +35,36 @@ class Form(NamedTuple):
         """That a firm needs to take part. With a speed of its own, it has two parameters and three instruments."""
         return 4 if self.firm_speeds else 1
 
-    def rows(self, coverage: Coverage) -> Coverage:
+    def rows(self, pattern: ObservationPattern) -> ObservationPattern:
         """The rows that have a residual, on a time axis that starts `lags` periods late."""
-        pattern, periods = coverage.pattern, coverage.pattern.shape[-1] - self.lags
-        pattern = pattern.unfold(-1, self.lags + 1, 1).all(-1) if periods > 0 else pattern[..., :0]
-        pattern = pattern & (pattern.sum(-1, keepdim=True) >= self.fewest_rows)
-        counts = pattern.sum(-1, dtype=torch.float64).expand_as(coverage.counts)
-        complete = coverage.complete and periods >= self.fewest_rows
-        return coverage._replace(pattern=pattern, counts=counts, complete=complete)
+        mask, periods = pattern.mask, pattern.mask.shape[-1] - self.lags
+        mask = mask.unfold(-1, self.lags + 1, 1).all(-1) if periods > 0 else mask[..., :0]
+        mask = mask & (mask.sum(-1, keepdim=True) >= self.fewest_rows)
+        counts = mask.sum(-1, dtype=torch.float64).expand_as(pattern.counts)
+        complete = pattern.complete and periods >= self.fewest_rows
+        return pattern._replace(mask=mask, counts=counts, complete=complete)
 
 
 class Equation(NamedTuple):
     """Standardised data. Series are [batch, ..., firm, time], and zero where unobserved."""
 
-    form: Form
+    form: LagStructure
     k: int
     levels: Tensor  # [batch, K, firm, time]: X, the time terms, and the response less its pooled fit
     output: Tensor  # [batch, 1, firm, time]: y itself
     covariates: Tensor | None  # the user's instruments
-    rows: Coverage
+    rows: ObservationPattern
 
     @staticmethod
-    def of(form: Form, variables: Tensor, output: Tensor, covariates: Tensor | None, coverage: Coverage) -> "Equation":
-        rows, k = form.rows(coverage), variables.shape[1] - 1
-        time = coverage.time[:, None]
+    def of(
+        form: LagStructure, variables: Tensor, output: Tensor, covariates: Tensor | None, pattern: ObservationPattern
+    ) -> "Equation":
+        rows, k = form.rows(pattern), variables.shape[1] - 1
+        time = pattern.time[:, None]
         if form.dummies:
-            variables = coverage.observed(variables - period_effects(variables, coverage)[:, :, None])
+            variables = pattern.observed(variables - period_effects(variables, pattern)[:, :, None])
             # Centred, so that the level of every period is in the firms' constants.
-            shares = rows.pattern.sum(1, dtype=torch.float64)
+            shares = rows.mask.sum(1, dtype=torch.float64)
             shares = shares / shares.sum(-1, keepdim=True).clamp_min(1)
             dummies = torch.eye(time.shape[-1], dtype=time.dtype, device=time.device)[form.lags :]
             time = ((dummies - shares[..., None]) * (shares[..., None] > 0))[:, :, None]
@@ -85,7 +87,7 @@ class Equation(NamedTuple):
 
     def lag(self, series: Tensor, periods: int) -> Tensor:
         """The series so many periods before each row."""
-        return series[..., self.form.lags - periods :][..., : self.rows.pattern.shape[-1]]
+        return series[..., self.form.lags - periods :][..., : self.rows.mask.shape[-1]]
 
     def means(self, series: Tensor) -> Tensor:
         """Each firm's mean over its rows, [batch, variable, firm]."""
@@ -153,11 +155,11 @@ class Equation(NamedTuple):
         rho = theta[:, self.speeds]
         return (constants if self.form.firm_speeds else constants - (1 - rho) * self.trend(theta)) / rho
 
-    def level(self, theta: Tensor, coverage: Coverage) -> Tensor:
+    def level(self, theta: Tensor, pattern: ObservationPattern) -> Tensor:
         """φᵢ from eq. 6, as the mean of y − Xβ − γt over all of a firm's periods. It needs no lag."""
-        totals = coverage.observed(self.levels).sum(-1).mT
+        totals = pattern.observed(self.levels).sum(-1).mT
         level = totals[..., -1] - matvec(totals[..., : self.k], theta[:, : self.k])
-        return (level - self.trend(theta) * totals[..., self.k]) / coverage.counts.clamp_min(1)
+        return (level - self.trend(theta) * totals[..., self.k]) / pattern.counts.clamp_min(1)
 
     def gram(self) -> Tensor:
         """Cross products of the centred variables and their lags, [batch, 2K, 2K]."""

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core import derivatives
-from torchfrontier.core.hypotheses import Outcomes, chi_square
-from torchfrontier.core.linalg import identity_like, inverse_on
+from torchfrontier.core.inference.hypotheses import TestResult, chi_square
+from torchfrontier.core.numerics.linalg import identity_like, inverse_on
+from torchfrontier.core.optimise import derivatives
 from torchfrontier.models.ags.equation import Equation
 from torchfrontier.models.ags.method import Linearised
 
@@ -40,7 +40,7 @@ class LevelCovariance(NamedTuple):
         variances = self.own + self.own.gather(1, base) + (apart @ self.middle * apart).sum(-1)
         return variances.scatter(1, base, 0.0)
 
-    def equality(self, levels: Tensor) -> Outcomes:
+    def equality(self, levels: Tensor) -> TestResult:
         """That the measured firms have one level. The covariance is inverted by Woodbury's identity."""
         included = self.measured & (self.own > 0)
         weights = torch.where(included, self.own.rsqrt(), 0.0)[..., None]
@@ -54,7 +54,7 @@ class LevelCovariance(NamedTuple):
         return chi_square(statistic.masked_fill(statistic < 0, torch.nan), included.sum(-1) - 1)
 
 
-def equal_speeds(rho: Tensor, cov: Tensor, free: Tensor) -> Outcomes:
+def equal_speeds(rho: Tensor, cov: Tensor, free: Tensor) -> TestResult:
     """The distance, in their own metric, from the firms' speeds [batch, firm] to the nearest equal ones."""
     columns = torch.stack([rho, torch.ones_like(rho)], -1)
     gram = columns.mT @ inverse_on(cov, free, tolerance=1e-12) @ columns

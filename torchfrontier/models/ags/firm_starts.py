@@ -10,10 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.gmm import Starts
-from torchfrontier.core.linalg import diagonal, identity_like, least_squares, matvec
+from torchfrontier.core.numerics.linalg import diagonal, identity_like, least_squares, matvec
+from torchfrontier.core.optimise.gmm import Starts
 from torchfrontier.core.sample import combination
-from torchfrontier.models.ags.equation import Form
+from torchfrontier.models.ags.equation import LagStructure
 
 _EQUAL_SPEEDS = (-0.2, -0.05, 0.02, 0.1, 0.4, 0.7)
 _SPEEDS_WITH_TRENDS, _TRENDS = (0.05, 0.2, 1.0), 8
@@ -86,7 +86,7 @@ class _Alternation(NamedTuple):
         return torch.cat([coefficients[..., :-1].repeat_interleave(_TRENDS, 1), quantiles[..., None]], -1)
 
 
-def firm_speed_starts(criterion: Bilinear, form: Form, free: Tensor, wanted: Tensor) -> Starts:
+def firm_speed_starts(criterion: Bilinear, form: LagStructure, free: Tensor, wanted: Tensor) -> Starts:
     """At the lowest point that the alternation reaches. Nothing depends on the order of the firms or of the terms."""
     alternation = _Alternation.of(criterion, free)
     coefficients = alternation.equal(_EQUAL_SPEEDS + _SPEEDS_WITH_TRENDS)

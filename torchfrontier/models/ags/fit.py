@@ -4,27 +4,37 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchfrontier.core import derivatives
-from torchfrontier.core.batching import blockwise, map_tensors, per_member
-from torchfrontier.core.coverage import Coverage
+from torchfrontier.core import driver
 from torchfrontier.core.errors import SpecificationError
-from torchfrontier.core.fit import Fit, Result
-from torchfrontier.core.hypotheses import Outcomes
-from torchfrontier.core.linalg import diagonal
-from torchfrontier.core.records import Estimates, Observations
+from torchfrontier.core.fit import Fit, Frontier, Result
+from torchfrontier.core.inference.covariance import delta_variances
+from torchfrontier.core.inference.hypotheses import Hypothesis, TestResult, chi_square
+from torchfrontier.core.numerics.batching import blockwise, map_tensors, per_member
+from torchfrontier.core.numerics.linalg import diagonal
+from torchfrontier.core.pattern import ObservationPattern
+from torchfrontier.core.records import Estimates, Residuals
+from torchfrontier.core.sample import Observations
+from torchfrontier.models.ags import alike
 from torchfrontier.models.ags.equation import Equation
 from torchfrontier.models.ags.errors import LevelCovariance, equal_speeds
+from torchfrontier.models.ags.gmm import TwoStep
 from torchfrontier.models.ags.jackknife import speed_bias
-from torchfrontier.models.ags.method import State
+from torchfrontier.models.ags.method import AdjustmentState
+from torchfrontier.models.ags.nlgls import IteratedGLS
+from torchfrontier.models.ags.options import (
+    AGSOptions,
+    equation_of,
+    lags_of,
+    members_at_once,
+    method_of,
+    theta_covariance,
+)
 from torchfrontier.models.ags.path import Path, frontier
-
-if TYPE_CHECKING:
-    from torchfrontier.models.ags.estimator import AGS
 
 
 class ByFirm(NamedTuple):
@@ -40,49 +50,46 @@ class _Inference(NamedTuple):
     inefficiency: ByFirm
     speeds: ByFirm
     output_loss: ByFirm
-    equal_inefficiency: Outcomes
-    equal_speeds: Outcomes  # Wald's, which only a fit that release 0.1.0 saved reports
+    equal_inefficiency: TestResult
+    equal_speeds: TestResult  # Wald's, which only a fit that release 0.1.0 saved reports
 
 
 class AGSFit(Fit):
     """`effect` is φᵢ and `efficiency` is exp(φᵢ − best), both for the long run. What follows carries no gradient."""
 
-    estimator: AGS
+    estimator: AGSOptions
 
     @property
     def long_run(self) -> ByFirm:
         """Long-run inefficiency relative to the best firm, best − φᵢ."""
-        return self._presented(self._inference.inefficiency, self._estimates.scaling.scale)
+        return self._presented(self._inference.inefficiency, self.estimates.scaling.scale)
 
     @property
     def speeds(self) -> ByFirm:
         """ρᵢ, the share of its distance from its long-run level that a firm removes in a period."""
-        return self._presented(self._inference.speeds, torch.ones_like(self._estimates.nobs))
+        return self._presented(self._inference.speeds, torch.ones_like(self.estimates.nobs))
 
     @property
     def output_loss(self) -> ByFirm:
         """(1 − ρᵢ)γ/ρᵢ, the log output lost, or log cost added, by adopting innovations slowly (eq. 5)."""
         if self.estimator.time_effects != "trend":
             raise SpecificationError("The output loss is defined by a linear trend. Fit with time_effects='trend'.")
-        return self._presented(self._inference.output_loss, self._estimates.scaling.scale)
+        return self._presented(self._inference.output_loss, self.estimates.scaling.scale)
 
     @cached_property
     def short_run(self) -> Tensor:
         """[batch, firm, time]: best − φᵢ − aᵢₜ, the distance from the best firm's long-run path, noise and all."""
 
-        def block(observations: Observations, estimates: Estimates) -> Tensor:
-            residual, own = self.estimator._residual(observations, estimates.params, estimates.solution.state)
-            coverage = observations.coverage
-            effect, log_efficiency = self.estimator._predict(residual, coverage, own)
-            path = Path.of(residual, coverage, own, cost=self.estimator.cost)
-            return coverage.observed(effect - log_efficiency - path.series, torch.nan)
+        def distance(at: Residuals[AdjustmentState]) -> Tensor:
+            (effect, log_efficiency), path = self.estimator.predict(at), Path.of(at, cost=self.estimator.cost)
+            return at.pattern.observed(effect - log_efficiency - path.series, torch.nan)
 
-        return self._from_data(block).masked_fill(~self._estimated[:, None, None], torch.nan).to(self.panel.dtype)
+        return self.from_residuals(distance).masked_fill(~self.estimated[:, None, None], torch.nan).to(self.panel.dtype)
 
     def conf_int(self, *, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """Wald's limits, [batch, p] each. Those of ρ also span the ones about ρ less its bias, by the jackknife."""
         lower, upper = super().conf_int(level=level)
-        if not self._first_release:
+        if not self.solution.first_release:
             lower[:, -1] -= self._speed_bias.clamp_min(0)
             upper[:, -1] -= self._speed_bias.clamp_max(0)
         return lower, upper
@@ -90,36 +97,31 @@ class AGSFit(Fit):
     @cached_property
     def _speed_bias(self) -> Tensor:
         """By the jackknife. Where a half cannot be fitted, it is that of least squares (Nickell 1981)."""
-        bias = self._from_data(partial(speed_bias, self.estimator._estimate, self.estimator._form))
-        nickell = (2 - self._estimates.params[:, -1].detach()) / self._rows_by_firm
+        bias = self.from_data(partial(speed_bias, partial(driver.estimate, self.estimator), lags_of(self.estimator)))
+        nickell = (2 - self.estimates.params[:, -1].detach()) / rows_by_firm(self)
         return torch.where(bias.isnan(), nickell, bias).to(self.panel.dtype)
 
     @property
-    def _rows_by_firm(self) -> Tensor:
-        """[batch]: the mean number of rows with lags, among the firms that have any."""
-        rows = self.estimator._form.rows(Coverage.of(self.panel.mask))
-        return rows.nobs / rows.firms
+    def frontier(self) -> Frontier:
+        return super().frontier._replace(time_effect=self._time_effect)
 
     @cached_property
     def _time_effect(self) -> Tensor:
-        def block(observations: Observations, estimates: Estimates) -> Tensor:
-            residual, own = self.estimator._residual(observations, estimates.params, estimates.solution.state)
-            return frontier(residual, observations.coverage, own, cost=self.estimator.cost).expand_as(residual)
-
-        return self._from_data(block) * (-1 if self.estimator.cost else 1)
+        cost = self.estimator.cost
+        return self.from_residuals(lambda at: frontier(at, cost=cost).expand_as(at.values)) * (-1 if cost else 1)
 
     @cached_property
     def _inference(self) -> _Inference:
         return self._from_equation(self._infer)
 
-    def _infer(self, equation: Equation, state: State) -> _Inference:
-        theta, free, levels = state["theta"], state["free"], state["levels"]
-        linearised = self.estimator._method.linearise(equation, state)
-        cov = self.estimator._theta_covariance(equation, linearised, state)
-        present, speeds = state["present"], equation.speeds
+    def _infer(self, equation: Equation, state: AdjustmentState) -> _Inference:
+        theta, free, levels = state.theta, state.free, state.levels
+        linearised = method_of(self.estimator).linearise(equation, state)
+        cov = theta_covariance(self.estimator, equation, linearised, state)
+        present, speeds = state.present, equation.speeds
         covariance = LevelCovariance.of(equation, linearised, theta, cov)
         best, base = levels.masked_fill(~present, -torch.inf).max(-1, keepdim=True)
-        variances = covariance.distance_variances(base).masked_fill(state["exact"][:, None], 0.0)
+        variances = covariance.distance_variances(base).masked_fill(state.exact[:, None], 0.0)
 
         def loss(theta: Tensor) -> Tensor:
             return (1 / theta[:, speeds] - 1) * equation.trend(theta)
@@ -127,24 +129,81 @@ class AGSFit(Fit):
         def by_firm(estimate: Tensor, variance: Tensor, known: Tensor) -> ByFirm:
             return ByFirm(*(torch.where(known & present, part, torch.nan) for part in (estimate, variance.sqrt())))
 
-        by_theta, has_speed = derivatives.scores(loss, theta), free[:, speeds]
+        has_speed = free[:, speeds]
         return _Inference(
             by_firm(best - levels, variances, present),
             by_firm(theta[:, speeds], diagonal(cov)[:, speeds], has_speed),
-            by_firm(loss(theta), (by_theta @ cov * by_theta).sum(-1), has_speed),
+            by_firm(loss(theta), delta_variances(loss, theta, cov), has_speed),
             covariance.equality(levels),
             equal_speeds(theta[:, speeds], cov[:, speeds, speeds], has_speed),
         )
 
-    def _from_equation(self, function: Callable[[Equation, State], Result]) -> Result:
+    def _from_equation(self, function: Callable[[Equation, AdjustmentState], Result]) -> Result:
         def block(observations: Observations, estimates: Estimates) -> Result:
-            return function(self.estimator._equation(observations, estimates.scaling), estimates.solution.state)
+            return function(equation_of(self.estimator, observations, estimates.scaling), estimates.solution.state)
 
-        size = self.estimator._members("block", self.panel.x)
-        return self._from_data(lambda observations, estimates: blockwise(block, observations, estimates, size=size))
+        size = members_at_once(self.estimator, "block", self.panel.x)
+        return self.from_data(lambda observations, estimates: blockwise(block, observations, estimates, size=size))
 
     def _presented(self, values: ByFirm, unit: Tensor) -> ByFirm:
         def shown(part: Tensor, known: Tensor) -> Tensor:
             return torch.where(per_member(known, part), part * per_member(unit, part), torch.nan).to(self.panel.dtype)
 
-        return map_tensors(shown, values, ByFirm(self._estimated, self.converged))
+        return map_tensors(shown, values, ByFirm(self.estimated, self.converged))
+
+
+def rows_by_firm(fit: AGSFit) -> Tensor:
+    """[batch]: the mean number of rows with lags, among the firms that have any."""
+    rows = lags_of(fit.estimator).rows(ObservationPattern.of(fit.panel.mask))
+    return rows.nobs / rows.firms
+
+
+def hypotheses(method: TwoStep | IteratedGLS, *, firm_speeds: bool) -> dict[str, Hypothesis]:
+    """The tests that each way of fitting the model offers (§3)."""
+    tests = {}
+
+    def add(name: str, title: str, null: str, compute: Callable[[AGSFit], TestResult]) -> None:
+        def unless_exact(fit: AGSFit) -> TestResult:
+            results = compute(fit)
+            return results._replace(pvalue=results.pvalue.masked_fill(fit.solution.state.exact, torch.nan))
+
+        tests[name] = Hypothesis(title, null, unless_exact)
+
+    if isinstance(method, IteratedGLS):
+        add(
+            "hansen",
+            "Hansen test",
+            "the regressors are weakly exogenous",
+            lambda fit: fit._from_equation(method.hansen),
+        )
+        null = "the frontier is deterministic"
+        add("conditional_moment", "CM test", null, lambda fit: fit._from_equation(method.conditional_moment))
+    else:
+        add("hansen", "Hansen test", "the instruments are valid", _minimised_criterion)
+        if lag := method.instruments.output_lag:
+            null = f"output at lag {lag} is a valid instrument"
+            add("exogeneity", "Exogeneity test", null, lambda fit: fit._from_equation(method.exogeneity))
+    add("equal_inefficiency", "Wald test", "long-run inefficiency is equal", _equal_levels)
+    if firm_speeds:
+        add("equal_speeds", "Score test", "the speeds are equal", _equal_speeds)
+    return tests
+
+
+def _minimised_criterion(fit: AGSFit) -> TestResult:
+    return chi_square(fit.solution.state.criterion, fit.solution.state.df)
+
+
+def _equal_levels(fit: AGSFit) -> TestResult:
+    wald = fit._inference.equal_inefficiency
+    if fit.solution.first_release:
+        return wald
+    rho, error = (part[:, -1].detach().double() for part in (fit.params, fit.std_errors))
+    return alike.levels_test(wald, rho, fit._speed_bias.double(), error, rows_by_firm(fit))
+
+
+def _equal_speeds(fit: AGSFit) -> TestResult:
+    if fit.solution.first_release:
+        return fit._inference.equal_speeds
+    return fit._from_equation(
+        partial(alike.speeds_test, method_of(fit.estimator), partial(theta_covariance, fit.estimator))
+    )

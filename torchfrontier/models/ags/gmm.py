@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchfrontier.core.batching import blockwise, fitting
-from torchfrontier.core.gmm import Conditions, Starts, Step, overidentification
-from torchfrontier.core.hypotheses import Outcomes, chi_square
+from torchfrontier.core.inference.hypotheses import TestResult, chi_square
+from torchfrontier.core.numerics.batching import blockwise, items_per_block
+from torchfrontier.core.optimise.gmm import Conditions, GMMStep, Starts, overidentification
+from torchfrontier.core.optimise.weighting import Weighting
 from torchfrontier.core.status import Status
-from torchfrontier.core.weighting import Weighting
 from torchfrontier.models.ags.equation import Equation
 from torchfrontier.models.ags.firm_starts import firm_speed_starts
 from torchfrontier.models.ags.innovations import Innovations
 from torchfrontier.models.ags.instruments import Covariance, Instruments, Products, jacobian, moments
-from torchfrontier.models.ags.method import Linearised, Optimum, State
+from torchfrontier.models.ags.method import AdjustmentOptimum, AdjustmentState, Linearised
 from torchfrontier.models.ags.starts import speed_starts
 
 _VANISHED = 1e-3
@@ -27,8 +27,8 @@ class TwoStep:
     bandwidth: int
     max_iterations: int
 
-    def solve(self, equation: Equation, free: Tensor, usable: Tensor, resolution: Tensor) -> Optimum:
-        size = fitting("block", (self.instruments.lags + 1) * equation.levels[0].numel(), free.device)
+    def solve(self, equation: Equation, free: Tensor, usable: Tensor, resolution: Tensor) -> AdjustmentOptimum:
+        size = items_per_block("block", (self.instruments.lags + 1) * equation.levels[0].numel(), free.device)
         products, initial = blockwise(self.instruments.products, equation, size=size)
         second_passes: list[tuple[Covariance, Tensor]] = []
 
@@ -59,11 +59,11 @@ class TwoStep:
         ran_off = _ran_off(first, equation, free) | _ran_off(second, equation, free)
         status = second.status.masked_fill(ran_off & (second.status < Status.SINGULAR), Status.NO_FINITE_OPTIMUM)
         no_likelihood = torch.full_like(resolution, torch.nan)
-        return Optimum(theta, constants, exact, no_likelihood, 0, status, second.iterations, state)
+        return AdjustmentOptimum(theta, constants, exact, no_likelihood, 0, status, second.iterations, state)
 
-    def linearise(self, equation: Equation, state: State, residuals: Tensor | None = None) -> Linearised:
-        theta, (products, initial) = state["theta"], self.instruments.products(equation)
-        residuals = equation.residuals(state["first"]) if residuals is None else residuals
+    def linearise(self, equation: Equation, state: AdjustmentState, residuals: Tensor | None = None) -> Linearised:
+        theta, (products, initial) = state.theta, self.instruments.products(equation)
+        residuals = equation.residuals(state.first) if residuals is None else residuals
         covariance = self.instruments.covariance(equation, residuals, self.bandwidth, initial)
         slope = jacobian(theta, products)
         weights = covariance.weighting.solve(slope)
@@ -87,18 +87,18 @@ class TwoStep:
         products, initial = data
         return initial.whiten(moments(theta, products)[..., None]).square().sum((1, 2))
 
-    def exogeneity(self, equation: Equation, state: State) -> Outcomes:
+    def exogeneity(self, equation: Equation, state: AdjustmentState) -> TestResult:
         """That each firm's lagged output is a valid instrument (Newey 1985; footnote 13).
 
         The statistic is the rise in J when those N moments join the ones that do not use output, under one Λ. Lagged
         output is persistent, so the estimates' own Λ would be too large for it, and the test would seldom reject.
         """
-        theta, innovations = state["theta"], Innovations.of(equation.residuals(state["first"]), equation.rows)
+        theta, innovations = state.theta, Innovations.of(equation.residuals(state.first), equation.rows)
 
         def minimum(instruments: Instruments) -> tuple[Tensor, Tensor]:
             products, initial = instruments.products(equation)
             weighting = instruments.whitened_weighting(equation, innovations, self.bandwidth, initial)
-            slope = jacobian(theta, products) * state["free"][:, None]
+            slope = jacobian(theta, products) * state.free[:, None]
             return overidentification(moments(theta, products), slope, weighting)
 
         more, more_df = minimum(replace(self.instruments, own_output=True))
@@ -115,7 +115,7 @@ class TwoStep:
         return self.instruments.covariance(equation, residuals, self.bandwidth, initial), exact
 
 
-def _ran_off(step: Step, equation: Equation, free: Tensor) -> Tensor:
+def _ran_off(step: GMMStep, equation: Equation, free: Tensor) -> Tensor:
     """The equation has γ in ρᵢγ alone, so the criterion may keep falling as γ grows and all the speeds shrink."""
     vanished = (step.params.detach() * free)[:, equation.speeds].abs().amax(-1) < _VANISHED
     return (

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.coverage import Coverage
+from torchfrontier.core.pattern import ObservationPattern
 
 _STRONGEST = 0.49
 """The autocorrelation of a moving average that can be inverted is less than ½."""
@@ -22,7 +22,7 @@ class Innovations(NamedTuple):
     weight: Tensor  # [batch, 1, firm, 1]: w
 
     @staticmethod
-    def of(residuals: Tensor, rows: Coverage) -> "Innovations":
+    def of(residuals: Tensor, rows: ObservationPattern) -> "Innovations":
         """With w from each firm's autocorrelation, which is w/(1 + w²). After a gap, ε starts afresh."""
         counts = rows.counts[:, None, :, None]
         products = (residuals[..., 1:] * residuals[..., :-1]).sum(-1, keepdim=True)

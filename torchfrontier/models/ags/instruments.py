@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.batching import fitting, map_tensors
-from torchfrontier.core.linalg import cross_products, matvec
+from torchfrontier.core.numerics.batching import items_per_block, map_tensors
+from torchfrontier.core.numerics.linalg import cross_products, matvec
+from torchfrontier.core.optimise.weighting import MomentCovariance, Weighting, bartlett_terms, products_by_firm
 from torchfrontier.core.sample import COLLINEAR, combination
-from torchfrontier.core.weighting import Blocks, Weighting, bartlett_terms, products_by_firm
 from torchfrontier.models.ags.equation import Equation
 from torchfrontier.models.ags.firm_starts import Bilinear
 from torchfrontier.models.ags.innovations import Innovations
@@ -129,11 +129,11 @@ class Instruments:
         rows, carried = shared(gram, 1), equation.carried
         now, before = rows[..., :size], (by_firm if firm_speeds else rows[:, None, :, size : 2 * size]) * carried
         if own is None:
-            products, blocks = Products(now.contiguous(), before, None), Blocks(shared(rows, 2))
+            products, blocks = Products(now.contiguous(), before, None), MomentCovariance(shared(rows, 2))
         else:
             now = torch.cat([now, own[..., :size].flatten(1, 2)], 1)
             products = Products(now, before, own[..., size : 2 * size] * carried)
-            blocks = Blocks(shared(rows, 2), among_own, shared(own, 3))
+            blocks = MomentCovariance(shared(rows, 2), among_own, shared(own, 3))
         return products, blocks.weighting(negligible=COLLINEAR * equation.rows.nobs[:, None])
 
     def covariance(self, equation: Equation, residuals: Tensor, bandwidth: int, earlier: Weighting) -> Covariance:
@@ -145,11 +145,11 @@ class Instruments:
             )
             mean = bartlett_terms(residuals / equation.rows.counts.clamp_min(1)[:, None, :, None], bandwidth)
             with_mean = (shared * mean).sum(-1).mT, None if own is None else products_by_firm(own, mean)
-            blocks = Blocks.of(shared, own)
+            blocks = MomentCovariance.of(shared, own)
             return blocks.shared, (blocks[1:], with_mean, mean.square().sum((1, 3)))
 
         shared, (own, with_mean, variance) = _over_firms(tile, equation, residuals)
-        return Covariance(Blocks(shared, *own).weighting_like(earlier), with_mean[0], with_mean[1], variance)
+        return Covariance(MomentCovariance(shared, *own).weighting_like(earlier), with_mean[0], with_mean[1], variance)
 
     def whitened_weighting(
         self, equation: Equation, innovations: Innovations, bandwidth: int, earlier: Weighting
@@ -158,11 +158,11 @@ class Instruments:
 
         def tile(equation: Equation, *innovations: Tensor) -> tuple[Any, Any]:
             terms = map_tensors(Innovations(*innovations).terms, self.series(equation))
-            blocks = Blocks.of(*map_tensors(lambda part: bartlett_terms(part, bandwidth), terms))
+            blocks = MomentCovariance.of(*map_tensors(lambda part: bartlett_terms(part, bandwidth), terms))
             return blocks.shared, blocks[1:]
 
         shared, own = _over_firms(tile, equation, *innovations)
-        return Blocks(shared, *own).weighting_like(earlier)
+        return MomentCovariance(shared, *own).weighting_like(earlier)
 
     def _among_variables(self, equation: Equation) -> list[tuple[int, slice]]:
         """The shared instruments that the equation itself contains: the lag, and the place among the K variables."""
@@ -189,7 +189,7 @@ class Instruments:
 
 def _over_firms(function: Callable[..., tuple[Any, Any]], equation: Equation, *series: Tensor) -> tuple[Tensor, Any]:
     """Call a function on as many firms as fit the cache. It gives a sum over firms, and a record by firm."""
-    firms = fitting("tile", 3 * equation.levels[0, :, 0].numel(), equation.levels.device)
+    firms = items_per_block("tile", 3 * equation.levels[0, :, 0].numel(), equation.levels.device)
     if equation.levels.shape[2] <= firms:
         return function(equation, *series)
     tiles = zip(equation.split(firms), *(part.split(firms, 2) for part in series), strict=True)

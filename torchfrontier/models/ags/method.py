@@ -7,10 +7,23 @@ from torch import Tensor
 
 from torchfrontier.models.ags.equation import Equation
 
-State = dict[str, Tensor]
+
+class AdjustmentState(NamedTuple):
+    theta: Tensor  # [batch, p]
+    free: Tensor
+    exact: Tensor  # [batch]: the residuals are zero
+    levels: Tensor  # φᵢ
+    present: Tensor  # [batch, firm]
+    above_mean: Tensor  # φᵢ less the firm's mean residual, in the data's units
+    first: Any = None  # of GMM: the first step's θ, Hansen's statistic, its degrees of freedom, and the instruments
+    criterion: Any = None
+    df: Any = None
+    instruments: Any = None
+    variances: Any = None  # of GLS: each firm's, and how many firms took the pooled one
+    pooled: Any = None
 
 
-class Optimum(NamedTuple):
+class AdjustmentOptimum(NamedTuple):
     theta: Tensor  # [batch, p]
     constants: Tensor  # [batch, firm]: cᵢ
     exact: Tensor  # [batch]: the residuals are zero
@@ -18,7 +31,7 @@ class Optimum(NamedTuple):
     variances: Tensor | int  # how many that likelihood estimates
     status: Tensor
     iterations: Tensor
-    state: State  # what the method needs later for errors and tests
+    state: dict[str, Tensor]  # the method's own fields of `AdjustmentState`
 
 
 class Linearised(NamedTuple):
@@ -32,11 +45,11 @@ class Linearised(NamedTuple):
 
 
 class Method(Protocol):
-    def solve(self, equation: Equation, free: Tensor, usable: Tensor, resolution: Tensor) -> Optimum:
+    def solve(self, equation: Equation, free: Tensor, usable: Tensor, resolution: Tensor) -> AdjustmentOptimum:
         """The estimates, attached to the data's graph."""
 
-    def linearise(self, equation: Equation, state: State, residuals: Tensor | None = None) -> Linearised:
-        """Around them. The state holds θ as "theta", beside the method's own.
+    def linearise(self, equation: Equation, state: AdjustmentState, residuals: Tensor | None = None) -> Linearised:
+        """Around them.
 
         residuals: those that give the weights, in place of the fit's own.
         """

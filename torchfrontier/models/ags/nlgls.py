@@ -11,18 +11,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core import derivatives
-from torchfrontier.core.batching import blockwise, choose, detach, fitting
-from torchfrontier.core.gmm import Starts, best_from
-from torchfrontier.core.hypotheses import Outcomes, chi_square
-from torchfrontier.core.lbfgs import Outcome
-from torchfrontier.core.linalg import cross_products, diagonal, inverse_on
-from torchfrontier.core.search import Search
-from torchfrontier.core.special import LOG_2PI
+from torchfrontier.core.inference.hypotheses import TestResult, chi_square
+from torchfrontier.core.numerics.batching import blockwise, choose, detach, items_per_block
+from torchfrontier.core.numerics.linalg import cross_products, diagonal, inverse_on
+from torchfrontier.core.numerics.special import LOG_2PI
+from torchfrontier.core.optimise import derivatives
+from torchfrontier.core.optimise.gmm import Starts, best_from
+from torchfrontier.core.optimise.lbfgs import OptimizeResult
+from torchfrontier.core.optimise.search import Search
 from torchfrontier.core.status import Status
 from torchfrontier.models.ags.equation import Equation
 from torchfrontier.models.ags.firm_starts import Bilinear, firm_speed_starts
-from torchfrontier.models.ags.method import Linearised, Optimum, State
+from torchfrontier.models.ags.method import AdjustmentOptimum, AdjustmentState, Linearised
 from torchfrontier.models.ags.starts import speed_starts
 
 _COLLAPSED = 1e-6
@@ -61,7 +61,7 @@ def _rounding(theta: Tensor, data: Weighted) -> Tensor:
 class IteratedGLS:
     max_iterations: int
 
-    def solve(self, equation: Equation, free: Tensor, usable: Tensor, resolution: Tensor) -> Optimum:
+    def solve(self, equation: Equation, free: Tensor, usable: Tensor, resolution: Tensor) -> AdjustmentOptimum:
         counts, nobs = equation.rows.counts, equation.rows.nobs[:, None]
         with torch.no_grad():
             starts = speed_starts(blockwise(Equation.gram, equation, size=_tile(equation)), free, usable)
@@ -75,34 +75,34 @@ class IteratedGLS:
         data = Weighted(equation, common.masked_fill(exact[:, None], 1.0), (counts <= 1) | exact[:, None])
 
         with torch.no_grad():
-            outcome = self._iterate(data, least_squares.point, free, usable)
-            collapsed = data.collapsed(outcome.point)
+            result = self._iterate(data, least_squares.point, free, usable)
+            collapsed = data.collapsed(result.point)
             again = usable & collapsed.any(-1)
             if again.any():
                 # The coefficients can fit a firm with few rows exactly, which then takes all of the weight.
                 short = counts <= equation.speeds.start + 2
                 data = data._replace(pooled=data.pooled | (again[:, None] & (short | collapsed)))
-                outcome = choose(again, self._iterate(data, least_squares.point, free, again), outcome)
-                collapsed = data.collapsed(outcome.point)
-            variances = data.variances(data.squares(outcome.point))
+                result = choose(again, self._iterate(data, least_squares.point, free, again), result)
+                collapsed = data.collapsed(result.point)
+            variances = data.variances(data.squares(result.point))
             inverse = inverse_on(
-                blockwise(_information, equation, outcome.point, variances, size=_tile(equation)), free, tolerance=1e-13
+                blockwise(_information, equation, result.point, variances, size=_tile(equation)), free, tolerance=1e-13
             )
 
-        theta = outcome.point
+        theta = result.point
         if torch.is_grad_enabled() and equation.levels.requires_grad:
             theta = derivatives.implicit(_loglik, theta, data, free)
-        status = torch.where(outcome.converged, Status.CONVERGED, Status.ITERATION_LIMIT)
+        status = torch.where(result.converged, Status.CONVERGED, Status.ITERATION_LIMIT)
         status = status.masked_fill(~diagonal(inverse).isfinite().all(-1), Status.SINGULAR)
         status = status.masked_fill(collapsed.any(-1), Status.NO_FINITE_OPTIMUM)
-        loglik = _loglik(outcome.point, data).masked_fill(exact, torch.inf)
+        loglik = _loglik(result.point, data).masked_fill(exact, torch.inf)
         state = {"variances": variances, "pooled": (data.pooled & (counts > 1) & ~exact[:, None]).sum(-1)}
         estimated = (~data.pooled).sum(-1) + (data.pooled & (counts > 0)).any(-1)
-        iterations = least_squares.iterations + outcome.iterations
-        return Optimum(theta, equation.constants(theta), exact, loglik, estimated, status, iterations, state)
+        iterations = least_squares.iterations + result.iterations
+        return AdjustmentOptimum(theta, equation.constants(theta), exact, loglik, estimated, status, iterations, state)
 
-    def linearise(self, equation: Equation, state: State, residuals: Tensor | None = None) -> Linearised:
-        theta, variances = state["theta"], state["variances"]
+    def linearise(self, equation: Equation, state: AdjustmentState, residuals: Tensor | None = None) -> Linearised:
+        theta, variances = state.theta, state.variances
         if residuals is not None:  # the pooled variance counts for one more row, so that none is zero
             squares, rows = residuals.square().sum((1, 3)), equation.rows
             variances = (squares + (squares.sum(-1) / rows.nobs)[:, None]) / (rows.counts + 1)
@@ -122,30 +122,30 @@ class IteratedGLS:
     def squares(self, theta: Tensor, data: Equation) -> Tensor:
         return data.residuals(theta).square().sum((1, 2, 3))
 
-    def hansen(self, equation: Equation, state: State) -> Outcomes:
+    def hansen(self, equation: Equation, state: AdjustmentState) -> TestResult:
         """Eq. 14: that the residuals are uncorrelated with every regressor of the unrestricted equation."""
         now, before = equation.lag(equation.levels[:, :-1], 0), equation.lag(equation.levels, 1)
         if equation.form.dummies:
             before = torch.cat([before[:, : equation.k], before[:, -1:]], 1)
         shared, own = ([now], [before]) if equation.form.firm_speeds else ([now, before], [])
         explained, rank = _regression(equation, state, shared, own)
-        return chi_square(explained, rank - state["free"].sum(-1))
+        return chi_square(explained, rank - state.free.sum(-1))
 
-    def conditional_moment(self, equation: Equation, state: State) -> Outcomes:
+    def conditional_moment(self, equation: Equation, state: AdjustmentState) -> TestResult:
         """Eq. 15: that the residuals are uncorrelated with each firm's lagged output."""
-        by_coefficients, by_speed = equation.derivatives(state["theta"])
+        by_coefficients, by_speed = equation.derivatives(state.theta)
         shared, own = [by_coefficients], [equation.lag(equation.output, 1)]
         (own if equation.form.firm_speeds else shared).append(by_speed)
         explained, rank = _regression(equation, state, shared, own)
-        squares, counts = equation.residuals(state["theta"]).square().sum((1, 3)), equation.rows.counts
-        r_squared = explained / (squares / state["variances"]).sum(-1)
-        return chi_square((counts * (counts > 1)).sum(-1) * r_squared, rank - state["free"].sum(-1))
+        squares, counts = equation.residuals(state.theta).square().sum((1, 3)), equation.rows.counts
+        r_squared = explained / (squares / state.variances).sum(-1)
+        return chi_square((counts * (counts > 1)).sum(-1) * r_squared, rank - state.free.sum(-1))
 
-    def _iterate(self, data: Weighted, theta: Tensor, free: Tensor, wanted: Tensor) -> Outcome:
+    def _iterate(self, data: Weighted, theta: Tensor, free: Tensor, wanted: Tensor) -> OptimizeResult:
         """The limit of the rounds that follow θ. With a speed for each firm, the next may lie in another valley."""
         return self._maximise(data, [(theta, wanted), *_unequal(data, theta, free, wanted)], free)
 
-    def _maximise(self, data: Weighted, starts: Starts, free: Tensor) -> Outcome:
+    def _maximise(self, data: Weighted, starts: Starts, free: Tensor) -> OptimizeResult:
         def information(theta: Tensor, data: Weighted) -> Tensor:
             return _information(data.equation, theta, data.variances(data.squares(theta)))
 
@@ -165,7 +165,7 @@ def _unequal(data: Weighted, theta: Tensor, free: Tensor, wanted: Tensor) -> Sta
 
 
 def _tile(equation: Equation) -> int:
-    return fitting("tile", 2 * equation.levels[0].numel(), equation.levels.device)
+    return items_per_block("tile", 2 * equation.levels[0].numel(), equation.levels.device)
 
 
 def _membership(equation: Equation) -> Tensor:
@@ -188,10 +188,12 @@ def _information(equation: Equation, theta: Tensor, variances: Tensor) -> Tensor
     )
 
 
-def _regression(equation: Equation, state: State, shared: list[Tensor], own: list[Tensor]) -> tuple[Tensor, Tensor]:
+def _regression(
+    equation: Equation, state: AdjustmentState, shared: list[Tensor], own: list[Tensor]
+) -> tuple[Tensor, Tensor]:
     """The sum of squares of e/σᵢ that firm dummies and these series explain, and the rank that these add."""
-    weights = state["variances"].rsqrt()[:, None, :, None]
-    residuals = equation.residuals(state["theta"]) * weights
+    weights = state.variances.rsqrt()[:, None, :, None]
+    residuals = equation.residuals(state.theta) * weights
     weights = weights / weights.amin(2, keepdim=True)  # the series keep the scale on which rank is judged
     common, crossed = equation.centred(*shared) * weights, equation.centred(*own) * weights if own else None
     moments = (common * residuals).sum((2, 3))

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.gmm import Starts
-from torchfrontier.core.linalg import diagonal
+from torchfrontier.core.numerics.linalg import diagonal
+from torchfrontier.core.optimise.gmm import Starts
 from torchfrontier.core.sample import combination
 
 _NODES, _NEWTON_STEPS = 24, 3

@@ -11,17 +11,18 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.coverage import Coverage
-from torchfrontier.core.linalg import cross_products
+from torchfrontier.core.numerics.linalg import cross_products
+from torchfrontier.core.numerics.within import firm_means
+from torchfrontier.core.optimise.weighting import Root
+from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.sample import combination
-from torchfrontier.core.weighting import Root
 from torchfrontier.models.factor.components import principal
 
 TimeEffects = Literal["dummies", "absorbed"]
 InstrumentPeriods = Literal["current", "mean", "all"]
 
 
-class Rows(NamedTuple):
+class MomentRows(NamedTuple):
     """Where the transformation applies."""
 
     anchors: Tensor  # [batch, width, time]: picks the anchors. Zero for the factors that a member lacks.
@@ -29,15 +30,15 @@ class Rows(NamedTuple):
     used: Tensor  # [batch, firm, time]: the cells in those periods of firms that are observed in the anchors
 
     @staticmethod
-    def of(coverage: Coverage, factors: Tensor, width: int) -> "Rows":
+    def of(pattern: ObservationPattern, factors: Tensor, width: int) -> "MomentRows":
         """factors: p, [batch]. width: at least the largest of them."""
-        pattern, present = coverage.pattern, coverage.pattern.any(1)
+        mask, present = pattern.mask, pattern.mask.any(1)
         from_end = present.flip(-1).cumsum(-1).flip(-1)
         place = factors[:, None] - torch.arange(width, device=factors.device)
         anchors = present[:, None] & (from_end[:, None] == place[..., None])
         anchor = anchors.any(1, keepdim=True)
-        used = pattern & ~anchor & (pattern | ~anchor).all(-1, keepdim=True)
-        return Rows(anchors.double(), present & ~anchor[:, 0], used.expand(*coverage.counts.shape, -1))
+        used = mask & ~anchor & (mask | ~anchor).all(-1, keepdim=True)
+        return MomentRows(anchors.double(), present & ~anchor[:, 0], used.expand(*pattern.counts.shape, -1))
 
     @property
     def free(self) -> Tensor:
@@ -59,15 +60,15 @@ class Rows(NamedTuple):
         return theta * self.free + self.anchors.mT
 
 
-class Equation(NamedTuple):
+class FactorEquation(NamedTuple):
     variables: Tensor  # [batch, k + 1, firm, time]: the regressors, then the response; 0 if unobserved
     instruments: Tensor  # [batch, time, q, firm]: orthonormal in each period, and zero where not kept
     kept: Tensor  # [batch, time, q]
-    rows: Rows
+    rows: MomentRows
     dummies: Tensor  # [batch]: whether each period has its own intercept
 
     @staticmethod
-    def of(variables: Tensor, instruments: Tensor, rows: Rows, dummies: Tensor) -> "Equation":
+    def of(variables: Tensor, instruments: Tensor, rows: MomentRows, dummies: Tensor) -> "FactorEquation":
         """instruments: [batch, variable, firm, time], to which a constant is added.
 
         A period's intercept uses up that period's constant, so both are left out. The other instruments are
@@ -78,7 +79,7 @@ class Equation(NamedTuple):
         root = Root.of(series @ series.mT)
         kept = root.kept.clone()
         kept[..., 0] &= ~dummies[:, None]
-        return Equation(variables, (root.matrix * kept[..., None]) @ series, kept, rows, dummies)
+        return FactorEquation(variables, (root.matrix * kept[..., None]) @ series, kept, rows, dummies)
 
     def products(self) -> Tensor:
         """Each period's instruments times the variables of that period, then of each anchor, summed over firms.
@@ -153,12 +154,12 @@ class Equation(NamedTuple):
         return variance[:, None, None] * blocks.flatten(3).flatten(1, 2)
 
 
-def across_periods(instruments: Tensor, coverage: Coverage, periods: InstrumentPeriods) -> Tensor:
+def across_periods(instruments: Tensor, pattern: ObservationPattern, periods: InstrumentPeriods) -> Tensor:
     """Variables [batch, variable, firm, time] as instruments: with the firm's means, or with all of its periods."""
-    mean = instruments.detach().sum((2, 3), keepdim=True) / coverage.nobs[:, None, None, None]
-    centred = coverage.observed(instruments - mean)
+    mean = instruments.detach().sum((2, 3), keepdim=True) / pattern.nobs[:, None, None, None]
+    centred = pattern.observed(instruments - mean)
     if periods == "mean":
-        means = centred.sum(-1, keepdim=True) / coverage.counts.clamp_min(1)[:, None, :, None]
+        means = firm_means(centred, pattern)
         return torch.cat([centred, means.expand_as(centred)], 1)
     if periods == "all":
         return centred.mT.flatten(1, 2)[..., None].expand(-1, -1, -1, centred.shape[-1])

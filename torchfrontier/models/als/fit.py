@@ -6,44 +6,50 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfrontier.core.linalg import diagonal
-from torchfrontier.core.records import Estimates, Observations
+from torchfrontier.core.driver import residuals_at
+from torchfrontier.core.fit import Fit
+from torchfrontier.core.records import Estimates
+from torchfrontier.core.sample import Observations
 from torchfrontier.models.als.projection import Projection
-from torchfrontier.models.factor.fit import LoadingsFit
+from torchfrontier.models.factor.fit import where_known
 
 
-class ShortPanelFit(LoadingsFit):
+class ShortPanelFit(Fit):
     """The effects are `common[:, None] + loadings @ factors.mT`, with zeros for the factors that a member lacks."""
 
     @property
     def factors(self) -> Tensor:
         """[batch, time, p]: Θ, which is the identity in the last p periods."""
-        return self._by_period(self._solution.state["factors"])
+        return by_period(self, self.solution.state.factors)
+
+    @property
+    def loadings(self) -> Tensor:
+        """[batch, firm, factor]. NaN for a firm with fewer periods than factors. They carry no gradients."""
+        return self._split[0]
+
+    @property
+    def common(self) -> Tensor:
+        """[batch, time]: the period effects or the intercept, or zero if there are none. It carries no gradients."""
+        return self._split[1]
 
     @cached_property
     def _split(self) -> tuple[Tensor, Tensor]:
         model: Any = self.estimator
 
         def block(observations: Observations, estimates: Estimates) -> tuple[Tensor, Tensor]:
-            residual, own = model._residual(observations, estimates.params, estimates.solution.state)
-            residual, coverage = -residual if model.cost else residual, observations.coverage
-            common, projection = model._common(residual, coverage, own), Projection.of(own["factors"], coverage)
-            loadings = projection.loadings(coverage.observed(residual - common)[:, None])[:, 0]
+            at = residuals_at(model, observations, estimates)
+            residual, pattern = -at.values if model.cost else at.values, at.pattern
+            common, projection = (
+                model.common_path(at._replace(values=residual)),
+                Projection.of(at.state.factors, pattern),
+            )
+            loadings = projection.loadings(pattern.observed(residual - common)[:, None])[:, 0]
             return loadings.masked_fill(projection.spare < 0, torch.nan), common.mT
 
-        loadings, common = self._from_data(block)
-        loadings = loadings.masked_fill(~self._estimated[:, None, None], torch.nan)
-        return loadings.to(self.panel.dtype), self._by_period(common)[..., 0]
-
-    def _by_period(self, values: Tensor) -> Tensor:
-        return self._where(self.panel.mask.any(1)[..., None], values)
+        loadings, common = self.from_data(block)
+        loadings = loadings.masked_fill(~self.estimated[:, None, None], torch.nan)
+        return loadings.to(self.panel.dtype), by_period(self, common)[..., 0]
 
 
-class ALSFit(ShortPanelFit):
-    @cached_property
-    def factor_errors(self) -> Tensor:
-        """[batch, time, p]: the standard errors of `factors`. NaN for the entries that are fixed."""
-        model: Any = self.estimator
-        variances = diagonal(self._from_data(model._joint_covariance))[:, self._layout.k :]
-        variances = variances.masked_fill((variances == 0) | ~self.converged[:, None], torch.nan)
-        return self._by_period(variances.sqrt().view_as(self._solution.state["factors"]))
+def by_period(fit: Fit, values: Tensor) -> Tensor:
+    return where_known(fit, fit.panel.mask.any(1)[..., None], values)

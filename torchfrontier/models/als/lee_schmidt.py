@@ -1,28 +1,43 @@
 """The least-squares form of `als`, which with one factor is the frontier of Lee and Schmidt (1993)."""
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchfrontier.core.batching import blockwise, detach, fitting
-from torchfrontier.core.coverage import Coverage
+from torchfrontier.core.driver import standardised
 from torchfrontier.core.errors import count
-from torchfrontier.core.linalg import cross_products, inverse_on
-from torchfrontier.core.model import Requirement
+from torchfrontier.core.info import ModelInfo, Nesting, Wording
+from torchfrontier.core.numerics.batching import blockwise, detach, items_per_block
+from torchfrontier.core.numerics.linalg import cross_products, inverse_on
+from torchfrontier.core.numerics.within import firm_means, within
 from torchfrontier.core.options import Between
-from torchfrontier.core.records import Problem, Solution
-from torchfrontier.core.sample import Sample
-from torchfrontier.core.scanning import Scan
+from torchfrontier.core.parameters import Layout
+from torchfrontier.core.pattern import ObservationPattern
+from torchfrontier.core.protocol import Requirement
+from torchfrontier.core.records import Estimates, Prediction, Problem, Residuals, Solution
+from torchfrontier.core.relative import against_best
+from torchfrontier.core.sample import Observations, Sample, Scaling, standardised_statistics
+from torchfrontier.core.statistics import SufficientStatistics
 from torchfrontier.core.status import Status
-from torchfrontier.models.als.chart import Chart, Form, regression
-from torchfrontier.models.als.equation import Rows
+from torchfrontier.models.als.equation import MomentRows
 from torchfrontier.models.als.fit import ShortPanelFit
 from torchfrontier.models.als.projection import Projection, effects
+from torchfrontier.models.als.reparameterisation import FactorForm, SubspaceReparameterisation, regression
 from torchfrontier.models.als.starts import lowest
+from torchfrontier.models.factor.base import NOTHING_LEFT
 from torchfrontier.models.factor.regression import present_periods
-from torchfrontier.models.least_squares import LeastSquaresEstimator, regression_solution
+from torchfrontier.models.linear.least_squares import LeastSquaresEstimator, regression_covariance, regression_solution
+
+
+class FrameState(NamedTuple):
+    factors: Tensor  # Θ, [batch, time, p]
+    frame: Tensor  # an orthonormal basis for them and the intercept
+    space: Tensor  # with the rotation, where the search ended
+    rotation: Tensor
+    origin: Tensor  # of the standardised variables
+    resolution: Tensor
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,103 +56,114 @@ class LeeSchmidt(LeastSquaresEstimator):
     max_iterations: Annotated[int, Between(1, 1_000_000)] = 500
 
     name = "lee_schmidt"
-    _title = "Time-varying effects by least squares (Lee and Schmidt 1993)"
-    _fit_type = ShortPanelFit
-    _optimises = "squares"
 
     @property
-    def _form(self) -> Form:
+    def info(self) -> ModelInfo:
+        # Noisy loadings inflate the likelihood ratio for a restriction on the factors.
+        traits = {"factors": self.factors, "constant_factor": self.constant_factor, "intercept": self.intercept}
+        return ModelInfo(
+            title="Time-varying effects by least squares (Lee and Schmidt 1993)",
+            criterion="ls",
+            benchmark="best_firm",
+            trim=self.trim,
+            derivatives=2,
+            fit_type=ShortPanelFit,
+            state_type=FrameState,
+            nests=Nesting(traits=lambda _: traits),
+            wording=Wording(singular=NOTHING_LEFT),
+        )
+
+    def parameters(self, k: int) -> Layout:
+        return Layout(False, k)
+
+    @property
+    def _form(self) -> FactorForm:
         levels = self.intercept and not self.constant_factor
-        return Form(self.factors, int(levels), int(levels or self.constant_factor))
+        return FactorForm(self.factors, int(levels), int(levels or self.constant_factor))
 
-    def _nuisance(self, coverage: Coverage) -> Tensor:
+    def _nuisance(self, pattern: ObservationPattern) -> Tensor:
         """How many numbers β₀, Θ and the loadings amount to."""
-        form, periods = self._form, present_periods(coverage).sum(-1)
+        form, periods = self._form, present_periods(pattern).sum(-1)
         shared = form.levels * (1 + form.factors) + form.moving * (periods - form.factors - form.levels)
-        return coverage.counts.clamp_max(form.factors).sum(-1) + shared
+        return pattern.counts.clamp_max(form.factors).sum(-1) + shared
 
-    def _requirements(self, coverage: Coverage, k: int) -> list[Requirement]:
-        informative = (coverage.counts > self.factors).sum(-1)
+    def requirements(self, pattern: ObservationPattern, k: int) -> list[Requirement]:
+        informative = (pattern.counts > self.factors).sum(-1)
         return [
             Requirement(
-                (informative > self.factors) & (coverage.nobs - self._nuisance(coverage) > k),
+                (informative > self.factors) & (pattern.nobs - self._nuisance(pattern) > k),
                 f"There are too few rows for {count(self.factors, 'factor')}: that takes {self.factors + 1} firms "
                 f"with {self.factors + 1} periods each, and more rows than there are loadings, values of factors and "
                 f"slopes. Add data, drop terms, or {'ask for fewer factors' if self.factors > 1 else 'use fe'}.",
             )
         ]
 
-    def _scan(self, sample: Sample) -> Scan:
-        variables, coverage = sample.variables, sample.coverage
-        means = variables.detach().sum(-1, keepdim=True) / coverage.counts.clamp_min(1)[:, None, :, None]
-        return Scan(cross_products(coverage.observed(variables.detach() - means)), series=variables.mT)
+    def statistics(self, observations: Observations) -> tuple[SufficientStatistics, Scaling]:
+        def of_tile(sample: Sample) -> SufficientStatistics:
+            gram = cross_products(within(sample.variables.detach(), sample.pattern))
+            return SufficientStatistics(gram, series=sample.variables.mT)
 
-    def _solve(self, problem: Problem) -> Solution:
+        return standardised_statistics(of_tile, observations, cost=self.cost)
+
+    def estimate(self, problem: Problem) -> Solution[Any]:
         _, firms, periods, k = problem.observations.x.shape
         numbers = periods * (firms * (k + 2) + periods * self.factors**2)
-        return blockwise(self._solve_some, problem, size=fitting("block", numbers, problem.usable.device))
+        return blockwise(self._solve_some, problem, size=items_per_block("block", numbers, problem.usable.device))
 
-    def _solve_some(self, problem: Problem) -> Solution:
-        assert problem.data.series is not None
-        form, coverage, p = self._form, problem.coverage, self.factors
+    def _solve_some(self, problem: Problem) -> Solution[FrameState]:
+        form, pattern, p = self._form, problem.pattern, self.factors
         origin = problem.scaling.whitening(cost=self.cost).offset * (1 - form.fixed)
-        sample = _from_origin(Sample(problem.data.series.mT.contiguous(), coverage), origin)
+        sample = _from_origin(problem.sample, origin)
         with torch.no_grad():
-            chart, outcome = lowest(form, detach(sample), problem.resolution, problem.usable, self.max_iterations)
-        frame = chart.frame(sample)
+            reparam, result = lowest(form, detach(sample), problem.resolution, problem.usable, self.max_iterations)
+        frame = reparam.frame(sample)
         left, coefficients, squares = regression(form, sample, frame)
 
         k = sample.variables.shape[1] - 1
-        solution = regression_solution(coefficients[:, :k], squares, self._nuisance(coverage), problem)
-        stopped = ~outcome.converged & (solution.status != Status.BOUNDARY)
-        identified = problem.scaling.identifies(cross_products(left.detach()[:, : k + 1]), coverage.nobs)
+        solution = regression_solution(coefficients[:, :k], squares, self._nuisance(pattern), problem)
+        stopped = ~result.converged & (solution.status != Status.BOUNDARY)
+        identified = problem.scaling.identifies(cross_products(left.detach()[:, : k + 1]), pattern.nobs)
         status = solution.status.masked_fill(stopped, Status.ITERATION_LIMIT).masked_fill(~identified, Status.SINGULAR)
 
-        dimension = torch.full_like(coverage.first, p)
-        anchored = Rows.of(coverage, dimension, p).anchors @ frame[..., :p]
-        state = {
-            "frame": frame,
-            "factors": frame[..., :p] @ torch.linalg.inv_ex(anchored).inverse,
-            "space": chart.space,
-            "rotation": chart.rotation,
-            "origin": origin,
-            "resolution": problem.resolution,
-        }
-        return solution._replace(status=status, iterations=outcome.iterations, state=state)
+        dimension = torch.full_like(pattern.first, p)
+        anchored = MomentRows.of(pattern, dimension, p).anchors @ frame[..., :p]
+        factors = frame[..., :p] @ torch.linalg.inv_ex(anchored).inverse
+        state = FrameState(factors, frame, reparam.space, reparam.rotation, origin, problem.resolution)
+        return solution._replace(status=status, iterations=result.iterations, state=state)
 
-    def _level(self, residual: Tensor, coverage: Coverage, frame: Tensor) -> Tensor:
+    def _level(self, residual: Tensor, pattern: ObservationPattern, frame: Tensor) -> Tensor:
         """The coefficient [batch, 0 or 1, 1] on the direction that the intercept adds to the factors."""
-        return regression(self._form, Sample(residual[:, None], coverage), frame)[1][..., None]
+        return regression(self._form, Sample(residual[:, None], pattern), frame)[1][..., None]
 
-    def _common(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor]) -> Tensor:
-        frame = own["frame"]
-        intercept = self._level(residual, coverage, frame) / frame[..., self.factors :].sum(1)[..., None]
+    def common_path(self, at: Residuals[FrameState]) -> Tensor:
+        """β₀, [batch, 1, time]."""
+        frame = at.state.frame
+        intercept = self._level(at.values, at.pattern, frame) / frame[..., self.factors :].sum(1)[..., None]
         return intercept.sum(1, keepdim=True).expand(-1, -1, frame.shape[1])
 
-    def _effects(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor]) -> Tensor:
-        frame, p = own["frame"], self.factors
+    def predict(self, at: Residuals[FrameState]) -> Prediction:
+        (residual, pattern), frame, p = at[:2], at.state.frame, self.factors
         if not self._form.moving:
-            return residual.sum(-1, keepdim=True) / coverage.counts.clamp_min(1)[..., None]
-        return effects(residual, (frame[..., p:] @ self._level(residual, coverage, frame)).mT, frame[..., :p], coverage)
+            return against_best(firm_means(residual, pattern), pattern, self.trim)
+        level = (frame[..., p:] @ self._level(residual, pattern, frame)).mT
+        return against_best(effects(residual, level, frame[..., :p], pattern), pattern, self.trim)
 
-    def _covariance(self, sample: Sample, solution: Solution) -> Tensor:
+    def covariance(self, observations: Observations, estimates: Estimates) -> Tensor:
+        sample, solution = standardised(self, observations, estimates.scaling), estimates.solution
         assert solution.noise is not None and solution.residual_dof is not None
-        state, coverage = solution.state, sample.coverage
+        state, pattern = solution.state, sample.pattern
         if not solution.params.shape[-1]:
             return torch.diag_embed(solution.params)
-        sample = _from_origin(sample, state["origin"])
-        chart = Chart.at(self._form, sample, state["resolution"], state["space"], state["rotation"])
-        projection = Projection.of(state["frame"][..., : self.factors], coverage)
-        residual = projection.outside(chart.residual(chart.coefficients, state["frame"]))[:, 0]
+        sample = _from_origin(sample, state.origin)
+        reparam = SubspaceReparameterisation.at(self._form, sample, state.resolution, state.space, state.rotation)
+        projection = Projection.of(state.frame[..., : self.factors], pattern)
+        residual = projection.outside(reparam.residual(reparam.coefficients, state.frame))[:, 0]
         # Least squares on these regressors has the same weights on ε.
-        weights = chart.influence()
+        weights = reparam.influence()
         regressors = (inverse_on(cross_products(weights), solution.free) @ weights.flatten(2)).view(weights.shape)
-        return self._regression_covariance(regressors, residual, coverage, solution.noise, solution.residual_dof)
-
-    def _explain_singularity(self) -> str:
-        return "The factors leave nothing of some combination of the terms. Drop a term, or ask for fewer factors."
+        return regression_covariance(self, regressors, residual, pattern, solution.noise, solution.residual_dof)
 
 
 def _from_origin(sample: Sample, origin: Tensor) -> Sample:
     """Standardised variables are centred, which only a model that holds a constant can ignore."""
-    return sample._replace(variables=sample.coverage.observed(sample.variables - origin[..., None]))
+    return sample._replace(variables=sample.pattern.observed(sample.variables - origin[..., None]))

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.linalg import matvec
+from torchfrontier.core.numerics.linalg import matvec
 from torchfrontier.core.sample import combination
 
 Products = tuple[Tensor, ...]
 
 
-class Data(NamedTuple):
+class MomentData(NamedTuple):
     """All that the search needs."""
 
     products: Products
@@ -23,11 +23,11 @@ class Data(NamedTuple):
     resolution: Tensor
 
 
-def scaled_moments(params: Tensor, data: Data) -> Tensor:
+def scaled_moments(params: Tensor, data: MomentData) -> Tensor:
     return moments(params, data.products) * units(params, data)
 
 
-def scaled_jacobian(params: Tensor, data: Data) -> Tensor:
+def scaled_jacobian(params: Tensor, data: MomentData) -> Tensor:
     slope = jacobian(params, data.products)
     if data.relative is None:
         return slope
@@ -37,20 +37,20 @@ def scaled_jacobian(params: Tensor, data: Data) -> Tensor:
     return (slope - change) * units(params, data)[..., None]
 
 
-def units(params: Tensor, data: Data) -> Tensor:
+def units(params: Tensor, data: MomentData) -> Tensor:
     """What each moment is multiplied by, broadcasting against [batch, moment]."""
     if data.relative is None:
         return torch.ones_like(params[:, :1])
     return _variance(params, data)[0] ** (-0.5 * is_relative(data))
 
 
-def is_relative(data: Data) -> Tensor:
+def is_relative(data: MomentData) -> Tensor:
     """[moment]."""
     flags = (torch.full_like(sums[0, :, :, 0, 0], place == data.relative) for place, sums in enumerate(data.products))
     return torch.cat([flag.flatten() for flag in flags])
 
 
-def _variance(params: Tensor, data: Data) -> tuple[Tensor, Tensor]:
+def _variance(params: Tensor, data: MomentData) -> tuple[Tensor, Tensor]:
     """Of the relative equation's differenced residuals [batch, 1], and their covariances with its variables.
 
     It depends on the slopes alone. If it grew with Θ₁, factors could run off to infinity at no cost.

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.coverage import Coverage
-from torchfrontier.core.linalg import diagonal, identity_like
+from torchfrontier.core.numerics.linalg import diagonal, identity_like
+from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.models.factor.regression import Span, present_periods
-from torchfrontier.models.least_squares import orthonormal
+from torchfrontier.models.linear.least_squares import orthonormal
 
 
 class Projection(NamedTuple):
@@ -17,15 +17,15 @@ class Projection(NamedTuple):
     factors: Tensor  # Θ, [batch, time, p], with zeros for the factors that a member lacks
     inverse: Tensor  # (Θ′Θ)⁻¹, [batch, firm, p, p]
     spare: Tensor  # [batch, firm, 1]: a firm's periods less the factors
-    pattern: Tensor
+    mask: Tensor
 
     @staticmethod
-    def of(factors: Tensor, coverage: Coverage) -> "Projection":
-        pattern, width = coverage.pattern, factors.shape[-1]
-        spare = pattern.sum(-1, keepdim=True) - (factors != 0).any(1).sum(-1)[:, None, None]
-        gram = (pattern.double() @ (factors[..., None] * factors[..., None, :]).flatten(2)).unflatten(2, (width, width))
+    def of(factors: Tensor, pattern: ObservationPattern) -> "Projection":
+        mask, width = pattern.mask, factors.shape[-1]
+        spare = mask.sum(-1, keepdim=True) - (factors != 0).any(1).sum(-1)[:, None, None]
+        gram = (mask.double() @ (factors[..., None] * factors[..., None, :]).flatten(2)).unflatten(2, (width, width))
         gram = torch.where(spare[..., None] >= 0, gram + torch.diag_embed(diagonal(gram) == 0), identity_like(gram))
-        return Projection(factors, 1 / gram if width == 1 else torch.linalg.inv_ex(gram).inverse, spare, pattern)
+        return Projection(factors, 1 / gram if width == 1 else torch.linalg.inv_ex(gram).inverse, spare, mask)
 
     def loadings(self, series: Tensor) -> Tensor:
         """[batch, variable, firm, p]. They mean nothing for a firm with fewer periods than factors."""
@@ -34,7 +34,7 @@ class Projection(NamedTuple):
     def outside(self, series: Tensor) -> Tensor:
         """What the factors leave, which is nothing for a firm without a period to spare."""
         left = series - self.loadings(series) @ self.factors.mT[:, None]
-        return left * (self.pattern & (self.spare > 0))[:, None]
+        return left * (self.mask & (self.spare > 0))[:, None]
 
 
 def orthonormal_columns(functions: Tensor, present: Tensor) -> Tensor:
@@ -42,12 +42,12 @@ def orthonormal_columns(functions: Tensor, present: Tensor) -> Tensor:
     return orthonormal(functions.mT[:, None].unbind(2), present[:, None])[:, 0].mT
 
 
-def period_effects(residual: Tensor, factors: Tensor, coverage: Coverage, *, every_firm: bool) -> Tensor:
+def period_effects(residual: Tensor, factors: Tensor, pattern: ObservationPattern, *, every_firm: bool) -> Tensor:
     """δ [batch, 1, time] in the least-squares fit of δ + Θαᵢ, with loadings that average zero."""
-    span = Span.of(orthonormal_columns(factors, present_periods(coverage)), coverage, every_firm=every_firm)
+    span = Span.of(orthonormal_columns(factors, present_periods(pattern)), pattern, every_firm=every_firm)
     return span.split(residual)[0]
 
 
-def effects(residual: Tensor, common: Tensor, factors: Tensor, coverage: Coverage) -> Tensor:
+def effects(residual: Tensor, common: Tensor, factors: Tensor, pattern: ObservationPattern) -> Tensor:
     """common + Θα̂ᵢ, [batch, firm, time]."""
-    return residual - Projection.of(factors, coverage).outside(coverage.observed(residual - common)[:, None])[:, 0]
+    return residual - Projection.of(factors, pattern).outside(pattern.observed(residual - common)[:, None])[:, 0]

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchfrontier.core.batching import blockwise, choose, fitting, map_tensors, put, take
-from torchfrontier.core.linalg import diagonal, inverse_on, matvec
-from torchfrontier.models.als.moments import Data, Products, jacobian, moments, scaled_jacobian, scaled_moments
+from torchfrontier.core.numerics.batching import blockwise, choose, items_per_block, map_tensors, put, take
+from torchfrontier.core.numerics.linalg import diagonal, inverse_on, matvec
+from torchfrontier.models.als.moments import MomentData, Products, jacobian, moments, scaled_jacobian, scaled_moments
 
 _ALTERNATIONS, _STEPS = 2, 8
 """Between slopes and factors, and then of Levenberg and Marquardt."""
@@ -16,7 +16,7 @@ _SAME, _CLOSE = 1.05, 1.5
 
 
 def raced(
-    first: Sequence[Tensor], others: Callable[[], Sequence[Tensor]], data: Data, root: Tensor, free: Tensor
+    first: Sequence[Tensor], others: Callable[[], Sequence[Tensor]], data: MomentData, root: Tensor, free: Tensor
 ) -> list[Tensor]:
     """The lowest end, and the lowest that is clearly another, or else the same again.
 
@@ -35,7 +35,7 @@ def raced(
     return [ends.take_along_dim(place[..., None], 1)[:, 0] for place in (best, second)]
 
 
-def _ends(points: Sequence[Tensor], problem: tuple[Data, Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+def _ends(points: Sequence[Tensor], problem: tuple[MomentData, Tensor, Tensor]) -> tuple[Tensor, Tensor]:
     """Side by side on the batch axis: [batch, start, p], and the criterion there."""
     batch, root = len(points[0]), problem[1]
     jobs = torch.arange(len(points) * batch, device=root.device)
@@ -43,7 +43,7 @@ def _ends(points: Sequence[Tensor], problem: tuple[Data, Tensor, Tensor]) -> tup
     def descend(jobs: Tensor, point: Tensor) -> tuple[Tensor, Tensor]:
         return _descend(point, *take(problem, jobs % batch))
 
-    size = fitting("block", root[0].numel(), root.device)
+    size = items_per_block("block", root[0].numel(), root.device)
     ends, values = blockwise(descend, jobs, torch.cat(list(points)), size=size)
     return ends.unflatten(0, (-1, batch)).transpose(0, 1), values.nan_to_num(torch.inf).view(-1, batch).T
 
@@ -57,7 +57,7 @@ def alternated(point: Tensor, products: Products, weights: Tensor, free: Tensor)
     return point
 
 
-def _descend(point: Tensor, data: Data, root: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
+def _descend(point: Tensor, data: MomentData, root: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
     residual, damping = matvec(root, scaled_moments(point, data)), torch.full_like(point[:, :1], 1e-3)
     for _ in range(_STEPS):
         trial = point + _step(root @ scaled_jacobian(point, data), residual, free, damping)

@@ -8,11 +8,11 @@ from typing import Annotated, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.batching import blockwise
 from torchfrontier.core.errors import SpecificationError
+from torchfrontier.core.numerics.batching import blockwise
 from torchfrontier.core.options import Between
 from torchfrontier.core.status import Status
-from torchfrontier.models.als.system import Optimum
+from torchfrontier.models.als.system import SystemOptimum
 
 Rule = Literal["sargan", "bic"]
 Count = Annotated[int, Between(0, 20)]
@@ -52,7 +52,7 @@ class Selection:
         return torch.tensor(list(product(range(self.most + 1), repeat=self.equations)), device=device)
 
     @torch.no_grad()
-    def grid(self, solve: Callable[[Tensor, Tensor], Optimum], members: Tensor, size: int) -> Grid:
+    def grid(self, solve: Callable[[Tensor, Tensor], SystemOptimum], members: Tensor, size: int) -> Grid:
         """Every candidate for these members, `size` fits at a time. solve: (members, their factors) -> their fits."""
 
         def block(members: Tensor, factors: Tensor) -> Grid:

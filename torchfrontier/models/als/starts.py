@@ -3,70 +3,79 @@
 import torch
 from torch import Tensor
 
-from torchfrontier.core.batching import take
-from torchfrontier.core.coverage import Coverage
-from torchfrontier.core.lbfgs import Outcome
-from torchfrontier.core.linalg import cross_products, identity_like, least_squares
+from torchfrontier.core.numerics.batching import take
+from torchfrontier.core.numerics.linalg import cross_products, identity_like, least_squares
+from torchfrontier.core.numerics.within import firm_means
+from torchfrontier.core.optimise.lbfgs import OptimizeResult
+from torchfrontier.core.optimise.search import highest
+from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.sample import Sample
-from torchfrontier.core.search import highest
-from torchfrontier.models.als.chart import Chart, Form
 from torchfrontier.models.als.projection import Projection, orthonormal_columns
+from torchfrontier.models.als.reparameterisation import FactorForm, SubspaceReparameterisation
+from torchfrontier.models.factor.base import centred
 from torchfrontier.models.factor.components import principal
-from torchfrontier.models.factor.estimator import centred
 from torchfrontier.models.factor.regression import period_means, present_periods
 
 _ROUGH = 30
 """The steps from each start, after which only the best goes on."""
 
 
-def lowest(form: Form, sample: Sample, resolution: Tensor, usable: Tensor, iterations: int) -> tuple[Chart, Outcome]:
+def lowest(
+    form: FactorForm, sample: Sample, resolution: Tensor, usable: Tensor, iterations: int
+) -> tuple[SubspaceReparameterisation, OptimizeResult]:
     """The best minimum from several starts, which run side by side on the batch axis."""
     few = _condensed(sample)
     starts = _starts(form, few)
     if not form.moving:
-        chart = Chart.at(form, sample, resolution, *starts[0])
-        return chart, Outcome(chart.origin, chart.variance, usable, torch.zeros_like(usable, dtype=torch.long))
+        reparam = SubspaceReparameterisation.at(form, sample, resolution, *starts[0])
+        return reparam, OptimizeResult(
+            reparam.origin, reparam.variance, usable, torch.zeros_like(usable, dtype=torch.long)
+        )
     jobs = torch.arange(len(starts) * len(usable), device=usable.device)
     copies, unit, wanted = take((few, resolution, usable), jobs % len(usable))
     spaces, rotations = (torch.cat(parts) for parts in zip(*starts, strict=True))
-    charts, rough = Chart.at(form, copies, unit, spaces, rotations).climb(wanted, min(_ROUGH, iterations))
+    reparams, rough = SubspaceReparameterisation.at(form, copies, unit, spaces, rotations).maximise(
+        wanted, min(_ROUGH, iterations)
+    )
     best = highest([take(rough._replace(point=jobs), part) for part in jobs.split(len(usable))])
-    chart = take(charts, best.point)
-    chart, outcome = Chart.at(form, sample, resolution, chart.space, chart.rotation).climb(usable, iterations)
-    return chart, outcome._replace(iterations=best.iterations + outcome.iterations)
+    reparam = take(reparams, best.point)
+    reparam, result = SubspaceReparameterisation.at(form, sample, resolution, reparam.space, reparam.rotation).maximise(
+        usable, iterations
+    )
+    return reparam, result._replace(iterations=best.iterations + result.iterations)
 
 
 def _condensed(sample: Sample) -> Sample:
     """A complete panel's minima depend only on the mean and covariance of its firms, which a few made-up ones share."""
     _, variables, firms, periods = sample.variables.shape
     size = variables * periods
-    if not sample.coverage.complete or firms < 4 * size:
+    if not sample.pattern.complete or firms < 4 * size:
         return sample
     series = sample.variables.transpose(1, 2).flatten(2)
     mean = series.mean(1, keepdim=True)
     components = principal(cross_products((series - mean).mT) / firms, torch.ones_like(mean[:, 0], dtype=torch.bool))
     spokes = (size * components.values[..., None]).sqrt() * components.vectors.mT
     made = torch.cat([mean + spokes, mean - spokes], 1).unflatten(2, (variables, periods)).transpose(1, 2).contiguous()
-    return Sample(made, Coverage.of(torch.ones_like(made[:, 0], dtype=torch.bool)))
+    return Sample(made, ObservationPattern.of(torch.ones_like(made[:, 0], dtype=torch.bool)))
 
 
-def _starts(form: Form, sample: Sample) -> list[tuple[Tensor, Tensor]]:
+def _starts(form: FactorForm, sample: Sample) -> list[tuple[Tensor, Tensor]]:
     """Principal components of the residuals of three regressions: with firm and period effects, firm effects, none.
 
     With an intercept, the factors may follow how firms differ or how their mean moves, and each gives a start.
     """
-    coverage, present = sample.coverage, present_periods(sample.coverage)
+    pattern, present = sample.pattern, present_periods(sample.pattern)
     constant = orthonormal_columns(present[..., None].double(), present)
-    within, fixed = Projection.of(constant, coverage), constant[..., : form.fixed]
+    within, fixed = Projection.of(constant, pattern), constant[..., : form.fixed]
 
     def start(variables: Tensor, *, of_differences: bool) -> tuple[Tensor, Tensor]:
         residual = sample.residual(least_squares(cross_products(variables))[0])[:, None]
-        mean = period_means(residual, coverage)
-        differences = coverage.observed(residual - mean)
+        mean = period_means(residual, pattern)
+        differences = pattern.observed(residual - mean)
         # A gap is filled with the firm's usual difference from the mean.
-        usual = differences.sum(-1, keepdim=True) / coverage.counts.clamp_min(1)[:, None, :, None]
-        differences = torch.where(coverage.pattern[:, None], differences, usual * present[:, None, None])[:, 0]
-        series = differences if of_differences else differences + mean[:, 0] * (coverage.counts > 0)[..., None]
+        usual = firm_means(differences, pattern)
+        differences = torch.where(pattern.mask[:, None], differences, usual * present[:, None, None])[:, 0]
+        series = differences if of_differences else differences + mean[:, 0] * (pattern.counts > 0)[..., None]
         series = series - series @ fixed @ fixed.mT
         space = torch.cat([fixed, principal(series.mT @ series, present).vectors], -1)
         space = torch.nn.functional.pad(space, (0, form.factors))[..., : form.fixed + form.moving]

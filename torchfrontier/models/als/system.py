@@ -8,17 +8,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core import derivatives
-from torchfrontier.core.batching import choose, detach
-from torchfrontier.core.gmm import Conditions, Starts
-from torchfrontier.core.hypotheses import Outcomes, chi_square
-from torchfrontier.core.linalg import cross_products, inverse_on, least_squares
+from torchfrontier.core.inference.hypotheses import TestResult, chi_square
+from torchfrontier.core.numerics.batching import choose, detach
+from torchfrontier.core.numerics.linalg import cross_products, inverse_on, least_squares
+from torchfrontier.core.optimise import derivatives
+from torchfrontier.core.optimise.gmm import Conditions, Starts
+from torchfrontier.core.optimise.weighting import Root, Weighting
 from torchfrontier.core.random import Random
 from torchfrontier.core.status import Status
-from torchfrontier.core.weighting import Root, Weighting
-from torchfrontier.models.als.equation import Equation
+from torchfrontier.models.als.equation import FactorEquation
 from torchfrontier.models.als.moments import (
-    Data,
+    MomentData,
     Products,
     is_relative,
     scaled_jacobian,
@@ -33,7 +33,7 @@ _SCATTERED = 10
 """Starts with random factors."""
 
 
-class Optimum(NamedTuple):
+class SystemOptimum(NamedTuple):
     params: Tensor  # [batch, k + Σ time × width]
     first: Tensor  # the same, after the first step
     criterion: Tensor  # J; NaN where the equations hold exactly
@@ -46,13 +46,13 @@ class Optimum(NamedTuple):
     iterations: Tensor
 
     @staticmethod
-    def refused(point: Tensor, *, equations: int) -> "Optimum":
+    def refused(point: Tensor, *, equations: int) -> "SystemOptimum":
         unknown = point.new_full((len(point), equations), torch.nan)
         zero = torch.zeros_like(unknown[:, 0], dtype=torch.long)
-        return Optimum(point, point, unknown[:, 0], zero, zero, zero, zero, unknown, zero + Status.SINGULAR, zero)
+        return SystemOptimum(point, point, unknown[:, 0], zero, zero, zero, zero, unknown, zero + Status.SINGULAR, zero)
 
     @property
-    def sargan(self) -> Outcomes:
+    def sargan(self) -> TestResult:
         return chi_square(self.criterion.detach(), self.df)
 
 
@@ -65,19 +65,21 @@ class System:
         That is for one which some parameters fit exactly in any data, and which would draw the estimates to those.
     """
 
-    equations: Sequence[Equation]
+    equations: Sequence[FactorEquation]
     resolution: Tensor
     white_noise: bool = False
     relative: int | None = None
 
-    def solve(self, usable: Tensor, max_iterations: int) -> Optimum:
+    def solve(self, usable: Tensor, max_iterations: int) -> SystemOptimum:
         count = torch.stack([equation.kept.sum((1, 2)) for equation in self.equations]).sum(0)
         firms = torch.stack([equation.rows.firms for equation in self.equations]).amax(0)
         for equation in self.equations:
             usable = usable & equation.rows.transformed.any(-1)
         wanted = usable & (count >= self._free.sum(-1)) & ((count < firms) | self.white_noise)
         if not wanted.any():  # far too many moments would not fit in memory
-            refused = Optimum.refused(torch.zeros_like(self._free, dtype=torch.float64), equations=len(self.equations))
+            refused = SystemOptimum.refused(
+                torch.zeros_like(self._free, dtype=torch.float64), equations=len(self.equations)
+            )
             return refused._replace(df=count - self._free.sum(-1), moments=count, weighed=count, firms=firms)
 
         def starts(weighting: Weighting, earlier: Tensor | None) -> Starts:
@@ -91,7 +93,7 @@ class System:
         status = status.masked_fill(~wanted, Status.SINGULAR)
         with torch.no_grad():
             strength = torch.stack([equation.strength(self.split(second.params)[0]) for equation in self.equations], 1)
-        return Optimum(
+        return SystemOptimum(
             params=second.params,
             first=first.params.detach(),
             criterion=second.criterion.detach().masked_fill(exact, torch.nan),
@@ -133,10 +135,10 @@ class System:
         return tuple(equation.products() for equation in self.equations)
 
     @cached_property
-    def _data(self) -> Data:
+    def _data(self) -> MomentData:
         if self.relative is None:
-            return Data(self._products, None, None, self.resolution)
-        return Data(self._products, self.relative, self.equations[self.relative].squares(), self.resolution)
+            return MomentData(self._products, None, None, self.resolution)
+        return MomentData(self._products, self.relative, self.equations[self.relative].squares(), self.resolution)
 
     @cached_property
     def _free(self) -> Tensor:

@@ -6,11 +6,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.batching import fitting
-from torchfrontier.core.coverage import Coverage
+from torchfrontier.core.numerics.batching import items_per_block
+from torchfrontier.core.numerics.roughness import Penalty, Roughness, roughness
+from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.random import Random
+from torchfrontier.core.records import Residuals
 from torchfrontier.core.sample import combination
-from torchfrontier.likelihoods.roughness import Penalty, Roughness, roughness
+
+
+class Chains(NamedTuple):
+    draws: Tensor  # [batch, chain, draw, p], in the data's units
+    cov: Tensor  # their covariance in standard units
 
 
 class Effects(NamedTuple):
@@ -19,16 +25,17 @@ class Effects(NamedTuple):
     weights: Tensor  # that make a draw's own residual from them, [batch, draw, k + 1]
     sigma: Tensor  # [batch, draw, 1, 1]
     omega: Tensor
-    coverage: Coverage
+    pattern: ObservationPattern
 
     @staticmethod
-    def of(residual: Tensor, coverage: Coverage, own: dict[str, Tensor], penalty: Penalty) -> "Effects":
-        """residual: at the mean of the draws."""
-        draws, spectrum = own["draws"].flatten(1, 2), roughness(coverage.pattern, penalty)
-        coefficients = spectrum.coefficients(torch.cat([own["regressors"], residual[:, None]], 1))
+    def of(at: Residuals[Chains], penalty: Penalty) -> "Effects":
+        """at: the mean of the draws."""
+        assert at.regressors is not None
+        draws, spectrum = at.state.draws.flatten(1, 2), roughness(at.pattern.mask, penalty)
+        coefficients = spectrum.coefficients(torch.cat([at.regressors, at.values[:, None]], 1))
         weights = combination(draws[..., :-2] - draws[..., :-2].mean(1, keepdim=True))
         return Effects(
-            spectrum, coefficients, weights, draws[..., -2, None, None], draws[..., -1, None, None], coverage
+            spectrum, coefficients, weights, draws[..., -2, None, None], draws[..., -1, None, None], at.pattern
         )
 
     @property
@@ -44,7 +51,7 @@ class Effects(NamedTuple):
 
     def draws(self, seed: int) -> Iterator[Tensor]:
         """[batch, draw, firm, time], a few draws at a time."""
-        observed = self.coverage.pattern.expand_as(self.coefficients[:, 0])
+        observed = self.pattern.mask.expand_as(self.coefficients[:, 0])
         # A member's nth observed cell takes the nth random number, whatever the padding and the other members.
         place = (observed.flatten(1).cumsum(1) - 1).clamp_min(0)
         for run in self._runs(observed.numel()):
@@ -65,5 +72,5 @@ class Effects(NamedTuple):
         return 1 / (1 + (self.sigma[:, run] / self.omega[:, run]).square() * self.penalty.values[:, None])
 
     def _runs(self, numbers: int) -> list[slice]:
-        length = fitting("recursion", numbers, self.sigma.device)
+        length = items_per_block("recursion", numbers, self.sigma.device)
         return [slice(start, min(start + length, self.size)) for start in range(0, self.size, length)]

@@ -14,11 +14,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.batching import fitting
-from torchfrontier.core.linalg import cholesky, diagonal, least_squares
+from torchfrontier.core.numerics.batching import items_per_block
+from torchfrontier.core.numerics.linalg import cholesky, diagonal, least_squares
+from torchfrontier.core.numerics.roughness import Penalty, roughness
 from torchfrontier.core.random import Random
 from torchfrontier.core.sample import Sample, combination
-from torchfrontier.likelihoods.roughness import Penalty, roughness
 
 _WIDEST = 25.0
 """|u| beyond which a flat prior on the spreads leaves no mass."""
@@ -48,7 +48,7 @@ class Prior(NamedTuple):
         return (ratio if self.sigma is not None else -ratio) - rows * scale.log() - 0.5 * squares / scale.square()
 
 
-class Table(NamedTuple):
+class PosteriorTable(NamedTuple):
     """The regression at equally spaced values of u that hold all of the posterior's mass."""
 
     ratio: Tensor  # [batch, node]: u
@@ -63,7 +63,7 @@ def shares(ratio: Tensor) -> tuple[Tensor, Tensor]:
     return torch.sigmoid(-2 * ratio), torch.sigmoid(2 * ratio)
 
 
-def tabulate(sample: Sample, penalty: Penalty, prior: Prior, resolution: Tensor) -> Table:
+def tabulate(sample: Sample, penalty: Penalty, prior: Prior, resolution: Tensor) -> PosteriorTable:
     """Coarse tables narrow the range of u down to where its marginal posterior lies."""
     at = _tabulator(sample, penalty, resolution)
     low = torch.full_like(resolution[:, None], -_WIDEST)
@@ -83,7 +83,7 @@ def tabulate(sample: Sample, penalty: Penalty, prior: Prior, resolution: Tensor)
     return at(low + (high - low) * torch.linspace(0, 1, _FINE + 1, dtype=low.dtype, device=low.device))
 
 
-def gibbs(table: Table, prior: Prior, *, chains: int, draws: int, warmup: int, seed: int) -> Tensor:
+def gibbs(table: PosteriorTable, prior: Prior, *, chains: int, draws: int, warmup: int, seed: int) -> Tensor:
     """[batch, chain, draw, k + 2]: the slopes, σ and ω.
 
     Every member uses the same random numbers, so that its draws do not depend on its neighbours. Each step inverts a
@@ -128,16 +128,16 @@ def gibbs(table: Table, prior: Prior, *, chains: int, draws: int, warmup: int, s
     return torch.cat([beta, *(scale * share.sqrt() for share in shares(ratio))], -1)
 
 
-def _tabulator(sample: Sample, penalty: Penalty, resolution: Tensor) -> Callable[[Tensor], Table]:
-    spectrum = roughness(sample.coverage.pattern, penalty)
+def _tabulator(sample: Sample, penalty: Penalty, resolution: Tensor) -> Callable[[Tensor], PosteriorTable]:
+    spectrum = roughness(sample.pattern.mask, penalty)
     coefficients, values = spectrum.coefficients(sample.variables), spectrum.values.flatten(1)[:, None]
     # In a complete panel the firms share their eigenvalues, and so are summed first.
     copies = coefficients.shape[2] // spectrum.values.shape[1]
     coefficients = coefficients.unflatten(2, (copies, -1)).flatten(3).permute(0, 3, 1, 2)
-    size = fitting("tile", len(values) * max(_FINE, coefficients.shape[2] ** 2), values.device)
+    size = items_per_block("tile", len(values) * max(_FINE, coefficients.shape[2] ** 2), values.device)
     rows = copies * (values > 0).sum(-1).double()
 
-    def at(ratio: Tensor) -> Table:
+    def at(ratio: Tensor) -> PosteriorTable:
         noise, change = shares(ratio[..., None])
         parts = []
         for value, part in zip(values.split(size, 2), coefficients.split(size, 1), strict=True):
@@ -147,7 +147,7 @@ def _tabulator(sample: Sample, penalty: Penalty, resolution: Tensor) -> Callable
         gram, logs, weight = (sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True))
         log_determinant = copies * (logs + spectrum.log_determinant.sum(1, keepdim=True))
         least = copies * weight * resolution.square()[:, None]
-        return Table(ratio, gram.unflatten(2, (coefficients.shape[2], -1)), log_determinant, least, rows)
+        return PosteriorTable(ratio, gram.unflatten(2, (coefficients.shape[2], -1)), log_determinant, least, rows)
 
     return at
 

@@ -2,35 +2,36 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchfrontier.core.batching import fitting
-from torchfrontier.core.coverage import Coverage
-from torchfrontier.core.derivatives import Objective, hessian
 from torchfrontier.core.estimator import Estimator
-from torchfrontier.core.hypotheses import Hypothesis
-from torchfrontier.core.likelihood import LikelihoodEstimator
-from torchfrontier.core.linalg import cholesky, identity_like
-from torchfrontier.core.model import Requirement
-from torchfrontier.core.parameters import Layout, Parameter
+from torchfrontier.core.inference.hypotheses import Hypothesis
+from torchfrontier.core.inference.profile import SigmaLimits, SigmaRequest
+from torchfrontier.core.info import Nesting
+from torchfrontier.core.likelihood import LikelihoodEstimator, profiled
+from torchfrontier.core.numerics.batching import items_per_block
+from torchfrontier.core.numerics.linalg import cholesky, identity_like
+from torchfrontier.core.optimise.derivatives import Objective, hessian
+from torchfrontier.core.parameters import Parameter
 from torchfrontier.core.random import Random
-from torchfrontier.core.records import Interval, Prediction
-from torchfrontier.likelihoods.composed import Inefficiency
+from torchfrontier.core.records import Estimates, Interval, Prediction, Residuals
+from torchfrontier.core.sample import Observations
 from torchfrontier.models.composed import hypotheses
-from torchfrontier.models.composed.distributions import DISTRIBUTIONS, Distribution, DistributionName
-from torchfrontier.models.composed.fit import ComposedFit
+from torchfrontier.models.composed.distributions import DistributionName
+from torchfrontier.models.composed.likelihood import Inefficiency
 
 SIGMA_V = Parameter(
     "sigma_v",
-    "spread",
+    "scale",
     at_zero="the model finds no noise, so all of a firm's distance from the frontier, measurement error included, "
     "counts as inefficiency.",
 )
 SIGMA_U = Parameter(
     "sigma_u",
-    "spread",
+    "scale",
     at_zero="the residuals show no inefficiency, so every firm scores 1 and the slopes are those of pooled least "
     "squares. If they are skewed the wrong way, check that cost= matches the frontier.",
     suspect_at_zero=True,
@@ -45,55 +46,24 @@ _LEAST_CURVATURE = 1e-5
 class OneSidedEstimator(Estimator):
     """y = α + Xβ + v − u, with u ≥ 0. Efficiency is E[exp(−u) | data], and the effect is −E[u | data]."""
 
-    _fit_type = ComposedFit
-    _intercept = True
-    _simulates = True
-
-    @property
-    def _gives_intervals(self) -> bool:
-        return True
-
-    def _concept(self, name: str) -> str:
-        scaled = getattr(self, "distribution", "") in ("exponential", "gamma")
-        return "scale of the exponential or gamma" if scaled and "sigma_u" in name else ""
-
     @abstractmethod
-    def _posterior(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor]) -> Inefficiency:
+    def inefficiency(self, at: Residuals[Any]) -> Inefficiency:
         """The distribution of uᵢₜ given the data."""
 
-    @property
-    def _width(self) -> int:
-        """About how many numbers the model holds for each cell, in units of the plainest model's."""
-        return 1
-
-    def _members(self, cells: Tensor) -> int:
-        """How many members with these cells [batch, firm, time] are worked on at once."""
-        return fitting("tile", 4 * self._width * cells.shape[1] * cells.shape[2], cells.device)
-
-    def _requirements(self, coverage: Coverage, k: int) -> list[Requirement]:
-        size = self._layout(k).size
-        return [
-            Requirement(coverage.nobs > size, f"There are too few rows for {size} parameters. Add data or drop terms.")
-        ]
-
-    def _predict(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor]) -> Prediction:
-        posterior = self._posterior(residual, coverage, own)
+    def predict(self, at: Residuals[Any]) -> Prediction:
+        posterior = self.inefficiency(at)
         return Prediction(-posterior.mean(), posterior.log_efficiency())
 
-    def _interval(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], level: float) -> Interval:
-        posterior = self._posterior(residual, coverage, own)
+    def interval(self, at: Residuals[Any], level: float) -> Interval:
+        posterior = self.inefficiency(at)
         lower, upper = (-posterior.quantile(0.5 + half) for half in (level / 2, -level / 2))
         return Interval(Prediction(lower, lower), Prediction(upper, upper))
 
-    def _draw_effect(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], random: Random) -> Tensor:
-        return -self._posterior(residual, coverage, own).quantile(random.uniform(*residual.shape))
+    def draw_effect(self, at: Residuals[Any], random: Random) -> Tensor:
+        return -self.inefficiency(at).quantile(random.uniform(*at.values.shape))
 
-    def _moments_before_data(self, coverage: Coverage, own: dict[str, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-        """E[u], Var[u] and E[exp(−u)] given the determinants alone, in a model that has some."""
-        raise NotImplementedError
-
-    def _tests(self) -> dict[str, Hypothesis]:
-        return super()._tests() | {"skewness": hypotheses.skewness("pooled")}
+    def tests(self) -> dict[str, Hypothesis]:
+        return {"skewness": hypotheses.skewness("pooled")}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,24 +76,34 @@ class ComposedEstimator(OneSidedEstimator, LikelihoodEstimator):
 
     distribution: DistributionName = "half_normal"
 
-    @property
-    def _distribution(self) -> Distribution:
-        return DISTRIBUTIONS[self.distribution]
-
-    @property
-    @abstractmethod
-    def _restrictions(self) -> int:
-        """How many parameters the model loses without inefficiency."""
-
-    def _tests(self) -> dict[str, Hypothesis]:
-        return super()._tests() | {"inefficiency": hypotheses.no_inefficiency(self._restrictions)}
-
-    def _profiled(self, layout: Layout, params: Tensor) -> Tensor:
+    def sigma_limits(self, observations: Observations, estimates: Estimates, wanted: SigmaRequest) -> SigmaLimits:
         """Without inefficiency a gamma's shape stays at 1. Toward zero it would let any scale pass for none."""
-        free = super()._profiled(layout, params)
-        if "shape" in layout.places and "sigma_u" in layout.places:
-            free[:, layout.places["shape"]] = params[:, layout.places["sigma_u"]] > 0
-        return free
+        places, free = self.parameters(observations.x.shape[-1]).places, torch.ones_like(estimates.solution.free)
+        if "shape" in places and "sigma_u" in places:
+            free[:, places["shape"]] = estimates.params[:, places["sigma_u"]] > 0
+        return profiled(self, observations, estimates, wanted, free)
+
+
+def concepts(distribution: str) -> dict[str, str]:
+    return {"sigma_u": "scale of the exponential or gamma"} if distribution in ("exponential", "gamma") else {}
+
+
+def nesting(distribution: str, *special_cases: str, **traits: object) -> Nesting:
+    """A distribution without its shape is a special case of the one with it."""
+    plain = {"truncated_normal": "half_normal", "gamma": "exponential"}
+    return Nesting(
+        special_cases,
+        lambda _: {"distribution": distribution, **traits},
+        {"distribution": plain[distribution]} if distribution in plain else {},
+    )
+
+
+def members_at_once(cells: Tensor, width: int = 1) -> int:
+    """How many members with these cells [batch, firm, time] are worked on together.
+
+    width: about how many numbers the model holds for each cell, in units of the plainest model's.
+    """
+    return items_per_block("tile", 4 * width * cells.shape[1] * cells.shape[2], cells.device)
 
 
 def is_flat(objective: Objective, point: Tensor, data: object, free: Tensor) -> Tensor:

@@ -13,9 +13,9 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor
 
+from torchfrontier.core.numerics.special import truncated_mean
 from torchfrontier.core.parameters import Parameter
-from torchfrontier.core.special import truncated_mean
-from torchfrontier.likelihoods.composed import Gamma, Prior, TruncatedNormal
+from torchfrontier.models.composed.likelihood import Gamma, Prior, TruncatedNormal
 
 DistributionName = Literal["half_normal", "truncated_normal", "exponential", "gamma"]
 

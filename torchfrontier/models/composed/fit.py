@@ -1,40 +1,49 @@
 """What the fit of a composed-error model offers beside the efficiency of Battese and Coelli."""
 
 from collections.abc import Callable
-from functools import cached_property
-from typing import Any, Literal, TypeVar
+from functools import cached_property, partial
+from typing import Any, Literal, Protocol, TypeVar, runtime_checkable
 
 import torch
 from torch import Tensor
 
-from torchfrontier.core.batching import blockwise, map_tensors, per_member
-from torchfrontier.core.coverage import Coverage
+from torchfrontier.core.driver import residuals_at
 from torchfrontier.core.errors import SpecificationError
 from torchfrontier.core.fit import Fit
+from torchfrontier.core.numerics.batching import map_tensors, per_member
 from torchfrontier.core.options import checked
-from torchfrontier.core.records import Estimates, Observations
+from torchfrontier.core.protocol import named_columns
+from torchfrontier.core.records import Estimates, Residuals
+from torchfrontier.core.sample import Observations
+from torchfrontier.models.composed.base import OneSidedEstimator
 
 Score = Literal["battese_coelli", "jondrow", "mode"]
 Moment = Literal["mean", "variance", "efficiency"]
 Cells = TypeVar("Cells")
 
 
+@runtime_checkable
+class HasDeterminants(Protocol):
+    def prior_moments(self, at: Residuals[Any]) -> tuple[Tensor, Tensor, Tensor]:
+        """E[u], Var[u] and E[exp(−u)] given the determinants alone."""
+
+
 class ComposedFit(Fit):
     """What is added here is computed on first use, and carries no gradient."""
 
-    estimator: Any
+    estimator: OneSidedEstimator
 
     def scores(self, kind: Score = "battese_coelli") -> Tensor:
         """[batch, firm, time]: E[exp(−u)], exp(−E[u]) or exp(−mode of u), each given the data."""
         if checked("kind", kind, Score) == "battese_coelli":
             return self.efficiency.detach()
 
-        def score(residual: Tensor, coverage: Coverage, own: dict[str, Tensor]) -> Tensor:
-            posterior = self.estimator._posterior(residual, coverage, own)
+        def score(at: Residuals[Any]) -> Tensor:
+            posterior = self.estimator.inefficiency(at)
             inefficiency: Tensor = posterior.mean() if kind == "jondrow" else posterior.mode()
-            return torch.exp(-inefficiency).clamp_min(torch.finfo(self.panel.dtype).tiny).expand_as(residual)
+            return torch.exp(-inefficiency).clamp_min(torch.finfo(self.panel.dtype).tiny).expand_as(at.values)
 
-        return self._once(kind, lambda: self._by_cell(score))
+        return self._once(kind, lambda: by_cell(self, score))
 
     def marginal_effects(self, of: Moment = "mean") -> Tensor:
         """[batch, firm, time, m]: the derivative by each column of z of E[u], Var[u] or E[exp(−u)] (Wang 2002).
@@ -42,23 +51,22 @@ class ComposedFit(Fit):
         These moments are given the determinants, not the residual.
         """
         which = ("mean", "variance", "efficiency").index(checked("of", of, Moment))
-        if not self.estimator._columns("z").columns:
+        model = self.estimator
+        if not (isinstance(model, HasDeterminants) and named_columns(self.estimator, "z").columns):
             raise SpecificationError(
                 f"This {self.estimator.name} has no determinants of inefficiency, so it has no marginal effects. Name "
                 "some with mu= or log_sigma_u=, in sfa, bc95, latent_class, tre or gtre."
             )
 
         def block(observations: Observations, estimates: Estimates) -> Tensor:
-            z, coverage = observations.z.clone().requires_grad_(), observations.coverage
+            z, pattern = observations.z.clone().requires_grad_(), observations.pattern
             with torch.enable_grad():
-                _, own = self.estimator._residual(
-                    observations._replace(z=z), estimates.params, estimates.solution.state
-                )
-                moment = self.estimator._moments_before_data(coverage, own)[which].expand_as(observations.y)
-                total = coverage.observed(moment).sum()
+                at = residuals_at(self.estimator, observations._replace(z=z), estimates)
+                moment = model.prior_moments(at)[which].expand_as(observations.y)
+                total = pattern.observed(moment).sum()
             return torch.autograd.grad(total, z, materialize_grads=True)[0] if total.requires_grad else z.detach() * 0
 
-        return self._once(of, lambda: self._shown(self._from_data(block)))
+        return self._once(of, lambda: _shown(self, self.from_data(block)))
 
     @cached_property
     def _kept(self) -> dict[str, Tensor]:
@@ -70,17 +78,12 @@ class ComposedFit(Fit):
             self._kept[name] = compute()
         return self._kept[name]
 
-    def _by_cell(self, function: Callable[[Tensor, Coverage, dict[str, Tensor]], Cells]) -> Cells:
-        """A record of [batch, firm, time, ...] tensors from the residuals, with NaN where there is no score."""
-        return map_tensors(self._shown, self._from_residuals(function))
 
-    def _from_residuals(self, function: Callable[[Tensor, Coverage, dict[str, Tensor]], Cells]) -> Cells:
-        def block(observations: Observations, estimates: Estimates) -> Cells:
-            residual, own = self.estimator._residual(observations, estimates.params, estimates.solution.state)
-            return blockwise(function, residual, observations.coverage, own, size=self.estimator._members(residual))
+def by_cell(fit: Fit, function: Callable[[Residuals[Any]], Cells]) -> Cells:
+    """A record of [batch, firm, time, ...] tensors from the residuals, with NaN where there is no score."""
+    return map_tensors(partial(_shown, fit), fit.from_residuals(function))
 
-        return self._from_data(block)
 
-    def _shown(self, values: Tensor) -> Tensor:
-        known = self.panel.mask & per_member(self._estimated, self.panel.mask)
-        return torch.where(known.view(*known.shape, *[1] * (values.ndim - 3)), values.to(self.panel.dtype), torch.nan)
+def _shown(fit: Fit, values: Tensor) -> Tensor:
+    known = fit.panel.mask & per_member(fit.estimated, fit.panel.mask)
+    return torch.where(known.view(*known.shape, *[1] * (values.ndim - 3)), values.to(fit.panel.dtype), torch.nan)

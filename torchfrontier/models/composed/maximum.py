@@ -12,14 +12,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.batching import choose, put, take
-from torchfrontier.core.lbfgs import Bounds, Outcome
-from torchfrontier.core.search import TIE, Search, Start, highest
-from torchfrontier.likelihoods import composed
-from torchfrontier.models.composed import coordinates, moments
-from torchfrontier.models.composed.coordinates import NOISE, SHAPE, SPREAD, Summary
+from torchfrontier.core.numerics.batching import choose, put, take
+from torchfrontier.core.optimise.lbfgs import Bounds, OptimizeResult
+from torchfrontier.core.optimise.search import TIE, Search, Start, highest
+from torchfrontier.models.composed import likelihood, moments, reparameterisation
 from torchfrontier.models.composed.distributions import NORMAL
 from torchfrontier.models.composed.moments import Lines, Shape
+from torchfrontier.models.composed.reparameterisation import NOISE, SHAPE, SPREAD, FirmDrawData
 
 _CONDENSED, _GENTLE = 16, 2.5
 """So many artificial periods give the likelihood to eleven digits while |η|(T − 1) is below this."""
@@ -35,46 +34,46 @@ class Family(NamedTuple):
     """Which of the distribution's shape and the path's bends a model estimates."""
 
     shaped: bool
-    bending: bool
+    time_varying: bool
 
     @staticmethod
-    def of(summary: Summary) -> "Family":
-        return Family(summary.distribution.shaped, bool(summary.path.parameters))
+    def of(data: FirmDrawData) -> "Family":
+        return Family(data.distribution.shaped, bool(data.path.parameters))
 
-    def bounds(self, summary: Summary) -> Bounds:
-        bounds = coordinates.widest_bounds(summary)
-        if not self.bending:
-            bounds.lower[:, summary.bends] = bounds.upper[:, summary.bends] = 0.0
-        return bounds if self.shaped else bounds.hold(SHAPE, summary.distribution.plain_shape)
+    def bounds(self, data: FirmDrawData) -> Bounds:
+        bounds = reparameterisation.widest_bounds(data)
+        if not self.time_varying:
+            bounds.lower[:, data.path_coefs] = bounds.upper[:, data.path_coefs] = 0.0
+        return bounds if self.shaped else bounds.hold(SHAPE, data.distribution.plain_shape)
 
     def nested(self) -> list["Family"]:
         """This family and those within it, smallest first."""
-        return [Family(s, b) for s in sorted({False, self.shaped}) for b in sorted({False, self.bending})]
+        return [Family(s, b) for s in sorted({False, self.shaped}) for b in sorted({False, self.time_varying})]
 
-    def guesses(self, summary: Summary) -> list["_Guess"]:
+    def guesses(self, data: FirmDrawData) -> list["_Guess"]:
         """Where searches start. The first is the moment estimate."""
         guesses = [_Guess("edge" if self.shaped else "plain", within) for within in (True, False)]
         if self.shaped:
             guesses += [_Guess("plain", True), _Guess("plain", False), _Guess("normal", True)]
-        if self.bending:
-            guesses += [_Guess("plain", within, bends) for within, bends in summary.path.guesses]
-        if self.shaped and self.bending:
-            guesses += [_Guess("plain", False, (3.0,) * summary.path.size), _Guess("normal", False)]
+        if self.time_varying:
+            guesses += [_Guess("plain", within, path_coefs) for within, path_coefs in data.path.guesses]
+        if self.shaped and self.time_varying:
+            guesses += [_Guess("plain", False, (3.0,) * data.path.size), _Guess("normal", False)]
         return guesses
 
 
 class _Guess(NamedTuple):
     shape: Shape
     within: bool  # slopes from variation within firms, or else from pooled least squares
-    bends: tuple[float, ...] | None = None  # or else their moment estimate, where there is one
+    path_coefs: tuple[float, ...] | None = None  # or else their moment estimate, where there is one
 
 
-def maximise(search: Search, usable: Tensor, family: Family) -> tuple[Outcome, Tensor]:
+def maximise(search: Search, usable: Tensor, family: Family) -> tuple[OptimizeResult, Tensor]:
     """The best point, and which of its coordinates are free there."""
-    summary, quick = search.data, search
-    if summary.path.exponential:
-        quick = search._replace(data=coordinates.condensed(summary, _CONDENSED if family.bending else 3))
-    search = search if family.bending else quick
+    data, quick = search.data, search
+    if data.path.exponential:
+        quick = search._replace(data=reparameterisation.condensed(data, _CONDENSED if family.time_varying else 3))
+    search = search if family.time_varying else quick
     lines, pooled = Lines.of(quick.data), no_inefficiency(search.data)
     best = quick.run(next(_starts(quick.data, lines, family, usable)))
     doubtful = (usable & ~_unstrained(quick, lines, family, best, pooled)).nonzero().squeeze(1)
@@ -83,50 +82,54 @@ def maximise(search: Search, usable: Tensor, family: Family) -> tuple[Outcome, T
     return _finished(search, usable, family, best, pooled)
 
 
-def survey(search: Search, wanted: Tensor, family: Family) -> list[tuple[Outcome, Tensor]]:
+def survey(search: Search, wanted: Tensor, family: Family) -> list[tuple[OptimizeResult, Tensor]]:
     """The same from each start of the family and of those within it."""
-    summary, bounds = search.data, family.bounds(search.data)
-    starts = [start for nested in family.nested() for start in _starts(summary, Lines.of(summary), nested, wanted)]
+    data, bounds = search.data, family.bounds(search.data)
+    starts = [start for nested in family.nested() for start in _starts(data, Lines.of(data), nested, wanted)]
     ends = search.run_all([Start(end.point, bounds, wanted) for end in search.run_all(starts)])
-    pooled = no_inefficiency(summary)
+    pooled = no_inefficiency(data)
     # A search that is lost below least squares has not found that to be a maximum.
     ends = [choose(end.value < pooled.value - _APART, highest(ends), end) for end in ends]
     return [_finished(search, wanted, family, end, pooled, overall=False) for end in ends]
 
 
 def _finished(
-    search: Search, usable: Tensor, family: Family, best: Outcome, pooled: Outcome, *, overall: bool = True
-) -> tuple[Outcome, Tensor]:
+    search: Search,
+    usable: Tensor,
+    family: Family,
+    best: OptimizeResult,
+    pooled: OptimizeResult,
+    *,
+    overall: bool = True,
+) -> tuple[OptimizeResult, Tensor]:
     """overall: whether a maximum gives way to a higher one in the normal limit."""
-    summary = search.data
+    data = search.data
     stuck = (usable & ~best.converged).nonzero().squeeze(1)
     if len(stuck):
         best = put(best, stuck, _anchored(search.on(stuck), family, take(best, stuck)))
     if family.shaped:
         limit = _or_normal_limit(search, family, best)
         best = choose(overall | (limit.value < best.value + _APART), limit, best)
-    none = (best.point[:, SPREAD] <= coordinates.LEAST_SPREAD) | (best.value <= pooled.value + TIE)
+    none = (best.point[:, SPREAD] <= reparameterisation.LEAST_SPREAD) | (best.value <= pooled.value + TIE)
     best = choose(none, pooled._replace(iterations=best.iterations), best)
-    free = family.bounds(summary).interior(best.point)
-    for place in (summary.bends, slice(SPREAD, None)):
+    free = family.bounds(data).interior(best.point)
+    for place in (data.path_coefs, slice(SPREAD, None)):
         free[:, place] &= ~none[:, None]
     return best, free
 
 
-def _starts(summary: Summary, lines: Lines, family: Family, wanted: Tensor) -> Iterator[Start]:
-    bounds, within_slopes = family.bounds(summary), moments.within_slopes(summary, lines)
-    for shape, within, given in family.guesses(summary):
+def _starts(data: FirmDrawData, lines: Lines, family: Family, wanted: Tensor) -> Iterator[Start]:
+    bounds, within_slopes = family.bounds(data), moments.within_slopes(data, lines)
+    for shape, within, given in family.guesses(data):
         slopes = within_slopes * within  # the standardised response is already the pooled residual
-        if family.bending and given is None and summary.path.exponential:
-            bends = moments.decay_estimate(summary, lines, slopes, shape)
+        if family.time_varying and given is None and data.path.exponential:
+            path_coefs = moments.decay_estimate(data, lines, slopes, shape)
         else:
-            bends = torch.stack(
-                [torch.full_like(summary.nobs, bend) for bend in given or [0.0] * summary.path.size], -1
-            )
-        yield moments.start(summary, bounds, wanted, slopes, bends, shape)
+            path_coefs = torch.stack([torch.full_like(data.nobs, bend) for bend in given or [0.0] * data.path.size], -1)
+        yield moments.start(data, bounds, wanted, slopes, path_coefs, shape)
 
 
-def _look_further(search: Search, family: Family, lines: Lines) -> Outcome:
+def _look_further(search: Search, family: Family, lines: Lines) -> OptimizeResult:
     everyone = torch.ones_like(search.data.nobs, dtype=torch.bool)
     smaller = [start for nested in family.nested()[:-1] for start in _starts(search.data, lines, nested, everyone)]
     best = highest(search.run_all([*_starts(search.data, lines, family, everyone), *smaller]))
@@ -136,31 +139,31 @@ def _look_further(search: Search, family: Family, lines: Lines) -> Outcome:
     return last._replace(iterations=best.iterations + last.iterations)
 
 
-def _anchored(search: Search, family: Family, found: Outcome) -> Outcome:
+def _anchored(search: Search, family: Family, found: OptimizeResult) -> OptimizeResult:
     """Go on with the frontier and η as coordinates of their own.
 
     With next to no noise the data pin those down, and in the usual coordinates that is a narrow curved ridge.
     """
-    summary, anchor = search.data, found.point
+    data, anchor = search.data, found.point
     straightened = Search(
-        lambda point, data: coordinates.loglik(point, *data),
-        lambda point, data: coordinates.rounding(point, data[0]),
-        (summary, anchor),
+        lambda point, data: reparameterisation.loglik(point, *data),
+        lambda point, data: reparameterisation.rounding(point, data[0]),
+        (data, anchor),
         search.max_iterations,
     )
-    more = straightened.run(Start(anchor, family.bounds(summary), found.value.isfinite()))
-    point = coordinates.unanchored(more.point, summary, anchor)
+    more = straightened.run(Start(anchor, family.bounds(data), found.value.isfinite()))
+    point = reparameterisation.unanchored(more.point, data, anchor)
     return more._replace(point=point, iterations=found.iterations + more.iterations)
 
 
-def _or_normal_limit(search: Search, family: Family, found: Outcome) -> Outcome:
+def _or_normal_limit(search: Search, family: Family, found: OptimizeResult) -> OptimizeResult:
     """Toward the normal limit the likelihood can be so flat that a search stops short, so the limit is tried too."""
     point = found.point
     near = (point[:, SHAPE] < _NEARLY_NORMAL) & (point[:, SHAPE] > NORMAL) & found.value.isfinite()
     # On the way there either the trend in mean inefficiency stays as it is, or, if the regressors absorb that, η does.
     same_trend = _with(point, SHAPE, NORMAL)
-    bends, stretch = search.data.bends, torch.exp((point[:, SHAPE, None] - NORMAL) / 4)
-    same_eta = _with(same_trend, bends, (point[:, bends].sinh() * stretch).asinh())
+    path_coefs, stretch = search.data.path_coefs, torch.exp((point[:, SHAPE, None] - NORMAL) / 4)
+    same_eta = _with(same_trend, path_coefs, (point[:, path_coefs].sinh() * stretch).asinh())
     bounds = family.bounds(search.data).hold(SHAPE, NORMAL)
     limit = highest(search.run_all([Start(start, bounds, near) for start in (same_trend, same_eta)]))
     return choose(limit.value > found.value - _FLAT, limit, found)._replace(
@@ -168,31 +171,33 @@ def _or_normal_limit(search: Search, family: Family, found: Outcome) -> Outcome:
     )
 
 
-def _unstrained(search: Search, lines: Lines, family: Family, found: Outcome, pooled: Outcome) -> Tensor:
+def _unstrained(search: Search, lines: Lines, family: Family, found: OptimizeResult, pooled: OptimizeResult) -> Tensor:
     """Whether a maximum has none of the features that go with a second one."""
-    summary: Summary = search.data
+    data: FirmDrawData = search.data
     point = found.point
-    if not summary.path.exponential:
+    if not data.path.exponential:
         return torch.zeros_like(found.converged)
     visible = found.value - pooled.value > 50
     # The slopes' distance from the pooled ones is the part of inefficiency that the regressors could explain.
-    distance = point[:, 1 : summary.bends.start].square().sum(-1).sqrt()
-    uncorrelated = distance < 0.5 * coordinates.SPREAD_UNIT * point[:, SPREAD].sinh()
-    long_enough = summary.nobs >= 5 * summary.firms  # for firms' own series to show a strain
+    distance = point[:, 1 : data.path_coefs.start].square().sum(-1).sqrt()
+    uncorrelated = distance < 0.5 * reparameterisation.SPREAD_UNIT * point[:, SPREAD].sinh()
+    long_enough = data.nobs >= 5 * data.firms  # for firms' own series to show a strain
     unstrained = found.converged & visible & uncorrelated & long_enough
-    if family.bending:
-        at = coordinates.decode(point, summary)
-        unstrained &= (moments.trend_misfit(summary, lines, at) < 4) & (at.bends[:, 0].abs() < _GENTLE)
-    skewed = found.value - search.objective(_with(point, SHAPE, NORMAL), summary) > 3
+    if family.time_varying:
+        at = reparameterisation.decode(point, data)
+        unstrained &= (moments.trend_misfit(data, lines, at) < 4) & (at.path_coefs[:, 0].abs() < _GENTLE)
+    skewed = found.value - search.objective(_with(point, SHAPE, NORMAL), data) > 3
     return unstrained & skewed
 
 
-def no_inefficiency(summary: Summary) -> Outcome:
+def no_inefficiency(data: FirmDrawData) -> OptimizeResult:
     """Pooled least squares."""
-    point = _with(torch.zeros_like(coordinates.widest_bounds(summary).lower), SHAPE, summary.distribution.plain_shape)
-    point[:, NOISE] = torch.maximum((summary.gram[:, -1, -1] / summary.nobs).sqrt(), summary.least_noise).log()
-    value = composed.normal_loglik(summary.gram[:, -1, -1], summary.nobs, point[:, NOISE].exp())
-    return Outcome(point, value, torch.ones_like(value, dtype=torch.bool), torch.zeros_like(value, dtype=torch.long))
+    point = _with(torch.zeros_like(reparameterisation.widest_bounds(data).lower), SHAPE, data.distribution.plain_shape)
+    point[:, NOISE] = torch.maximum((data.gram[:, -1, -1] / data.nobs).sqrt(), data.least_noise).log()
+    value = likelihood.normal_loglik(data.gram[:, -1, -1], data.nobs, point[:, NOISE].exp())
+    return OptimizeResult(
+        point, value, torch.ones_like(value, dtype=torch.bool), torch.zeros_like(value, dtype=torch.long)
+    )
 
 
 def _with(point: Tensor, coordinate: int | slice, value: Tensor | float) -> Tensor:

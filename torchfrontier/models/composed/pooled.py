@@ -14,16 +14,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.batching import choose, put, take
-from torchfrontier.core.derivatives import hessian
-from torchfrontier.core.lbfgs import Bounds, Outcome
-from torchfrontier.core.linalg import diagonal, inverse_on
+from torchfrontier.core.numerics.batching import choose, put, take
+from torchfrontier.core.numerics.linalg import diagonal, inverse_on
+from torchfrontier.core.optimise.derivatives import hessian
+from torchfrontier.core.optimise.lbfgs import Bounds, OptimizeResult
+from torchfrontier.core.optimise.multistart import MultiStart
+from torchfrontier.core.optimise.search import TIE, Search, Start, highest
 from torchfrontier.core.random import Random
-from torchfrontier.core.search import TIE, Search, Start, highest
-from torchfrontier.likelihoods.composed import normal_loglik
-from torchfrontier.models.composed.climbing import Climber
+from torchfrontier.models.composed.likelihood import normal_loglik
 from torchfrontier.models.composed.row_errors import RowErrors
-from torchfrontier.models.composed.rows import Rows
+from torchfrontier.models.composed.rows import RowData
 
 _SMALL = 200
 """With fewer rows the likelihood can have a second maximum at σ_v = 0."""
@@ -46,7 +46,7 @@ class Pooled(NamedTuple):
         params, lift = self.errors.decode(block)
         return torch.cat([frontier[:, :1] + lift, frontier[:, 1:]], -1), params
 
-    def loglik(self, point: Tensor, rows: Rows) -> Tensor:
+    def loglik(self, point: Tensor, rows: RowData) -> Tensor:
         frontier, params = self.decode(point)
         error, residual = self.errors.in_search(params, rows.sample.designs), rows.residual(frontier)
         if self.errors.log_sigma_v is not None:
@@ -54,10 +54,10 @@ class Pooled(NamedTuple):
         noise_only = normal_loglik(rows.total(residual.square()), rows.nobs, params[:, 0])
         return noise_only + rows.total(error.prior.log_ratio(residual, 1.0, error.sigma_v))
 
-    def rounding(self, point: Tensor, rows: Rows) -> Tensor:
+    def rounding(self, point: Tensor, rows: RowData) -> Tensor:
         return rows.nobs * self.errors.rounding(self.split(point)[1])
 
-    def bounds(self, point: Tensor, rows: Rows, *, plain: bool = False) -> Bounds:
+    def bounds(self, point: Tensor, rows: RowData, *, plain: bool = False) -> Bounds:
         frontier, block = self.split(point)
         (lower, upper), far = self.errors.bounds(block, rows.least_noise, plain=plain), torch.full_like(frontier, 1e6)
         return Bounds(torch.cat([-far, lower], -1), torch.cat([far, upper], -1))
@@ -67,21 +67,21 @@ class Pooled(NamedTuple):
         block, lift = self.errors.straightened(block)
         return torch.cat([frontier[:, :1] + lift[:, None], frontier[:, 1:], block], -1)
 
-    def at(self, rows: Rows, ratio: Tensor | float, shape: float = 0.0) -> Tensor:
+    def at(self, rows: RowData, ratio: Tensor | float, shape: float = 0.0) -> Tensor:
         """The point with the fit of pooled least squares, and this division of its residuals."""
         block = self.errors.encode(torch.maximum(rows.moment(2).sqrt(), rows.least_noise), ratio, shape)
         return torch.nn.functional.pad(block, (rows.sample.variables.shape[1], 0))
 
-    def no_inefficiency(self, search: Search, usable: Tensor) -> Outcome:
-        rows: Rows = search.data
+    def no_inefficiency(self, search: Search, usable: Tensor) -> OptimizeResult:
+        rows: RowData = search.data
         point = self.at(rows, 0.0)
         if self.errors.log_sigma_v is not None:
             return search.run(Start(point, self.bounds(point, rows), usable))
         value = normal_loglik(rows.moment(2) * rows.nobs, rows.nobs, self.split(point)[1][:, 0].exp())
-        return Outcome(point, value, torch.ones_like(usable), torch.zeros_like(usable, dtype=torch.long))
+        return OptimizeResult(point, value, torch.ones_like(usable), torch.zeros_like(usable, dtype=torch.long))
 
-    def maximise(self, search: Search, usable: Tensor, null: Outcome) -> Outcome:
-        rows: Rows = search.data
+    def maximise(self, search: Search, usable: Tensor, null: OptimizeResult) -> OptimizeResult:
+        rows: RowData = search.data
         skewness, usable = -rows.moment(3) / rows.moment(2) ** 1.5, usable & (rows.moment(2) > rows.least_noise**2)
         point = self.at(rows, ratio_from(skewness / self.errors.distribution.skewness))
         bounds = self.bounds(point, rows, plain=True)
@@ -96,59 +96,59 @@ class Pooled(NamedTuple):
             best = put(best, doubtful, self._plain(search.on(doubtful), take(best, doubtful)))
         if self.errors.size > 2:
             points = [best.point, *self._scattered(rows, self.split(null.point)[0], self.starts - 1)]
-            starts, climber = [(start, usable) for start in points], self._climber(search)
+            starts, multistart = [(start, usable) for start in points], self._multistart(search)
             if self.errors.truncated and self.starts > 1:
                 starts.append((self._edge(rows), usable & (rows.nobs < _SMALL)))
-            more = climber.polished(climber.best(starts))
+            more = multistart.polished(multistart.best(starts))
             # Any sample gains a little from a nearly normal inefficiency that is cut off at its highest residual.
             cut_off = (self.errors.ratio(self.split(more.point)[1]) > _CUT_OFF) | (more.value < null.value + 0.01)
             spurious = cut_off & (skewness < 0) & (not self.errors.layout.linear)
             best = choose(spurious, best, more)._replace(iterations=best.iterations + more.iterations)
         return choose(~(best.value > null.value + TIE), null._replace(iterations=best.iterations), best)
 
-    def survey(self, search: Search, usable: Tensor) -> list[Outcome]:
+    def survey(self, search: Search, usable: Tensor) -> list[OptimizeResult]:
         """A maximum in the interior can be too shallow to stop a search, so each starts with its ratio held."""
-        rows, climber = search.data, self._climber(search)
+        rows, multistart = search.data, self._multistart(search)
         points = [self.at(rows, ratio) for ratio in _RATIOS]
         spread = points[0].shape[1] - self.errors.size - 1 + self.errors.spread
         held = [Start(at, self.bounds(at, rows, plain=True).hold(spread, at[:, spread]), usable) for at in points]
-        points = [outcome.point for outcome in search.run_all(held)] + [self._edge(rows)]
+        points = [result.point for result in search.run_all(held)] + [self._edge(rows)]
         if self.errors.size > 2:
             points += self._scattered(rows, self.split(points[0])[0] * 0, max(self.starts, 8))
-        ends = climber.ends([(point, usable) for point in points])
-        return [self._settled(climber, end, spread) for end in ends]
+        ends = multistart.ends([(point, usable) for point in points])
+        return [self._settled(multistart, end, spread) for end in ends]
 
-    def _settled(self, climber: Climber, end: Outcome, spread: int) -> Outcome:
+    def _settled(self, multistart: MultiStart, end: OptimizeResult, spread: int) -> OptimizeResult:
         """An end that is all but on a boundary is either moved there, or is no maximum."""
-        block, rows = self.split(end.point)[1], climber.search.data
-        ratio, at_zero = self.errors.ratio(block), self.errors.standing(block, rows.least_noise).at_zero.any(-1)
+        block, rows = self.split(end.point)[1], multistart.search.data
+        ratio, at_zero = self.errors.ratio(block), self.errors.boundary(block, rows.least_noise).at_zero.any(-1)
         end = end._replace(converged=end.converged & (at_zero | (ratio < _CUT_OFF)))
-        return climber.or_without(end, spread, ratio < 0.3)
+        return multistart.try_boundary(end, spread, ratio < 0.3)
 
-    def _scattered(self, rows: Rows, frontier: Tensor, count: int) -> list[Tensor]:
+    def _scattered(self, rows: RowData, frontier: Tensor, count: int) -> list[Tensor]:
         blocks = scattered(self.errors, rows, rows.moment(2).sqrt(), rows.sample.variables[:, -1])
         return [torch.cat([frontier, block], -1) for block in islice(blocks, count)]
 
-    def _edge(self, rows: Rows) -> Tensor:
+    def _edge(self, rows: RowData) -> Tensor:
         """Next to no noise, and a frontier through the highest residual."""
         edge = self.straightened(self.at(rows, 30.0))
-        edge[:, 0] = rows.sample.coverage.observed(rows.sample.variables[:, -1], -torch.inf).amax((1, 2))
+        edge[:, 0] = rows.sample.pattern.observed(rows.sample.variables[:, -1], -torch.inf).amax((1, 2))
         return edge
 
-    def _climber(self, search: Search, *, plain: bool = False) -> Climber:
+    def _multistart(self, search: Search, *, plain: bool = False) -> MultiStart:
         bounds = partial(self.bounds, rows=search.data, plain=plain)
-        return Climber(search, bounds, self.straightened, lambda point: ~self.errors.unbounded(self.split(point)[1]))
+        return MultiStart(search, bounds, self.straightened, lambda point: ~self.errors.unbounded(self.split(point)[1]))
 
-    def _plain(self, search: Search, first: Outcome) -> Outcome:
+    def _plain(self, search: Search, first: OptimizeResult) -> OptimizeResult:
         """The highest maximum without a shape or determinants."""
-        rows: Rows = search.data
+        rows: RowData = search.data
         edge = self._edge(rows)
         sharp = (rows.nobs < _SMALL) | (self.errors.ratio(self.split(first.point)[1]) >= 4)
         starts = [(first.point, ~first.converged), (self.at(rows, 1.5), torch.ones_like(sharp)), (edge, sharp)]
-        climber = self._climber(search, plain=True)
-        return climber.polished(highest([first, climber.best(starts)]))
+        multistart = self._multistart(search, plain=True)
+        return multistart.polished(highest([first, multistart.best(starts)]))
 
-    def _inverse_information(self, point: Tensor, rows: Rows, bounds: Bounds) -> Tensor:
+    def _inverse_information(self, point: Tensor, rows: RowData, bounds: Bounds) -> Tensor:
         """From the Hessian's expectation over a few values of the error, at a small part of the cost of its sum."""
         grid = torch.linspace(-5, 3, 21, dtype=point.dtype, device=point.device)
         first = rows.sample.variables.shape[1]
@@ -169,7 +169,7 @@ class Pooled(NamedTuple):
         )
 
 
-def scattered(errors: RowErrors, rows: Rows, total: Tensor, residual: Tensor) -> Iterator[Tensor]:
+def scattered(errors: RowErrors, rows: RowData, total: Tensor, residual: Tensor) -> Iterator[Tensor]:
     """Blocks to start from, for an error with this spread and these residuals. With determinants they never run out."""
     shapes = (-3.0, 1.5) if errors.truncated else (1.5, -1.5) if errors.distribution.shaped else ()
     if not errors.layout.linear:

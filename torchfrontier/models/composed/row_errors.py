@@ -24,12 +24,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.lbfgs import Bounds
+from torchfrontier.core.optimise.lbfgs import Bounds
 from torchfrontier.core.parameters import Layout, Parameter
 from torchfrontier.core.terms import Terms
-from torchfrontier.likelihoods.composed import Prior, RowError, TruncatedNormal
 from torchfrontier.models.composed.base import LEAST_NOISE, SIGMA_U, SIGMA_V
 from torchfrontier.models.composed.distributions import NORMAL, Distribution, NormalFamily
+from torchfrontier.models.composed.likelihood import Prior, RowError, TruncatedNormal
 
 HALF_NORMAL_SPREAD = math.sqrt(1 - 2 / math.pi)
 _UNIT, _LEAST_SIGMA_U, _MOST_SIGMA_U = 0.05, 1e-3, 100.0
@@ -44,7 +44,7 @@ _NO_SPREAD = (
 )
 
 
-class Standing(NamedTuple):
+class BoundaryStatus(NamedTuple):
     """How a block ended."""
 
     at_zero: Tensor  # [..., parameter]
@@ -63,7 +63,7 @@ class RowErrors:
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
         noise, spread = (
-            plain if terms is None else Parameter(f"log_{plain.name}", "log_spread", terms=terms)
+            plain if terms is None else Parameter(f"log_{plain.name}", "log_scale", terms=terms)
             for plain, terms in ((SIGMA_V, self.log_sigma_v), (SIGMA_U, self.log_sigma_u))
         )
         if self.mu is not None:
@@ -214,7 +214,7 @@ class RowErrors:
             limit[..., -1] = block[..., -1]
         return Bounds(lower, upper)
 
-    def standing(self, block: Tensor, least_noise: Tensor) -> Standing:
+    def boundary(self, block: Tensor, least_noise: Tensor) -> BoundaryStatus:
         lower, upper = self.bounds(block, least_noise)
         low, high, none = block <= lower, block >= upper, block[..., self.spread] == 0
         no_noise = low[..., 0] | (high[..., self.spread] & ~none & (not self.separate))
@@ -229,4 +229,4 @@ class RowErrors:
         limiting[..., 0] = no_noise & (self.log_sigma_v is not None)
         limiting[..., self.spread] = no_spread & (self.log_sigma_u is not None)
         limiting[..., self.spread] |= high[..., self.spread] & ~none & self.separate
-        return Standing(at_zero, free, limiting.any(-1) | self.unbounded(block))
+        return BoundaryStatus(at_zero, free, limiting.any(-1) | self.unbounded(block))

@@ -3,34 +3,34 @@
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchfrontier.core.batching import blockwise, detach, put, take
-from torchfrontier.core.coverage import Coverage
 from torchfrontier.core.errors import SpecificationError
-from torchfrontier.core.lbfgs import Outcome
-from torchfrontier.core.likelihood import search_status
-from torchfrontier.core.linalg import cross_products
+from torchfrontier.core.numerics.batching import blockwise, detach, put, take
+from torchfrontier.core.optimise.lbfgs import OptimizeResult
+from torchfrontier.core.optimise.maximisation import Maximisation, search_status
+from torchfrontier.core.optimise.search import Search
 from torchfrontier.core.options import Between
-from torchfrontier.core.records import Interval, Observations, Problem, Solution
+from torchfrontier.core.protocol import Step
+from torchfrontier.core.records import Problem, Residuals, Solution
 from torchfrontier.core.sample import Sample
-from torchfrontier.core.scanning import Scan
-from torchfrontier.core.search import Search
 from torchfrontier.core.terms import Covariates, Terms
-from torchfrontier.models.composed.base import LEAST_NOISE, ComposedEstimator, is_flat
-from torchfrontier.models.composed.row_errors import RowErrors, Standing
+from torchfrontier.models.composed.base import LEAST_NOISE, ComposedEstimator, is_flat, members_at_once
+from torchfrontier.models.composed.distributions import DISTRIBUTIONS
+from torchfrontier.models.composed.hypotheses import Gains
+from torchfrontier.models.composed.row_errors import BoundaryStatus, RowErrors
 
 
-class Rows(NamedTuple):
+class RowData(NamedTuple):
     """What a search works on. No summary is shorter than the rows themselves."""
 
     sample: Sample
     nobs: Tensor
     least_noise: Tensor
-    nested: dict[str, Outcome]  # the maxima of smaller models, by the name of the gain over each
+    nested: dict[str, OptimizeResult]  # the maxima of smaller models, by the name of the gain over each
     basis: Tensor | None = None  # of the frontier's terms that differ among classes
 
     def residual(self, frontier: Tensor) -> Tensor:
@@ -39,7 +39,7 @@ class Rows(NamedTuple):
 
     def total(self, terms: Tensor) -> Tensor:
         """The sum over observed cells, [batch]."""
-        return self.sample.coverage.observed(terms).sum((1, 2))
+        return self.sample.pattern.observed(terms).sum((1, 2))
 
     def moment(self, order: int) -> Tensor:
         """Of the pooled least-squares residuals."""
@@ -69,105 +69,97 @@ class RowDrawEstimator(ComposedEstimator):
                 "distribution='truncated_normal', or put the determinants in log_sigma_u."
             )
 
-    @property
-    def _row_errors(self) -> RowErrors:
-        names = ("mu", "log_sigma_u", "log_sigma_v")
-        terms = {name: Terms.of(text) for name in names if (text := getattr(self, name)) is not None}
-        for name, chosen in terms.items():
-            if not chosen.constant and (name != "mu" or not chosen.columns):
-                why = "it would be empty" if name == "mu" else "the answer would depend on the response's units"
-                raise SpecificationError(f"{name} needs its constant, or {why}. Remove '- 1' or '0 +' from it.")
-        # A formula with only a constant is the plain parameter, which unlike its logarithm can be zero.
-        mu, log_sigma_u, log_sigma_v = (t if t and t.columns else None for t in map(terms.get, names))
-        return RowErrors(self._distribution, mu, log_sigma_u, log_sigma_v, self._shared)
-
-    @property
-    def _shared(self) -> bool:
-        """Whether several errors have a spread in common."""
-        return False
-
-    def _moments_before_data(self, coverage: Coverage, own: dict[str, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-        prior = self._row_errors.error(own).prior
+    def prior_moments(self, at: Residuals[Any]) -> tuple[Tensor, Tensor, Tensor]:
+        """E[u], Var[u] and E[exp(−u)] given the determinants alone."""
+        prior = row_errors(self).error(at.params).prior
         return prior.mean(), prior.variance(), prior.log_efficiency().exp()
 
-    def _explain_divergence(self, own: dict[str, float]) -> str:
-        if self._row_errors.layout.linear:
-            if own.get("sigma_u", 0.0) > 50 * own.get("sigma_v", torch.inf) > 0:
-                return (
-                    "The likelihood keeps rising as mu falls and sigma_u grows, toward an exponential distribution of "
-                    "inefficiency. Use distribution='exponential' in sfa, with the determinants in log_sigma_u."
-                )
-            limit = (
-                " If mu is far below zero, inefficiency is exponential there: use distribution='exponential' in sfa."
-            )
+    def block_size(self, step: Step, x: Tensor, *, complete: bool = False) -> int:
+        return members_at_once(x) if step == "predict" else super().block_size(step, x)
+
+
+def row_errors(model: RowDrawEstimator, *, shared: bool = False) -> RowErrors:
+    """shared: whether several errors have a standard deviation in common."""
+    names = ("mu", "log_sigma_u", "log_sigma_v")
+    terms = {name: Terms.of(text) for name in names if (text := getattr(model, name)) is not None}
+    for name, chosen in terms.items():
+        if not chosen.constant and (name != "mu" or not chosen.columns):
+            why = "it would be empty" if name == "mu" else "the answer would depend on the response's units"
+            raise SpecificationError(f"{name} needs its constant, or {why}. Remove '- 1' or '0 +' from it.")
+    # A formula with only a constant is the plain parameter, which unlike its logarithm can be zero.
+    mu, log_sigma_u, log_sigma_v = (t if t and t.columns else None for t in map(terms.get, names))
+    return RowErrors(DISTRIBUTIONS[model.distribution], mu, log_sigma_u, log_sigma_v, shared)
+
+
+def explain_divergence(errors: RowErrors, params: dict[str, float]) -> str:
+    if errors.layout.linear:
+        if params.get("sigma_u", 0.0) > 50 * params.get("sigma_v", torch.inf) > 0:
             return (
-                "The likelihood keeps rising, or is flat, as a coefficient of the determinants grows. Either some rows "
-                "show no inefficiency or no noise at all, or the determinants act like regressors. Drop those with "
-                "extreme coefficients or move them to the frontier, and check that cost= matches the frontier."
-            ) + limit * self._row_errors.truncated
-        return self._distribution.explain_limit(own) or (
-            "The data do not determine the shape of inefficiency's distribution, or a gamma with a shape below 1 fits "
-            "some rows exactly. Use distribution='half_normal' or 'exponential'."
-        )
+                "The likelihood keeps rising as mu falls and sigma_u grows, toward an exponential distribution of "
+                "inefficiency. Use distribution='exponential' in sfa, with the determinants in log_sigma_u."
+            )
+        limit = " If mu is far below zero, inefficiency is exponential there: use distribution='exponential' in sfa."
+        return (
+            "The likelihood keeps rising, or is flat, as a coefficient of the determinants grows. Either some rows "
+            "show no inefficiency or no noise at all, or the determinants act like regressors. Drop those with "
+            "extreme coefficients or move them to the frontier, and check that cost= matches the frontier."
+        ) + (limit if errors.truncated else "")
+    return errors.distribution.explain_limit(params) or (
+        "The data do not determine the shape of inefficiency's distribution, or a gamma with a shape below 1 fits "
+        "some rows exactly. Use distribution='half_normal' or 'exponential'."
+    )
 
-    def _scan(self, sample: Sample) -> Scan:
-        return Scan(cross_products(sample.variables), series=sample.variables.mT)
 
-    def _summarise(self, problem: Problem) -> Rows:
-        assert problem.data.series is not None
-        sample = Sample(problem.data.series.mT.contiguous(), problem.coverage, problem.designs)
-        rows = Rows(sample, problem.coverage.nobs, problem.resolution.clamp_min(LEAST_NOISE), {}, self._basis(problem))
-        with torch.no_grad():
-            return rows._replace(nested=self._nested(self._search(detach(rows)), problem.usable))
-
-    def _basis(self, problem: Problem) -> Tensor | None:
-        return None
+@dataclass(frozen=True)
+class RowMaximisation(Maximisation[RowData]):
+    errors: RowErrors
+    width: int  # as in `members_at_once`
+    max_iterations: int
 
     @abstractmethod
-    def _nested(self, search: Search, usable: Tensor) -> dict[str, Outcome]:
-        """The maxima of smaller models. "gain" names that without inefficiency."""
+    def nested(self, search: Search, usable: Tensor) -> dict[str, OptimizeResult]:
+        """The maxima of smaller models, by their names in `Gains`."""
 
-    def _search(self, rows: Rows) -> Search:
-        block = self._members(rows.sample.variables[:, -1])
-        return Search(self._objective, self._rounding, rows, self.max_iterations, block)
+    def rows(self, problem: Problem) -> RowData:
+        return RowData(problem.sample, problem.pattern.nobs, problem.resolution.clamp_min(LEAST_NOISE), {})
 
-    def _covariance(self, sample: Sample, solution: Solution) -> Tensor:
-        return blockwise(super()._covariance, sample, solution, size=self._members(sample.variables[:, -1]))
+    def data(self, problem: Problem) -> RowData:
+        rows = self.rows(problem)
+        with torch.no_grad():
+            return rows._replace(nested=self.nested(self.search(detach(rows), self.max_iterations), problem.usable))
 
-    def _predict_block(
-        self, observations: Observations, params: Tensor, state: dict[str, Tensor]
-    ) -> tuple[Tensor, Tensor]:
-        return blockwise(super()._predict_block, observations, params, state, size=self._members(observations.y))
+    def search(self, data: RowData, max_iterations: int) -> Search:
+        return super().search(data, max_iterations)._replace(block=self._members(data))
 
-    def _interval(self, residual: Tensor, coverage: Coverage, own: dict[str, Tensor], level: float) -> Interval:
-        return blockwise(super()._interval, residual, coverage, own, level, size=self._members(residual))
+    def _members(self, rows: RowData) -> int:
+        return members_at_once(rows.sample.variables[:, -1], self.width)
 
-    def _is_flat(self, outcome: Outcome, rows: Rows, free: Tensor) -> Tensor:
+    def is_flat(self, result: OptimizeResult, rows: RowData, free: Tensor) -> Tensor:
         """The plainest model has no limit that a search may stop short of."""
-        flat = torch.zeros_like(outcome.converged)
-        if self._row_errors.size == 2 and rows.basis is None:
+        flat = torch.zeros_like(result.converged)
+        if self.errors.size == 2 and rows.basis is None:
             return flat
         # Far from a maximum the curvature says nothing.
-        members = (outcome.value.isfinite() & (outcome.converged | (outcome.iterations >= 100))).nonzero().squeeze(1)
+        members = (result.value.isfinite() & (result.converged | (result.iterations >= 100))).nonzero().squeeze(1)
         if len(members) == 0:
             return flat
-        records, size = take(detach((outcome.point, rows, free)), members), self._members(rows.sample.variables[:, -1])
-        return put(flat, members, blockwise(partial(is_flat, self._objective), *records, size=size))
+        records, size = take(detach((result.point, rows, free)), members), self._members(rows)
+        return put(flat, members, blockwise(partial(is_flat, self.loglik), *records, size=size))
 
-    def _packed(self, outcome: Outcome, rows: Rows, params: Tensor, standing: Standing) -> Solution:
+    def packed(self, result: OptimizeResult, rows: RowData, params: Tensor, boundary: BoundaryStatus) -> Solution[Any]:
         """The solution, given the standing of the parameters after the frontier's."""
-        frontier = params.shape[1] - standing.free.shape[1]
-        at_zero = torch.nn.functional.pad(standing.at_zero, (frontier, 0), value=False)
+        frontier = params.shape[1] - boundary.free.shape[1]
+        at_zero = torch.nn.functional.pad(boundary.at_zero, (frontier, 0), value=False)
         exact = rows.moment(2).detach().sqrt() <= rows.least_noise
-        gains = {name: outcome.value.detach() - nested.value for name, nested in rows.nested.items()}
+        gains = {name: result.value.detach() - nested.value for name, nested in rows.nested.items()}
         return Solution(
             params=params,
             at_zero=at_zero,
-            free=torch.nn.functional.pad(standing.free, (frontier, 0), value=True),
-            loglik=outcome.value.masked_fill(exact, torch.inf),
-            density_rows=rows.nobs,
+            free=torch.nn.functional.pad(boundary.free, (frontier, 0), value=True),
+            loglik=result.value.masked_fill(exact, torch.inf),
+            nobs_effective=rows.nobs,
             n_params=torch.full_like(rows.nobs, params.shape[1]),
-            status=search_status(outcome.converged, at_zero, standing.diverged),
-            iterations=outcome.iterations,
-            state={name: gain.masked_fill(gain < 1e-6, 0.0) for name, gain in gains.items()},
+            status=search_status(result.converged, at_zero, boundary.diverged),
+            iterations=result.iterations,
+            state=Gains(**{name: gain.masked_fill(gain < 1e-6, 0.0) for name, gain in gains.items()}),
         )

@@ -4,31 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchfrontier.core.batching import detach, map_tensors
+from torchfrontier.core.driver import autograd_enabled, residuals_at
 from torchfrontier.core.errors import SpecificationError, count
-from torchfrontier.core.estimator import searching
 from torchfrontier.core.fit import Fit
-from torchfrontier.core.linalg import matvec
+from torchfrontier.core.inference.covariance import transformed
+from torchfrontier.core.numerics.batching import detach, map_tensors
+from torchfrontier.core.numerics.linalg import matvec
 from torchfrontier.core.options import Between, checked, checked_level
-from torchfrontier.core.records import Estimates, Observations
-from torchfrontier.likelihoods.quadrature.rules import Rule
+from torchfrontier.core.records import Estimates
+from torchfrontier.core.sample import Observations
 from torchfrontier.models.dynamic import accuracy, paths
 from torchfrontier.models.dynamic.long_run import Estimate, Transition
+from torchfrontier.models.dynamic.options import DynamicOptions, by_rule, paths_of
 from torchfrontier.models.dynamic.paths import Paths
-
-if TYPE_CHECKING:
-    from torchfrontier.models.dynamic.estimator import Dynamic
+from torchfrontier.models.dynamic.quadrature.rules import Rule
 
 Values = Tensor | Sequence[float]
 
 
-class Forecast(NamedTuple):
+class EfficiencyForecast(NamedTuple):
     """[batch, firm, horizon] each, NaN for a firm that is never observed. The limits are those of efficiency."""
 
     efficiency: Tensor
@@ -40,21 +40,23 @@ class Forecast(NamedTuple):
 class DynamicFit(Fit):
     """None of these outputs carries a gradient."""
 
-    estimator: Dynamic
+    estimator: DynamicOptions
 
     @property
     def integration_error(self) -> Tensor:
         """[batch]: the sum over firms of the absolute difference of the log-likelihood from that by a finer rule."""
-        return torch.where(self._estimated, self._solution.state["error"], torch.nan).to(self.panel.dtype)
+        return torch.where(self.estimated, self.solution.state.error, torch.nan).to(self.panel.dtype)
 
     @property
     def nodes(self) -> Tensor:
         """[batch]: how many the likelihood was integrated with."""
-        return self.estimator._by_rule(
-            lambda rule, rung: torch.full_like(rung, len(rule)), *[self._solution.state["rung"]] * 2
+        return by_rule(
+            self.estimator,
+            lambda rule, quadrature_level: torch.full_like(quadrature_level, len(rule)),
+            *[self.solution.state.level] * 2,
         )
 
-    def forecast(self, periods: int = 1, *, level: float = 0.95) -> Forecast:
+    def forecast(self, periods: int = 1, *, level: float = 0.95) -> EfficiencyForecast:
         """Each firm's efficiency in the periods after the panel's last, given its data and the parameters."""
         periods = checked("periods", periods, Annotated[int, Between(1, 1000)])
         level, estimator = checked_level(level), self.estimator
@@ -65,33 +67,33 @@ class DynamicFit(Fit):
         def ahead(rule: Rule, series: Paths) -> tuple[Tensor, ...]:
             return series.extended(periods).smoothed(statistics, rule.dense(), to_the_end=True)
 
-        def block(observations: Observations, estimates: Estimates) -> Forecast:
-            coverage, state = observations.coverage, estimates.solution.state
-            residual, own = estimator._residual(observations, estimates.params, state)
-            future = coverage.last[:, None, None] + torch.arange(1, periods + 1, device=residual.device)
+        def block(observations: Observations, estimates: Estimates) -> EfficiencyForecast:
+            pattern, state = observations.pattern, estimates.solution.state
+            residual = (at := residuals_at(estimator, observations, estimates)).values
+            future = pattern.last[:, None, None] + torch.arange(1, periods + 1, device=residual.device)
             effect, *logs = (
                 values.gather(-1, future.expand(-1, residual.shape[1], -1))
-                for values in accuracy.by_rung(ahead, state["rung"], estimator._paths(residual, coverage, own))
+                for values in accuracy.by_level(ahead, state.level, paths_of(estimator, at))
             )
-            known = ((coverage.counts > 0) & ~estimates.params[:, :1].isnan())[..., None]
+            known = ((pattern.counts > 0) & ~estimates.params[:, :1].isnan())[..., None]
             efficiency, lower, upper = (values.clamp_max(0).exp() for values in logs)
             parts = efficiency, -effect if estimator.cost else effect, lower, upper
-            return Forecast(*(torch.where(known, part, torch.nan).to(self.panel.dtype) for part in parts))
+            return EfficiencyForecast(*(torch.where(known, part, torch.nan).to(self.panel.dtype) for part in parts))
 
-        return self._from_data(block)
+        return self.from_data(block)
 
     def long_run(self, *, at: Values | None = None, level: float = 0.95) -> Estimate:
         """The mean and the median of long-run efficiency: [batch, 2] each, NaN unless |ρ| < 1.
 
         at: the values at which the variables of `delta` stay; by default their means.
         """
-        with searching():
+        with autograd_enabled():
             return self._like_panel(self._transition(at).averages(_critical(level)))
 
     def long_run_density(self, efficiency: Values, *, at: Values | None = None, level: float = 0.95) -> Estimate:
         """Its density at the given efficiencies: [batch, point] each."""
-        with searching():
-            points = self._numbers("efficiency", efficiency)
+        with autograd_enabled():
+            points = finite_numbers("efficiency", efficiency, self.panel.device)
             if not ((points > 0) & (points < 1)).all():
                 raise SpecificationError("Each efficiency must lie strictly between 0 and 1, where the density is.")
             return self._like_panel(self._transition(at).density(points, _critical(level)))
@@ -101,11 +103,11 @@ class DynamicFit(Fit):
         return self._like_panel(self._transition(None).half_life(_critical(level)))
 
     def _transition(self, at: Values | None) -> Transition:
-        places, solution = self._layout.places, detach(self._solution)
-        params, design = self._estimates.reported.detach(), self._estimates.scaling.designs.get("delta")
+        places, solution = self.layout.places, detach(self.solution)
+        params, design = self.estimates.reported.detach(), self.estimates.scaling.designs.get("delta")
         covariates = params[:, :0] if design is None else design.mean
         if at is not None:
-            given = self._numbers("at", at)
+            given = finite_numbers("at", at, self.panel.device)
             if len(given) != covariates.shape[1]:
                 raise SpecificationError(
                     f"at has {count(len(given), 'value')}, and delta {count(covariates.shape[1], 'variable')}. Give "
@@ -118,19 +120,7 @@ class DynamicFit(Fit):
         values = matvec(choice, params)
         values[:, 1] = torch.where(solution.free[:, places["rho"].start], values[:, 1], values[:, 1].round())
         cov = torch.where(solution.free[:, :, None] & solution.free[:, None], self.cov.double(), 0.0)
-        return Transition(values, choice @ cov @ choice.mT, self.estimator.link)
-
-    def _numbers(self, name: str, values: Values) -> Tensor:
-        numbers: Tensor | None
-        try:
-            # NumPy reads a labelled column by position, and its copy has no negative stride for torch to refuse.
-            plain = values if isinstance(values, Tensor) else np.array(values, dtype=float)
-            numbers = torch.atleast_1d(torch.as_tensor(plain, dtype=torch.float64, device=self.panel.device)).clone()
-        except (TypeError, ValueError):
-            numbers = None
-        if numbers is None or numbers.ndim > 1 or not numbers.isfinite().all():
-            raise SpecificationError(f"{name} must be a list of finite numbers, not {values!r}.")
-        return numbers.detach()
+        return Transition(values, transformed(cov, choice), self.estimator.link)
 
     def _like_panel(self, estimate: Estimate) -> Estimate:
         return map_tensors(lambda part: part.to(self.panel.dtype), estimate)
@@ -138,3 +128,16 @@ class DynamicFit(Fit):
 
 def _critical(level: float) -> float:
     return NormalDist().inv_cdf((1 + checked_level(level)) / 2)
+
+
+def finite_numbers(name: str, values: Values, device: torch.device) -> Tensor:
+    numbers: Tensor | None
+    try:
+        # NumPy reads a labelled column by position, and its copy has no negative stride for torch to refuse.
+        plain = values if isinstance(values, Tensor) else np.array(values, dtype=float)
+        numbers = torch.atleast_1d(torch.as_tensor(plain, dtype=torch.float64, device=device)).clone()
+    except (TypeError, ValueError):
+        numbers = None
+    if numbers is None or numbers.ndim > 1 or not numbers.isfinite().all():
+        raise SpecificationError(f"{name} must be a list of finite numbers, not {values!r}.")
+    return numbers.detach()

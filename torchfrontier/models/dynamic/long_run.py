@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core import derivatives
-from torchfrontier.core.special import LOG_2PI
-from torchfrontier.likelihoods.quadrature.process import Link, inefficiency, slope, state_at, stationary_start
-from torchfrontier.likelihoods.quadrature.rules import Fixed
+from torchfrontier.core.inference.covariance import delta_variances
+from torchfrontier.core.numerics.special import LOG_2PI
+from torchfrontier.models.dynamic.quadrature.process import Link, inefficiency, slope, state_at, stationary_start
+from torchfrontier.models.dynamic.quadrature.rules import Fixed
 
 _NODES, _REACH = 4001, 10.0  # which resolve the link for a long-run spread of up to 200
 
@@ -71,8 +71,7 @@ class Transition(NamedTuple):
         return Estimate(value, spread, periods(size - margin), periods(size + margin))
 
     def _with_error(self, function: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
-        gradients = derivatives.scores(function, self.values)
-        return function(self.values), ((gradients @ self.cov) * gradients).sum(-1).sqrt()
+        return function(self.values), delta_variances(function, self.values, self.cov).sqrt()
 
     def _settled(self, estimate: Estimate) -> Estimate:
         return Estimate(*(torch.where(self.values[:, 1:2].abs() < 1, part, torch.nan) for part in estimate))

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core import derivatives
-from torchfrontier.core.batching import blockwise, detach
-from torchfrontier.likelihoods.quadrature import filtering
-from torchfrontier.likelihoods.quadrature.process import Process, held_through_gaps
-from torchfrontier.likelihoods.quadrature.rows import Rows, resized, unpack_firms
-from torchfrontier.likelihoods.quadrature.rules import Rule
+from torchfrontier.core.numerics.batching import blockwise, detach
+from torchfrontier.core.optimise import derivatives
 from torchfrontier.models.dynamic import accuracy
-from torchfrontier.models.dynamic.coordinates import Coordinates
+from torchfrontier.models.dynamic.quadrature import filtering
+from torchfrontier.models.dynamic.quadrature.process import Process, held_through_gaps
+from torchfrontier.models.dynamic.quadrature.rows import FilterRows, resized, unpack_firms
+from torchfrontier.models.dynamic.quadrature.rules import Rule
+from torchfrontier.models.dynamic.reparameterisation import DynamicReparameterisation
 
 
-class Data(NamedTuple):
+class DynamicData(NamedTuple):
     """A batch of panels in standard units."""
 
     variables: Tensor  # [batch, k + 1, firm, time]: the regressors, then the response
@@ -35,7 +35,7 @@ class Data(NamedTuple):
 
 
 class Tile(NamedTuple):
-    rows: Rows
+    rows: FilterRows
     regressors: Tensor  # [batch, k, row]
     response: Tensor  # [batch, row]
     design: Tensor | None
@@ -44,100 +44,98 @@ class Tile(NamedTuple):
         return torch.baddbmm(self.response[:, None], slopes[:, None], self.regressors, alpha=-1)[:, 0]
 
 
-class Summary(NamedTuple):
+class QuadratureData(NamedTuple):
     """The data laid out for one rule."""
 
     tiles: tuple[Tile, ...]
     scale: Tensor
     nobs: Tensor
-    coordinates: Coordinates
+    reparam: DynamicReparameterisation
     rule: Rule
 
     @staticmethod
-    def of(data: Data, coordinates: Coordinates, rule: Rule) -> "Summary":
+    def of(data: DynamicData, reparam: DynamicReparameterisation, rule: Rule) -> "QuadratureData":
         design = None if data.design is None else held_through_gaps(data.design, data.mask[:, None])
         tiles = []
         for rows in accuracy.layout(data.mask, rule):
             packed = rows.pack(data.variables)
             tiles.append(Tile(rows, packed[:, :-1], packed[:, -1], None if design is None else rows.pack(design)))
-        return Summary(tuple(tiles), data.scale, data.nobs, coordinates, rule.to(data.scale))
+        return QuadratureData(tuple(tiles), data.scale, data.nobs, reparam, rule.to(data.scale))
 
     @property
     def block(self) -> int:
         """How many members to work on at once."""
         return accuracy.members(self.tiles[0].rows, self.rule)
 
-    def each_tile(self) -> Iterator["Summary"]:
+    def each_tile(self) -> Iterator["QuadratureData"]:
         return (self._replace(tiles=(tile,)) for tile in self.tiles)
 
 
-def loglik(point: Tensor, summary: Summary) -> Tensor:
+def loglik(point: Tensor, data: QuadratureData) -> Tensor:
     """In the data's units, since the model is not the same in any other: [batch]."""
-    return firm_loglik(point, summary).sum(-1)
+    return firm_loglik(point, data).sum(-1)
 
 
-def firm_loglik(point: Tensor, summary: Summary) -> Tensor:
+def firm_loglik(point: Tensor, data: QuadratureData) -> Tensor:
     """[batch, firm], in the order of the tiles."""
 
-    def block(point: Tensor, summary: Summary) -> Tensor:
-        own, slopes = point.tensor_split([summary.coordinates.size], 1)
-        return torch.cat([_loglik(own[..., None], tile.residual(slopes), tile, summary) for tile in summary.tiles], 1)
+    def block(point: Tensor, data: QuadratureData) -> Tensor:
+        own, slopes = point.tensor_split([data.reparam.size], 1)
+        return torch.cat([_loglik(own[..., None], tile.residual(slopes), tile, data) for tile in data.tiles], 1)
 
-    return blockwise(block, point, summary, size=summary.block)
+    return blockwise(block, point, data, size=data.block)
 
 
-def first_order(point: Tensor, summary: Summary) -> Tensor:
+def first_order(point: Tensor, data: QuadratureData) -> Tensor:
     """`loglik` with the same value and gradient, without holding every tile's graph at once."""
-    if len(summary.tiles) == 1:
-        return loglik(point, summary)
-    values, gradients = zip(
-        *(derivatives.value_and_gradient(loglik, point, s) for s in summary.each_tile()), strict=True
-    )
+    if len(data.tiles) == 1:
+        return loglik(point, data)
+    values, gradients = zip(*(derivatives.value_and_gradient(loglik, point, s) for s in data.each_tile()), strict=True)
     return torch.stack(values).sum(0) + (torch.stack(gradients).sum(0) * (point - point.detach())).sum(-1)
 
 
-def scores(point: Tensor, summary: Summary) -> Tensor:
+def scores(point: Tensor, data: QuadratureData) -> Tensor:
     """The gradient of each firm's log-likelihood, in the order of the tiles: [batch, firm, 1, p]."""
 
-    def block(point: Tensor, summary: Summary) -> Tensor:
-        parts = [derivatives.scores(partial(firm_loglik, summary=tile), point) for tile in summary.each_tile()]
+    def block(point: Tensor, data: QuadratureData) -> Tensor:
+        parts = [derivatives.scores(partial(firm_loglik, data=tile), point) for tile in data.each_tile()]
         return torch.cat(parts, 1)
 
-    return blockwise(block, point, detach(summary), size=summary.block)[:, :, None]
+    return blockwise(block, point, detach(data), size=data.block)[:, :, None]
 
 
-def in_panel_order(values: Tensor, summary: Summary) -> Tensor:
-    return unpack_firms([tile.rows for tile in summary.tiles], [values])
+def in_panel_order(values: Tensor, data: QuadratureData) -> Tensor:
+    return unpack_firms([tile.rows for tile in data.tiles], [values])
 
 
-def outer_product(point: Tensor, summary: Summary) -> Tensor:
+def outer_product(point: Tensor, data: QuadratureData) -> Tensor:
     """Of the firms' scores, from one backward pass: each row has its own copy of the parameters.
 
     The rule must be adaptive, since a fixed one shares its transitions among firms.
     """
 
-    def of_tile(own: Tensor, residual: Tensor, tile: Tile, summary: Summary) -> Tensor:
+    def of_tile(own: Tensor, residual: Tensor, tile: Tile, data: QuadratureData) -> Tensor:
         own = own[..., None].expand(-1, -1, residual.shape[1])
-        by_own, by_residual = torch.autograd.grad(_loglik(own, residual, tile, summary).sum(), (own, residual))
+        by_own, by_residual = torch.autograd.grad(_loglik(own, residual, tile, data).sum(), (own, residual))
         by_firm = tile.rows.steps.by_firm(torch.cat([by_own, -by_residual[:, None] * tile.regressors], 1))
         return by_firm @ by_firm.mT
 
-    return _summed(of_tile, point, summary)
+    return _summed(of_tile, point, data)
 
 
-def hessian(_: Any, point: Tensor, summary: Summary) -> Tensor:
+def hessian(_: Any, point: Tensor, data: QuadratureData) -> Tensor:
     """Of `loglik`, [batch, p, p], in a number of passes that stops growing with the slopes at the number of periods."""
-    return _summed(_tile_hessian, point, summary)
+    return _summed(_tile_hessian, point, data)
 
 
-def _tile_hessian(own: Tensor, residual: Tensor, tile: Tile, summary: Summary) -> Tensor:
-    total = _loglik(own[..., None], residual, tile, summary).sum()
+def _tile_hessian(own: Tensor, residual: Tensor, tile: Tile, data: QuadratureData) -> Tensor:
+    total = _loglik(own[..., None], residual, tile, data).sum()
     by_own, by_residual = torch.autograd.grad(total, (own, residual), create_graph=True)
     regressors, steps = tile.regressors, tile.rows.steps
 
     def along(gradient: Tensor, directions: Tensor, *variables: Tensor) -> list[Tensor]:
         """Derivatives of a gradient along [direction, ...], as [batch, ..., direction] for each variable."""
-        together = max(1, summary.block // len(own))  # small panels share the interpreter's cost among directions
+        together = max(1, data.block // len(own))  # small panels share the interpreter's cost among directions
         parts = [
             torch.autograd.grad(gradient, variables, some, retain_graph=True, is_grads_batched=True)
             for some in directions.split(together)
@@ -161,25 +159,27 @@ def _tile_hessian(own: Tensor, residual: Tensor, tile: Tile, summary: Summary) -
     return torch.cat([torch.cat([among_own, across.mT], -1), torch.cat([across, among_slopes], -1)], -2)
 
 
-def _summed(function: Callable[[Tensor, Tensor, Tile, Summary], Tensor], point: Tensor, summary: Summary) -> Tensor:
+def _summed(
+    function: Callable[[Tensor, Tensor, Tile, QuadratureData], Tensor], point: Tensor, data: QuadratureData
+) -> Tensor:
     """The sum over tiles of a function that differentiates by the model's own coordinates and by the residual."""
 
-    def block(point: Tensor, summary: Summary) -> Tensor:
-        own, slopes = point.tensor_split([summary.coordinates.size], 1)
+    def block(point: Tensor, data: QuadratureData) -> Tensor:
+        own, slopes = point.tensor_split([data.reparam.size], 1)
         total = point.new_zeros(*point.shape, point.shape[1])
-        for tile in summary.tiles:
+        for tile in data.tiles:
             with torch.enable_grad():
-                total += function(own.clone().requires_grad_(), tile.residual(slopes).requires_grad_(), tile, summary)
+                total += function(own.clone().requires_grad_(), tile.residual(slopes).requires_grad_(), tile, data)
         return total
 
-    return blockwise(block, point.detach(), detach(summary), size=summary.block)
+    return blockwise(block, point.detach(), detach(data), size=data.block)
 
 
-def _loglik(own: Tensor, residual: Tensor, tile: Tile, summary: Summary) -> Tensor:
+def _loglik(own: Tensor, residual: Tensor, tile: Tile, data: QuadratureData) -> Tensor:
     """Of a tile's firms. own: [batch, coordinate, 1 or row]."""
-    values = summary.coordinates.decode(own, summary.scale)._asdict()
+    values = data.reparam.decode(own, data.scale)._asdict()
     if tile.design is not None:
         values |= {name: (values[name] * tile.design).sum(1, keepdim=True) for name in ("delta", "mu_1")}
     parameters = {name: value[:, 0] for name, value in values.items()}
-    residual = (residual - parameters.pop("intercept")) * summary.scale[:, None]
-    return filtering.loglik(Process.of(tile.rows, summary.coordinates.link, residual, **parameters), summary.rule)
+    residual = (residual - parameters.pop("intercept")) * data.scale[:, None]
+    return filtering.loglik(Process.of(tile.rows, data.reparam.link, residual, **parameters), data.rule)

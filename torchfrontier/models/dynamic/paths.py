@@ -6,21 +6,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.batching import blockwise, fitting, map_tensors
+from torchfrontier.core.numerics.batching import blockwise, items_per_block, map_tensors
 from torchfrontier.core.random import Random
 from torchfrontier.core.records import Prediction
-from torchfrontier.likelihoods.quadrature import filtering
-from torchfrontier.likelihoods.quadrature.filtering import Posterior
-from torchfrontier.likelihoods.quadrature.process import (
+from torchfrontier.models.dynamic import accuracy
+from torchfrontier.models.dynamic.quadrature import filtering
+from torchfrontier.models.dynamic.quadrature.filtering import Posterior
+from torchfrontier.models.dynamic.quadrature.process import (
     Link,
     Process,
     held_through_gaps,
     inefficiency,
     stationary_start,
 )
-from torchfrontier.likelihoods.quadrature.rows import Rows, even_tiles, unpack, unpack_firms
-from torchfrontier.likelihoods.quadrature.rules import Rule
-from torchfrontier.models.dynamic import accuracy
+from torchfrontier.models.dynamic.quadrature.rows import FilterRows, even_tiles, unpack, unpack_firms
+from torchfrontier.models.dynamic.quadrature.rules import Rule
 
 Statistics = Callable[[Posterior, Link], tuple[Tensor, ...]]
 """What to keep of a tile's posterior: [batch, row] each."""
@@ -36,8 +36,8 @@ class Paths(NamedTuple):
     traceable: bool  # whether no shape may depend on a value, as under torch.func
 
     @staticmethod
-    def of(residual: Tensor, pattern: Tensor, own: dict[str, Tensor], link: Link, *, traceable: bool) -> "Paths":
-        mask = pattern.expand_as(residual)
+    def of(residual: Tensor, mask: Tensor, own: dict[str, Tensor], link: Link, *, traceable: bool) -> "Paths":
+        mask = mask.expand_as(residual)
         chosen = {name: own[name] for name in ("sigma_v", "delta", "rho", "sigma_w")}
         start = (own["mu_1"], own["sigma_1"]) if "mu_1" in own else None
         chosen["mu_1"], chosen["sigma_1"] = start or stationary_start(own["delta"], own["rho"], own["sigma_w"])
@@ -47,14 +47,14 @@ class Paths(NamedTuple):
 
     def loglik(self, rule: Rule) -> Tensor:
         """[batch, firm]."""
-        rule, layout = rule.to(self.residual), self._layout(rule)
+        rule, layout = rule.to(self.residual), self.parameters(rule)
         return unpack_firms(layout, [filtering.loglik(self._process(rows), rule) for rows in layout])
 
     def smoothed(self, statistics: Statistics, rule: Rule, *, to_the_end: bool = False) -> tuple[Tensor, ...]:
         """Statistics of each cell's state given all of its firm's data: [batch, firm, time] each."""
-        rule, layout = rule.to(self.residual), self._layout(rule, to_the_end)
+        rule, layout = rule.to(self.residual), self.parameters(rule, to_the_end)
 
-        def block(paths: Paths, layout: Sequence[Rows]) -> tuple[Tensor, ...]:
+        def block(paths: Paths, layout: Sequence[FilterRows]) -> tuple[Tensor, ...]:
             tiles = [statistics(filtering.posterior(paths._process(rows), rule), self.link) for rows in layout]
             return tuple(unpack(layout, parts, paths.residual) for parts in zip(*tiles, strict=True))
 
@@ -92,12 +92,14 @@ class Paths(NamedTuple):
             states.append(shock + persistence * states[-1])
         return own["sigma_v"] * random.normal(*running.shape) - inefficiency(torch.stack(states[1:], -1), self.link)
 
-    def _layout(self, rule: Rule, to_the_end: bool = False) -> tuple[Rows, ...]:
+    def parameters(self, rule: Rule, to_the_end: bool = False) -> tuple[FilterRows, ...]:
         if self.traceable:
-            return even_tiles(self.mask, fitting("recursion", len(self.mask) * len(rule.nodes), self.mask.device))
+            return even_tiles(
+                self.mask, items_per_block("recursion", len(self.mask) * len(rule.nodes), self.mask.device)
+            )
         return accuracy.layout(self.mask, rule, to_the_end=to_the_end)
 
-    def _process(self, rows: Rows) -> Process:
+    def _process(self, rows: FilterRows) -> Process:
         own = {
             name: values[:, 0] if values.shape[1:] == (1, 1) else rows.pack(values) for name, values in self.own.items()
         }

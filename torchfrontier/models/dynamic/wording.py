@@ -1,17 +1,18 @@
 """What the model tells its user."""
 
-from torchfrontier.core.parameters import Parameter
+from torchfrontier.core.parameters import Parameter, Scope
+from torchfrontier.core.pattern import ObservationPattern
 
 SIGMA_V = Parameter(
     "sigma_v",
-    "spread",
+    "scale",
     at_zero="the model finds no noise, so every movement in a firm's residual, measurement error included, counts as "
     "a change in its efficiency. The intervals allow for as much noise as the data cannot rule out.",
 )
 SIGMA_W = Parameter(
-    "sigma_w", "spread", at_zero="efficiency has no shocks, so where a firm starts decides its whole path."
+    "sigma_w", "scale", at_zero="efficiency has no shocks, so where a firm starts decides its whole path."
 )
-SIGMA_1 = Parameter("sigma_1", "spread", at_zero="firms differ by chance only after their first period.")
+SIGMA_1 = Parameter("sigma_1", "scale", at_zero="firms differ by chance only after their first period.")
 
 IN_LEVELS = (
     "The residuals are far too large for a response in logarithms, which the logit link needs. Write log(…) around "
@@ -22,8 +23,15 @@ TOO_SHORT = (
     "use pitt_lee."
 )
 _OR_STATIONARY = " Or pass stationary=True, under which the first state has no coefficients of its own."
-FIRST_PERIODS = " in the firms' first periods", _OR_STATIONARY
-LATER_PERIODS = " after the firms' first periods", _OR_STATIONARY
+
+
+def first_periods(pattern: ObservationPattern) -> Scope:
+    mask = pattern.mask.expand(*pattern.counts.shape, -1)
+    return Scope(mask & (mask.cumsum(-1) == 1), " in the firms' first periods", _OR_STATIONARY)
+
+
+def later_periods(pattern: ObservationPattern) -> Scope:
+    return Scope(pattern.mask & ~first_periods(pattern).mask, " after the firms' first periods", _OR_STATIONARY)
 
 
 def divergence(own: dict[str, float], *, stationary: bool, fixed_nodes: bool) -> str:

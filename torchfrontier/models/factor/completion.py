@@ -10,15 +10,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.batching import choose, detach, put, take
-from torchfrontier.core.coverage import Coverage
-from torchfrontier.core.lbfgs import Outcome
-from torchfrontier.core.linalg import cholesky, diagonal, identity_like, inverse_factor
-from torchfrontier.core.maxima import SAME
+from torchfrontier.core.numerics.batching import choose, detach, put, take
+from torchfrontier.core.numerics.linalg import cholesky, diagonal, identity_like, inverse_factor
+from torchfrontier.core.numerics.within import firm_means
+from torchfrontier.core.optimise.lbfgs import OptimizeResult
+from torchfrontier.core.optimise.maxima import SAME
+from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.random import Random
-from torchfrontier.models.factor.chart import Chart, Factors, maximise
 from torchfrontier.models.factor.components import in_use, principal
 from torchfrontier.models.factor.regression import period_means, polynomials, present_periods
+from torchfrontier.models.factor.reparameterisation import FactorReparameterisation, Factors, maximise
 
 _WARM_UP = 10
 """Steps of the EM algorithm before the optimiser takes over."""
@@ -27,9 +28,9 @@ _LINKED = 0.5
 _GUESSES, _RACE, _WAVES = 8, 25, 5
 
 
-class Residuals(NamedTuple):
+class GappedResiduals(NamedTuple):
     values: Tensor  # [batch, firm, time], zero where unobserved
-    coverage: Coverage
+    pattern: ObservationPattern
     resolution: Tensor  # [batch]
 
 
@@ -38,104 +39,108 @@ class Moments(NamedTuple):
     covariance: Tensor  # [batch, time, time], dividing by n
 
 
-def completed(residuals: Residuals, dimension: Tensor, wanted: Tensor, max_iterations: int) -> tuple[Moments, Outcome]:
+def completed(
+    residuals: GappedResiduals, dimension: Tensor, wanted: Tensor, max_iterations: int
+) -> tuple[Moments, OptimizeResult]:
     """The expected moments under so many factors, and how the search for that model ended."""
     residuals = _without_lone_firms(residuals)
-    coverage, fixed = residuals.coverage, detach(residuals)
+    pattern, fixed = residuals.pattern, detach(residuals)
     with torch.no_grad():
-        model, outcome = _climb(_warmed(first_guess(fixed), fixed, dimension), fixed, dimension, wanted, max_iterations)
-        if len(members := (wanted & loosely_linked(coverage)).nonzero().squeeze(1)):
+        model, result = _search_from(
+            _warmed(first_guess(fixed), fixed, dimension), fixed, dimension, wanted, max_iterations
+        )
+        if len(members := (wanted & loosely_linked(pattern)).nonzero().squeeze(1)):
             rival = _from_other_guesses(*take((fixed, dimension), members), model.functions.shape[-1], max_iterations)
-            higher = rival[1].value > outcome.value[members] + SAME
-            model, outcome = put((model, outcome), members, choose(higher, rival, take((model, outcome), members)))
+            higher = rival[1].value > result.value[members] + SAME
+            model, result = put((model, result), members, choose(higher, rival, take((model, result), members)))
     if residuals.values.requires_grad:
-        chart = Chart.at(model, dimension, coverage)
-        model = _moved(chart.attached(_loglik, 1, (chart, residuals)), chart)[0]
-    return expected(model, residuals), outcome
+        reparam = FactorReparameterisation.at(model, dimension, pattern)
+        model = _moved(reparam.attached(_loglik, 1, (reparam, residuals)), reparam)[0]
+    return expected(model, residuals), result
 
 
-def _without_lone_firms(residuals: Residuals) -> Residuals:
+def _without_lone_firms(residuals: GappedResiduals) -> GappedResiduals:
     """A firm that is seen once says nothing of how effects move, but its level would count as a factor's size then."""
-    values, coverage, _ = residuals
-    if coverage.complete:
+    values, pattern, _ = residuals
+    if pattern.complete:
         return residuals
-    counts = coverage.counts * (coverage.counts > 1)
-    coverage = coverage._replace(pattern=coverage.pattern & (counts > 0)[..., None], counts=counts)
-    return residuals._replace(values=coverage.observed(values), coverage=coverage)
+    counts = pattern.counts * (pattern.counts > 1)
+    pattern = pattern._replace(mask=pattern.mask & (counts > 0)[..., None], counts=counts)
+    return residuals._replace(values=pattern.observed(values), pattern=pattern)
 
 
-def loosely_linked(coverage: Coverage) -> Tensor:
+def loosely_linked(pattern: ObservationPattern) -> Tensor:
     """[batch]: whether some two periods have few firms in common, as under entry and exit.
 
     A factor's sign in early periods is then only weakly tied to its sign in late ones, which makes several maxima.
     """
-    seen, present = coverage.pattern.double(), present_periods(coverage)
+    seen, present = pattern.mask.double(), present_periods(pattern)
     shared = (seen.mT @ seen).masked_fill(~(present[:, None] & present[..., None]), torch.inf).amin((1, 2))
-    return shared < _LINKED * (coverage.pattern.any(-1)).sum(-1)
+    return shared < _LINKED * (pattern.mask.any(-1)).sum(-1)
 
 
-def _warmed(model: Factors, residuals: Residuals, dimension: Tensor) -> Factors:
+def _warmed(model: Factors, residuals: GappedResiduals, dimension: Tensor) -> Factors:
     for _ in range(_WARM_UP):
         model, _ = em_step(model, residuals, dimension)
     return model
 
 
-def _climb(
-    model: Factors, residuals: Residuals, dimension: Tensor, wanted: Tensor, iterations: int
-) -> tuple[Factors, Outcome]:
+def _search_from(
+    model: Factors, residuals: GappedResiduals, dimension: Tensor, wanted: Tensor, iterations: int
+) -> tuple[Factors, OptimizeResult]:
     """The nearest maximum. The outcome's point is not kept, and its value is the log-likelihood."""
-    chart = Chart.at(model, dimension, residuals.coverage)
-    start = chart.start(1, wanted)
+    reparam = FactorReparameterisation.at(model, dimension, residuals.pattern)
+    start = reparam.start(1, wanted)
     start.bounds.lower[:, -1] = (residuals.resolution / model.noise).log().clamp_max(0)
-    outcome = maximise(_loglik, (chart, residuals), start, chart.nobs, iterations)
-    value = _loglik(outcome.point, (chart, residuals))
-    return _moved(outcome.point, chart)[0], outcome._replace(point=outcome.point[:, :0], value=value)
+    result = maximise(_loglik, (reparam, residuals), start, reparam.nobs, iterations)
+    value = _loglik(result.point, (reparam, residuals))
+    return _moved(result.point, reparam)[0], result._replace(point=result.point[:, :0], value=value)
 
 
 def _from_other_guesses(
-    residuals: Residuals, dimension: Tensor, width: int, iterations: int
-) -> tuple[Factors, Outcome]:
+    residuals: GappedResiduals, dimension: Tensor, width: int, iterations: int
+) -> tuple[Factors, OptimizeResult]:
     """Several guesses race side by side on the batch axis, and the leader goes on. Its factors have this width."""
     batch = len(dimension)
     jobs = torch.arange(_GUESSES * batch, device=dimension.device)
     copies, dimensions = take((residuals, dimension), jobs % batch)
     models = _warmed(smooth_guess(copies, dimensions, jobs // batch), copies, dimensions)
-    models, raced = _climb(models, copies, dimensions, jobs >= 0, min(_RACE, iterations))
+    models, raced = _search_from(models, copies, dimensions, jobs >= 0, min(_RACE, iterations))
     leaders = raced.value.nan_to_num(-torch.inf).view(-1, batch).argmax(0) * batch + jobs[:batch]
-    model, outcome = _climb(take(models, leaders), residuals, dimension, leaders >= 0, iterations)
+    model, result = _search_from(take(models, leaders), residuals, dimension, leaders >= 0, iterations)
     functions = torch.nn.functional.pad(model.functions, (0, width - model.functions.shape[-1]))
-    return model._replace(functions=functions), outcome
+    return model._replace(functions=functions), result
 
 
-def smooth_guess(residuals: Residuals, dimension: Tensor, number: Tensor) -> Factors:
+def smooth_guess(residuals: GappedResiduals, dimension: Tensor, number: Tensor) -> Factors:
     """Random sums of slow cosines as factors. Which they are depends on the guess's number [batch] alone."""
-    model, coverage, width = first_guess(residuals), residuals.coverage, int(dimension.max())
+    model, pattern, width = first_guess(residuals), residuals.pattern, int(dimension.max())
     draws = [Random("factors", each).normal(width, _WAVES) for each in range(int(number.max()) + 1)]
     frequencies = torch.arange(_WAVES, device=number.device)
-    waves = torch.cos(torch.pi * frequencies * ((coverage.time.mT - 0.5) / coverage.periods[:, None, None]))
+    waves = torch.cos(torch.pi * frequencies * ((pattern.time.mT - 0.5) / pattern.periods[:, None, None]))
     functions = waves @ (torch.stack(draws).to(waves)[number] * (1 + frequencies) ** -0.5).mT
     size = model.functions.amax(1, keepdim=True) * dimension[:, None, None] ** -0.5
-    used = present_periods(coverage)[..., None] & in_use(dimension, width)[:, None]
+    used = present_periods(pattern)[..., None] & in_use(dimension, width)[:, None]
     return model._replace(functions=functions * size * used)
 
 
-def first_guess(residuals: Residuals) -> Factors:
+def first_guess(residuals: GappedResiduals) -> Factors:
     """Period means, and effects that are constant over time."""
-    values, coverage, resolution = residuals
-    common = period_means(values[:, None], coverage)[:, 0]
-    centred = coverage.observed(values - common)
-    levels = centred.sum(-1, keepdim=True) / coverage.counts.clamp_min(1)[..., None]
+    values, pattern, resolution = residuals
+    common = period_means(values[:, None], pattern)[:, 0]
+    centred = pattern.observed(values - common)
+    levels = firm_means(centred, pattern)
     total, within = (
-        torch.maximum((part.square().sum((1, 2)) / coverage.nobs.clamp_min(1)).sqrt(), resolution)
-        for part in (centred, coverage.observed(centred - levels))
+        torch.maximum((part.square().sum((1, 2)) / pattern.nobs.clamp_min(1)).sqrt(), resolution)
+        for part in (centred, pattern.observed(centred - levels))
     )
-    return Factors(common[:, 0], polynomials(coverage, 0).sign() * total[:, None, None], within)
+    return Factors(common[:, 0], polynomials(pattern, 0).sign() * total[:, None, None], within)
 
 
-def em_step(model: Factors, residuals: Residuals, dimension: Tensor) -> tuple[Factors, Tensor]:
+def em_step(model: Factors, residuals: GappedResiduals, dimension: Tensor) -> tuple[Factors, Tensor]:
     """The next model, and its factors as orthonormal columns. In a complete panel one step reaches the maximum."""
     mean, covariance = expected(model, residuals)
-    present = present_periods(residuals.coverage)
+    present = present_periods(residuals.pattern)
     components = principal(covariance, present)
     factors, values = components.leading(dimension), components.values
     left = (values * ~in_use(dimension, values.shape[-1])).sum(-1) / (present.sum(-1) - dimension).clamp_min(1)
@@ -144,14 +149,14 @@ def em_step(model: Factors, residuals: Residuals, dimension: Tensor) -> tuple[Fa
     return Factors(mean, factors * spreads, variance[:, 0].sqrt()), factors
 
 
-def expected(model: Factors, residuals: Residuals) -> Moments:
-    values, coverage, _ = residuals
-    if coverage.complete:
+def expected(model: Factors, residuals: GappedResiduals) -> Moments:
+    values, pattern, _ = residuals
+    if pattern.complete:
         mean = values.mean(1, keepdim=True)
         return Moments(mean[:, 0], (values - mean).mT @ (values - mean) / values.shape[1])
-    loadings, _, factor = regress(model, values, coverage, prior=1.0)
-    exists = (coverage.counts > 0)[..., None] & present_periods(coverage)[:, None]
-    missing, firms = exists & ~coverage.pattern, coverage.firms.clamp_min(1)[:, None, None]
+    loadings, _, factor = regress(model, values, pattern, prior=1.0)
+    exists = (pattern.counts > 0)[..., None] & present_periods(pattern)[:, None]
+    missing, firms = exists & ~pattern.mask, pattern.firms.clamp_min(1)[:, None, None]
     filled = values + missing * (model.common[:, None] + loadings @ model.functions.mT)
     mean = filled.sum(1, keepdim=True) / firms
     centred = (filled - mean) * exists
@@ -161,41 +166,46 @@ def expected(model: Factors, residuals: Residuals) -> Moments:
     return Moments(mean[:, 0], (centred.mT @ centred + doubt.mT @ doubt + noise) / firms)
 
 
-def regress(model: Factors, values: Tensor, coverage: Coverage, prior: Tensor | float) -> tuple[Tensor, Tensor, Tensor]:
+def regress(
+    model: Factors, values: Tensor, pattern: ObservationPattern, prior: Tensor | float
+) -> tuple[Tensor, Tensor, Tensor]:
     """Each firm's loadings, its errors in units of the noise, and the Cholesky factor of the loadings' precision.
 
     prior: the precision of each loading before the data, broadcasting against [batch, firm, 1, r].
     """
     noise = model.noise[:, None, None]
-    functions, centred = model.functions / noise, coverage.observed((values - model.common[:, None]) / noise)
+    functions, centred = model.functions / noise, pattern.observed((values - model.common[:, None]) / noise)
     products = functions[..., None] * functions[..., None, :]
-    precision = (coverage.pattern.double() @ products.flatten(2)).unflatten(2, products.shape[2:])
+    precision = (pattern.mask.double() @ products.flatten(2)).unflatten(2, products.shape[2:])
     factor, _ = cholesky(precision + prior * identity_like(precision))
-    if coverage.complete:
+    if pattern.complete:
         loadings = torch.cholesky_solve((centred @ functions).mT, factor[:, 0]).mT
     else:
         loadings = torch.cholesky_solve((centred @ functions)[..., None], factor)[..., 0]
-    return loadings, coverage.observed(torch.baddbmm(centred, loadings, functions.mT, alpha=-1)), factor
+    return loadings, pattern.observed(torch.baddbmm(centred, loadings, functions.mT, alpha=-1)), factor
 
 
-def _moved(point: Tensor, chart: Chart) -> tuple[Factors, Tensor]:
+def _moved(point: Tensor, reparam: FactorReparameterisation) -> tuple[Factors, Tensor]:
     """The model at a point, and the part of the move that only rotates the loadings.
 
     A move within the span shifts and stretches the loadings in proportion to their spread, which is how well the
     data determine it.
     """
-    (common, functions, noise), within, log_noise = chart.read(point)
+    (common, functions, noise), within, log_noise = reparam.read(point)
     shift, stretch = within[..., :1], (within[..., 1:] + within[..., 1:].mT) / 2
-    unit = functions + noise[:, None, None] * chart.frame
+    unit = functions + noise[:, None, None] * reparam.frame
     model = Factors(common + (unit @ shift)[..., 0], functions + unit @ stretch, noise * log_noise[:, 0].exp())
     return model, within[..., 1:] - stretch
 
 
-def _loglik(point: Tensor, data: tuple[Chart, Residuals]) -> Tensor:
-    chart, (values, coverage, _) = data
-    model, rotation = _moved(point, chart)
-    loadings, errors, factor = regress(model, values, coverage, prior=1.0)
+def _loglik(point: Tensor, data: tuple[FactorReparameterisation, GappedResiduals]) -> Tensor:
+    reparam, (values, pattern, _) = data
+    model, rotation = _moved(point, reparam)
+    loadings, errors, factor = regress(model, values, pattern, prior=1.0)
     squares = errors.square().sum((1, 2)) + loadings.square().sum((1, 2))
     return (
-        -0.5 * squares - diagonal(factor).log().sum((1, 2)) - chart.nobs * model.noise.log() - chart.penalty(rotation)
+        -0.5 * squares
+        - diagonal(factor).log().sum((1, 2))
+        - reparam.nobs * model.noise.log()
+        - reparam.penalty(rotation)
     )

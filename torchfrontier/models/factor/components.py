@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core import derivatives
-from torchfrontier.core.linalg import diagonal
+from torchfrontier.core.numerics.linalg import diagonal
+from torchfrontier.core.optimise import derivatives
 
 
-class Components(NamedTuple):
+class PrincipalComponents(NamedTuple):
     values: Tensor  # [batch, r], largest first
     vectors: Tensor  # [batch, time, r]
 
@@ -24,7 +24,7 @@ def in_use(dimension: Tensor, width: int) -> Tensor:
     return torch.arange(width, device=dimension.device) < dimension[:, None]
 
 
-def principal(matrix: Tensor, present: Tensor) -> Components:
+def principal(matrix: Tensor, present: Tensor) -> PrincipalComponents:
     """Of the rows and columns of a positive semidefinite matrix that are `present`. The others come last, as zeros.
 
     The vectors carry gradients. Those of `eigh` divide by every gap between eigenvalues, and so are NaN when two
@@ -42,4 +42,4 @@ def principal(matrix: Tensor, present: Tensor) -> Components:
             moved = change + change @ mix
             mix = turn * (moved - mix * diagonal(moved)[:, None])
         vectors = (vectors + vectors @ mix) * (1 + mix.square().sum(1, keepdim=True)).rsqrt()
-    return Components(values, vectors)
+    return PrincipalComponents(values, vectors)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.linalg import cross_products, identity_like
+from torchfrontier.core.numerics.linalg import cross_products, identity_like
 from torchfrontier.models.factor.regression import Span, invertible, pseudo_inverse
-from torchfrontier.models.least_squares import orthonormal
+from torchfrontier.models.linear.least_squares import orthonormal
 
 
 class Loadings(NamedTuple):
@@ -23,7 +23,7 @@ class Loadings(NamedTuple):
     @staticmethod
     def of(span: Span, residual: Tensor, dimension: Tensor) -> "Loadings":
         loadings = torch.nn.functional.pad(span.loadings(span.split(residual)[1]).nan_to_num(), (1, 0), value=1.0)
-        informative = span.coverage.counts > dimension[:, None]
+        informative = span.pattern.counts > dimension[:, None]
         weights = orthonormal(loadings.mT[:, None].unbind(2), informative[:, None])[:, 0].mT
         used = torch.diag_embed(weights.any(1).double())
         return Loadings(

@@ -3,25 +3,25 @@
 import torch
 from torch import Tensor
 
-from torchfrontier.core.coverage import Coverage
-from torchfrontier.core.linalg import diagonal
-from torchfrontier.models.factor.components import Components
+from torchfrontier.core.numerics.linalg import diagonal
+from torchfrontier.core.pattern import ObservationPattern
+from torchfrontier.models.factor.components import PrincipalComponents
 from torchfrontier.models.factor.regression import coefficient_count
-from torchfrontier.models.least_squares import orthonormal, project
+from torchfrontier.models.linear.least_squares import orthonormal, project
 
 CRITICAL = 2.326
 """The upper 1% point of the normal distribution."""
 
 
-def most_factors(coverage: Coverage, k: int) -> Tensor:
+def most_factors(pattern: ObservationPattern, k: int) -> Tensor:
     """[batch]: the largest dimension that leaves degrees of freedom for k slopes and the noise."""
-    candidates = torch.arange(1, coverage.pattern.shape[-1] + 1, device=coverage.pattern.device)
-    left = coverage.nobs[:, None] - coefficient_count(coverage, candidates.expand(len(coverage.pattern), -1)) - k
-    fewer = (candidates < coverage.counts.amax(-1, keepdim=True)) & (candidates < coverage.firms[:, None] - 1)
+    candidates = torch.arange(1, pattern.mask.shape[-1] + 1, device=pattern.mask.device)
+    left = pattern.nobs[:, None] - coefficient_count(pattern, candidates.expand(len(pattern.mask), -1)) - k
+    fewer = (candidates < pattern.counts.amax(-1, keepdim=True)) & (candidates < pattern.firms[:, None] - 1)
     return ((left > 0) & fewer).cumprod(-1).sum(-1)
 
 
-def complete_statistics(components: Components, smoother: Tensor, variance: Tensor, firms: Tensor) -> Tensor:
+def complete_statistics(components: PrincipalComponents, smoother: Tensor, variance: Tensor, firms: Tensor) -> Tensor:
     """C(l) for l = 1…T, [batch, l], where Pₗ projects off the first l components of the smoothed residuals:
 
     C(l) = (n Σ_{r>l} λᵣ − (n − 1) s² tr(ZPₗZ)) / (s² √(2n tr((ZPₗZ)²)))
@@ -37,19 +37,24 @@ def complete_statistics(components: Components, smoother: Tensor, variance: Tens
 
 
 def gapped_statistic(
-    centred: Tensor, functions: Tensor, smoothers: Tensor, variance: Tensor, unspent: Tensor, coverage: Coverage
+    centred: Tensor,
+    functions: Tensor,
+    smoothers: Tensor,
+    variance: Tensor,
+    dof_correction: Tensor,
+    pattern: ObservationPattern,
 ) -> Tensor:
     """C(l) for one l, with each firm's own Z and P: the standardised excess of Σᵢ‖PᵢZᵢrᵢ‖² over its mean under noise.
 
     centred: r, [batch, firm, time]. functions: the factors before smoothing, [batch, time, r].
     smoothers: Zᵢ, [batch, firm, time, time]. unspent: (n − 1) / n.
     """
-    basis = orthonormal((smoothers @ functions[:, None]).unbind(-1), coverage.pattern)
+    basis = orthonormal((smoothers @ functions[:, None]).unbind(-1), pattern.mask)
     smoothed = (centred[:, :, None] @ smoothers).transpose(1, 2)
     squares = (smoothed - project(smoothed, basis)).square().sum((1, 2, 3))
     left = smoothers - basis.mT @ (basis @ smoothers)
     trace, trace_of_square = left.square().sum((1, 2, 3)), (left.mT @ left).square().sum((1, 2, 3))
-    return (squares / variance - unspent * trace) / (2 * trace_of_square).sqrt()
+    return (squares / variance - dof_correction * trace) / (2 * trace_of_square).sqrt()
 
 
 def first_accepted(statistics: Tensor, most: Tensor) -> Tensor:

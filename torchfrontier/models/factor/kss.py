@@ -2,42 +2,54 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchfrontier.core.batching import blockwise, detach, fitting, put, take
-from torchfrontier.core.coverage import Coverage
+from torchfrontier.core.driver import standardised
 from torchfrontier.core.errors import SpecificationError
 from torchfrontier.core.fit import Fit
-from torchfrontier.core.hypotheses import Hypothesis, Outcomes
-from torchfrontier.core.linalg import cross_products, inverse_on
-from torchfrontier.core.model import Requirement
+from torchfrontier.core.inference.hypotheses import Hypothesis, TestResult
+from torchfrontier.core.info import ModelInfo
+from torchfrontier.core.numerics.batching import blockwise, detach, items_per_block, put, take
+from torchfrontier.core.numerics.linalg import cross_products, inverse_on
+from torchfrontier.core.numerics.roughness import roughness
+from torchfrontier.core.numerics.special import SQRT_HALF
 from torchfrontier.core.options import Between
-from torchfrontier.core.records import Observations, Problem, Solution
-from torchfrontier.core.sample import Sample, Scaling, standardised_scan
-from torchfrontier.core.scanning import Scan
-from torchfrontier.core.special import SQRT_HALF
-from torchfrontier.likelihoods.roughness import roughness
+from torchfrontier.core.pattern import ObservationPattern
+from torchfrontier.core.protocol import Requirement, Step
+from torchfrontier.core.records import Estimates, Problem, Solution
+from torchfrontier.core.sample import Observations, Sample, Scaling, standardised_statistics
+from torchfrontier.core.statistics import SufficientStatistics
 from torchfrontier.models.factor import criteria, passes, smoothing
-from torchfrontier.models.factor.completion import Residuals, completed
+from torchfrontier.models.factor.base import (
+    FactorEstimator,
+    centred,
+    centred_statistics,
+    criterion_of,
+    factor_info,
+    factor_solution,
+    largest_dimension,
+    remainder_products,
+    statistics_of_whole,
+)
+from torchfrontier.models.factor.completion import GappedResiduals, completed
 from torchfrontier.models.factor.components import principal
-from torchfrontier.models.factor.criteria import Criterion
 from torchfrontier.models.factor.dimension import CRITICAL, complete_statistics, first_accepted, gapped_statistic
-from torchfrontier.models.factor.estimator import FactorEstimator, centred, span_of
 from torchfrontier.models.factor.fit import SmoothedFactorFit
 from torchfrontier.models.factor.regression import present_periods
+from torchfrontier.models.linear.least_squares import regression_covariance
 
 
 class _Smoothed(NamedTuple):
     """What step 1 hands on in a panel with gaps."""
 
-    residuals: Residuals
+    residuals: GappedResiduals
     smoother: Tensor  # Z over all of the panel's periods, [batch, time, time]
     own_smoothers: Tensor  # each firm's: [batch, firm, time, time]
     variance: Tensor  # s²
-    unspent: Tensor  # (n − 1) / n
+    dof_correction: Tensor  # (n − 1) / n
     usable: Tensor
 
 
@@ -65,26 +77,16 @@ class KSS(FactorEstimator):
     update: bool = True
 
     name = "kss"
-    _title = "Smooth factor model (Kneip, Sickles and Song 2012)"
-    _fit_type = SmoothedFactorFit
-    _unpenalised = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.kappa is not None and self.search != "grid":
             raise SpecificationError(f"kappa={self.kappa} leaves nothing to search for. Pass only kappa or search.")
 
-    @property
-    def _criterion(self) -> Criterion | None:
-        return self.factors if isinstance(self.factors, str) else None
-
-    def _absorbed(self) -> str:
-        return "is the same for all firms in each period, or is constant or a straight line within every firm"
-
-    def _requirements(self, coverage: Coverage, k: int) -> list[Requirement]:
-        curved = (coverage.counts - 2).clamp_min(0).sum(-1) - (present_periods(coverage).sum(-1) - 2).clamp_min(0)
+    def requirements(self, pattern: ObservationPattern, k: int) -> list[Requirement]:
+        curved = (pattern.counts - 2).clamp_min(0).sum(-1) - (present_periods(pattern).sum(-1) - 2).clamp_min(0)
         return [
-            *super()._requirements(coverage, k),
+            *super().requirements(pattern, k),
             Requirement(
                 curved > k,
                 "There are too few rows: each firm's spline uses two, each period's effect one, and more than "
@@ -92,29 +94,34 @@ class KSS(FactorEstimator):
             ),
         ]
 
-    def _tests(self) -> dict[str, Hypothesis]:
-        return super()._tests() | {"dimension": Hypothesis("Dimension test", "no factor is left", _test, "C({df:g})")}
+    def tests(self) -> dict[str, Hypothesis]:
+        return {"dimension": Hypothesis("Dimension test", "no factor is left", _test, "C({df:g})")}
 
-    def _footprint(self, observations: Observations) -> int:
+    @property
+    def info(self) -> ModelInfo:
+        absorbed = "is the same for all firms in each period, or is constant or a straight line within every firm"
+        return factor_info(
+            self, absorbed, title="Smooth factor model (Kneip, Sickles and Song 2012)", fit_type=SmoothedFactorFit
+        )
+
+    def block_size(self, step: Step, x: Tensor, *, complete: bool = False) -> int:
         """A complete panel is read in `passes`, which leave only matrices over periods."""
-        return observations.x.shape[2] ** 2 if observations.coverage.complete else super()._footprint(observations)
+        if step == "estimate" and complete:
+            return items_per_block("block", x.shape[2] ** 2, x.device)
+        return super().block_size(step, x)
 
-    def _scan_all(self, y: Tensor, x: Tensor, coverage: Coverage) -> tuple[Scan, Scaling]:
-        if not coverage.complete:
-            return super()._scan_all(y, x, coverage)
-        scan = partial(passes.spectra, vectors=roughness(coverage.pattern[:1], "cubic_spline").vectors[0, 0])
-        if x.shape[1] <= fitting("tile", x.shape[2] * (x.shape[3] + 1), x.device):  # a tile holds whole panels
-            return standardised_scan(scan, y, x, coverage, cost=self.cost, quadratic=True)
-        return blockwise(partial(self._scan_whole, scan), y, x, coverage, size=1)
+    def statistics(self, observations: Observations) -> tuple[SufficientStatistics, Scaling]:
+        _, x, _, pattern = observations
+        if not pattern.complete:
+            return statistics_of_whole(partial(centred_statistics, degree=1), observations, cost=self.cost)
+        spectra = partial(passes.spectra, vectors=roughness(pattern.mask[:1], "cubic_spline").vectors[0, 0])
+        if x.shape[1] <= items_per_block("tile", x.shape[2] * (x.shape[3] + 1), x.device):  # a tile holds whole panels
+            return standardised_statistics(spectra, observations, cost=self.cost, quadratic=True)
+        return blockwise(partial(statistics_of_whole, spectra, cost=self.cost), observations, size=1)
 
-    def _remainder_products(self, problem: Problem, factors: Tensor) -> Tensor:
-        if problem.coverage.complete:
-            return passes.remainder_products(problem, factors)
-        return super()._remainder_products(problem, factors)
-
-    def _solve(self, problem: Problem) -> Solution:
-        coverage, usable = problem.coverage, problem.usable
-        splines = smoothing.Splines.of(problem.data, coverage, problem.resolution)
+    def estimate(self, problem: Problem) -> Solution[Any]:
+        pattern, usable = problem.pattern, problem.usable
+        splines = smoothing.Splines.of(problem.statistics, pattern, problem.resolution)
         settled, steps = torch.ones_like(usable), torch.zeros_like(usable, dtype=torch.long)
         if self.kappa is not None:
             kappa = torch.full_like(problem.resolution, self.kappa)
@@ -126,28 +133,33 @@ class KSS(FactorEstimator):
         beta, squares = (part[:, 0] for part in splines.slopes(kappa[:, None]))
         variance = splines.noise_variance(kappa, squares).detach()
         smoothers = splines.penalty.matrix(1 - splines.penalty.removed(kappa[:, None, None]))
-        most = torch.where(usable, self._most(coverage, beta.shape[-1]), 1)
-        if problem.data.series is None:
+        most = torch.where(usable, largest_dimension(self, pattern, beta.shape[-1]), 1)
+        if problem.statistics.series is None:
             found = self._in_complete(problem, beta, smoothers[:, 0], variance, most)
         else:
-            residuals = Residuals(Sample(problem.data.series, coverage).residual(beta), coverage, problem.resolution)
-            whole = roughness(present_periods(coverage)[:, None], "cubic_spline")
+            residuals = GappedResiduals(
+                Sample(problem.statistics.series, pattern).residual(beta), pattern, problem.resolution
+            )
+            whole = roughness(present_periods(pattern)[:, None], "cubic_spline")
             smoother = whole.matrix(1 - whole.removed(kappa[:, None, None]))[:, 0]
-            found = self._with_gaps(_Smoothed(residuals, smoother, smoothers, variance, splines.unspent, usable), most)
-        solution = self._solution(
-            problem, found.factors, found.dimension, settled & found.converged, None if self.update else beta
+            found = self._with_gaps(
+                _Smoothed(residuals, smoother, smoothers, variance, splines.dof_correction, usable), most
+            )
+        gram = (passes.remainder_products if pattern.complete else remainder_products)(problem, found.factors)
+        solution = factor_solution(
+            problem, gram, found.factors, found.dimension, settled & found.converged, None if self.update else beta
         )
-        state = solution.state | {"kappa": kappa, "statistic": found.statistic}
+        state = solution.state._replace(kappa=kappa, statistic=found.statistic)
         return solution._replace(iterations=steps + found.iterations, state=state)
 
     def _in_complete(self, problem: Problem, beta: Tensor, smoother: Tensor, variance: Tensor, most: Tensor) -> _Found:
         """Steps 2 and 3. One decomposition gives the test for every dimension."""
-        coverage, resolution = problem.coverage, problem.resolution
-        covariance, present = passes.residual_covariance(problem, beta), present_periods(coverage)
+        pattern, resolution = problem.pattern, problem.resolution
+        covariance, present = passes.residual_covariance(problem, beta), present_periods(pattern)
         components = principal(smoother @ covariance @ smoother, present)
-        statistics = complete_statistics(*detach((components, smoother)), variance, coverage.firms)
-        if self._criterion:
-            dimension = criteria.in_complete(self._criterion, covariance, most, coverage, resolution)
+        statistics = complete_statistics(*detach((components, smoother)), variance, pattern.firms)
+        if criterion := criterion_of(self):
+            dimension = criteria.in_complete(criterion, covariance, most, pattern, resolution)
         else:
             dimension = most if self.factors else first_accepted(statistics, most)
         statistic = statistics.gather(1, dimension[:, None] - 1)[:, 0]
@@ -156,8 +168,8 @@ class KSS(FactorEstimator):
     def _with_gaps(self, smoothed: _Smoothed, most: Tensor) -> _Found:
         """Steps 2 and 3. The gaps are filled afresh for each dimension that is tried."""
         fixed = detach(smoothed)
-        if self._criterion:
-            return self._given(smoothed, criteria.with_gaps(self._criterion, fixed.residuals, most, fixed.usable))
+        if criterion := criterion_of(self):
+            return self._given(smoothed, criteria.with_gaps(criterion, fixed.residuals, most, fixed.usable))
         if self.factors:
             return self._given(smoothed, most)
         found = self._given(fixed, torch.ones_like(most))
@@ -167,31 +179,34 @@ class KSS(FactorEstimator):
         return self._given(smoothed, found.dimension) if smoothed.residuals.values.requires_grad else found
 
     def _given(self, smoothed: _Smoothed, dimension: Tensor) -> _Found:
-        residuals, smoother, own_smoothers, variance, unspent, usable = smoothed
-        (mean, covariance), outcome = completed(residuals, dimension, usable, self.max_iterations)
-        coverage = residuals.coverage
-        factors = principal(smoother @ covariance @ smoother, present_periods(coverage)).leading(dimension)
+        residuals, smoother, own_smoothers, variance, dof_correction, usable = smoothed
+        (mean, covariance), result = completed(residuals, dimension, usable, self.max_iterations)
+        pattern = residuals.pattern
+        factors = principal(smoother @ covariance @ smoother, present_periods(pattern)).leading(dimension)
         with torch.no_grad():
             # ZΣZγ = λγ, so ΣZγ is what Z smooths into γ. Each firm's own Z must smooth that.
             unsmoothed = covariance @ smoother @ factors
-            deviations = coverage.observed(residuals.values - mean[:, None])
-            statistic = gapped_statistic(deviations, unsmoothed, own_smoothers, variance, unspent, coverage)
-        return _Found(factors, dimension, statistic, outcome.converged, outcome.iterations)
+            deviations = pattern.observed(residuals.values - mean[:, None])
+            statistic = gapped_statistic(deviations, unsmoothed, own_smoothers, variance, dof_correction, pattern)
+        return _Found(factors, dimension, statistic, result.converged, result.iterations)
 
-    def _covariance(self, sample: Sample, solution: Solution) -> Tensor:
+    def covariance(self, observations: Observations, estimates: Estimates) -> Tensor:
+        sample, solution = standardised(self, observations, estimates.scaling), estimates.solution
         assert solution.noise is not None and solution.residual_dof is not None
-        variables, coverage = centred(sample), sample.coverage
-        left = sample._replace(variables=span_of(solution.state, coverage).remainder(variables))
+        variables, pattern = centred(sample), sample.pattern
+        left = sample._replace(
+            variables=solution.state.span(pattern, every_firm=solution.first_release).remainder(variables)
+        )
         regressors = left.variables[:, :-1]
         if not self.update:
             # β = (X′WX)⁻¹X′Wy takes WX as instruments, so it is least squares on the projection of X on them.
-            rough = smoothing.rough_parts(variables, coverage, solution.state["kappa"])[:, :-1].flatten(2)
+            rough = smoothing.rough_parts(variables, pattern, solution.state.kappa)[:, :-1].flatten(2)
             weights = variables[:, :-1].flatten(2) @ rough.mT @ inverse_on(cross_products(rough), solution.free)
             regressors = (weights @ rough).view(regressors.shape)
         residual = left.residual(solution.params)
-        return self._regression_covariance(regressors, residual, coverage, solution.noise, solution.residual_dof)
+        return regression_covariance(self, regressors, residual, pattern, solution.noise, solution.residual_dof)
 
 
-def _test(fit: Fit) -> Outcomes:
-    statistic, dimension = (fit._solution.state[name] for name in ("statistic", "dimension"))
-    return Outcomes(statistic, dimension, 0.5 * torch.erfc(SQRT_HALF * statistic))
+def _test(fit: Fit) -> TestResult:
+    statistic, dimension = fit.solution.state.statistic, fit.solution.state.dimension
+    return TestResult(statistic, dimension, 0.5 * torch.erfc(SQRT_HALF * statistic))

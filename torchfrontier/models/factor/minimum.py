@@ -8,17 +8,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfrontier.core.batching import blockwise, choose, fitting, map_tensors, put, take
-from torchfrontier.core.coverage import Coverage
-from torchfrontier.core.lbfgs import Outcome
-from torchfrontier.core.linalg import cholesky, cross_products, inverse_factor, least_squares, matvec
+from torchfrontier.core.numerics.batching import blockwise, choose, items_per_block, map_tensors, put, take
+from torchfrontier.core.numerics.linalg import cholesky, cross_products, inverse_factor, least_squares, matvec
+from torchfrontier.core.numerics.special import safe_sqrt
+from torchfrontier.core.optimise.lbfgs import OptimizeResult
+from torchfrontier.core.optimise.search import ROUND, highest
+from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.random import Random
 from torchfrontier.core.sample import Sample
-from torchfrontier.core.search import ROUND, highest
-from torchfrontier.core.special import safe_sqrt
-from torchfrontier.models.factor.chart import Chart, Factors, maximise
 from torchfrontier.models.factor.completion import (
-    Residuals,
+    GappedResiduals,
     em_step,
     first_guess,
     loosely_linked,
@@ -27,6 +26,7 @@ from torchfrontier.models.factor.completion import (
 )
 from torchfrontier.models.factor.components import principal
 from torchfrontier.models.factor.regression import Span, present_periods
+from torchfrontier.models.factor.reparameterisation import FactorReparameterisation, Factors, maximise
 
 _ALTERNATIONS = 5
 """Between factors and slopes, before the optimiser takes over."""
@@ -38,7 +38,7 @@ _SCATTERED, _PROMISING, _STEPS = 48, 8, (0.5, 1.0, 2.0, 4.0, 8.0)
 """A wider search has so many starts, of which so many go on, at about these distances."""
 
 
-class Data(NamedTuple):
+class FactorData(NamedTuple):
     sample: Sample  # less period means
     resolution: Tensor
     usable: Tensor
@@ -47,64 +47,66 @@ class Data(NamedTuple):
 class _Place(NamedTuple):
     """Where a search is anchored."""
 
-    chart: Chart
+    reparam: FactorReparameterisation
     beta: Tensor  # [batch, k]
     unit: Tensor  # [batch, k, k]: moves of the slopes that the data determine equally well
 
     def read(self, point: Tensor) -> tuple[Factors, Tensor, Tensor]:
-        model, within, move = self.chart.read(point)
+        model, within, move = self.reparam.read(point)
         return model, self.beta + matvec(self.unit, move), within
 
     def widened(self, width: int) -> "_Place":
         """With room for the factors of other members."""
-        anchor, frame, firms, used = self.chart
+        anchor, frame, firms, used = self.reparam
         functions, frame, used = (pad(part, (0, width - frame.shape[-1])) for part in (anchor.functions, frame, used))
-        return self._replace(chart=Chart(anchor._replace(functions=functions), frame, firms, used))
+        return self._replace(reparam=FactorReparameterisation(anchor._replace(functions=functions), frame, firms, used))
 
 
 class Minimum(NamedTuple):
     place: _Place
-    outcome: Outcome  # without its point; the value is the log-likelihood but for a constant
+    result: OptimizeResult  # without its point; the value is the log-likelihood but for a constant
 
 
 def defactored(sample: Sample, dimension: Tensor) -> Tensor:
     """The slopes once the principal components of all variables are removed, which needs no slopes to begin with."""
-    stacked, coverage = sample.variables.flatten(1, 2), sample.coverage
-    factors = principal(stacked.mT @ stacked, present_periods(coverage)).leading(dimension)
-    return least_squares(cross_products(Span.of(factors, coverage).remainder(sample.variables)))[0]
+    stacked, pattern = sample.variables.flatten(1, 2), sample.pattern
+    factors = principal(stacked.mT @ stacked, present_periods(pattern)).leading(dimension)
+    return least_squares(cross_products(Span.of(factors, pattern).remainder(sample.variables)))[0]
 
 
-def lowest_minimum(data: Data, starts: list[Tensor], dimension: Tensor, iterations: int) -> Minimum:
+def lowest_minimum(data: FactorData, starts: list[Tensor], dimension: Tensor, iterations: int) -> Minimum:
     return lowest(_minima(data, starts, dimension, iterations, len(starts)))
 
 
 def lowest(minima: list[Minimum]) -> Minimum:
-    batch = len(minima[0].outcome.value)
+    batch = len(minima[0].result.value)
     joined = map_tensors(lambda *parts: torch.cat(parts), *minima)
-    jobs = torch.arange(len(minima) * batch, device=joined.outcome.value.device)
-    numbered = joined.outcome._replace(point=jobs)
+    jobs = torch.arange(len(minima) * batch, device=joined.result.value.device)
+    numbered = joined.result._replace(point=jobs)
     return take(joined, highest([take(numbered, part) for part in jobs.split(batch)]).point)
 
 
-def in_doubt(data: Data, found: Minimum, dimension: Tensor) -> Tensor:
+def in_doubt(data: FactorData, found: Minimum, dimension: Tensor) -> Tensor:
     """[batch]: whether a lower minimum may lie elsewhere.
 
     Wrong slopes leave a part of the regressors in the residuals, and wrong factors a part of the effects. So a minimum
     stands if what it leaves looks like white noise, and its weakest factor is far above that.
     """
-    (chart, beta, _), coverage = found.place, data.sample.coverage
+    (reparam, beta, _), pattern = found.place, data.sample.pattern
     residual = data.sample.residual(beta)
-    common, effect = Span.of(chart.frame, coverage).split(residual)
-    errors, present = coverage.observed(residual - common - effect), present_periods(coverage)
+    common, effect = Span.of(reparam.frame, pattern).split(residual)
+    errors, present = pattern.observed(residual - common - effect), present_periods(pattern)
     left = principal(errors.mT @ errors, present).values
     weakest = principal(effect.mT @ effect, present).values.gather(1, dimension[:, None] - 1)[:, 0]
     spare = (present.sum(-1) - dimension).clamp_min(1)
-    edge = left.sum(-1) / spare * (1 + (spare / coverage.firms).sqrt()).square()  # Marchenko and Pastur's
-    clean = (left[:, 0] < 1.25 * edge) & (weakest > 3 * left[:, 0]) & (spare > 2) & found.outcome.converged
-    return data.usable & (~clean | loosely_linked(coverage))
+    edge = left.sum(-1) / spare * (1 + (spare / pattern.firms).sqrt()).square()  # Marchenko and Pastur's
+    clean = (left[:, 0] < 1.25 * edge) & (weakest > 3 * left[:, 0]) & (spare > 2) & found.result.converged
+    return data.usable & (~clean | loosely_linked(pattern))
 
 
-def minima_around(data: Data, found: Minimum, within: Tensor, dimension: Tensor, iterations: int) -> list[Minimum]:
+def minima_around(
+    data: FactorData, found: Minimum, within: Tensor, dimension: Tensor, iterations: int
+) -> list[Minimum]:
     """From random slopes around a minimum's. Every member gets the same numbers, and the most promising starts go on.
 
     within: the cross products of what firm and period effects leave of the variables.
@@ -116,10 +118,10 @@ def minima_around(data: Data, found: Minimum, within: Tensor, dimension: Tensor,
     moves = random.normal(_SCATTERED, k).to(beta) / math.sqrt(max(k, 1))
     starts = [beta + matvec(steps, size * move) for size, move in zip(cycle(_STEPS), moves)]
     minima = _minima(data, starts, dimension, iterations, _PROMISING)
-    return [minimum._replace(place=minimum.place.widened(found.place.chart.frame.shape[-1])) for minimum in minima]
+    return [minimum._replace(place=minimum.place.widened(found.place.reparam.frame.shape[-1])) for minimum in minima]
 
 
-def _minima(data: Data, starts: list[Tensor], dimension: Tensor, iterations: int, kept: int) -> list[Minimum]:
+def _minima(data: FactorData, starts: list[Tensor], dimension: Tensor, iterations: int, kept: int) -> list[Minimum]:
     """The starts run side by side on the batch axis. Of those that Bai's iteration brings together, one goes on.
 
     kept: how many go on at most. Where that is fewer than all, they are those with the least sums of squares so far.
@@ -132,10 +134,10 @@ def _minima(data: Data, starts: list[Tensor], dimension: Tensor, iterations: int
         place, errors = _approach(*take((data, dimension), jobs % batch), beta, guesses)
         return place.widened(int(dimension.max())), errors
 
-    size = fitting("recursion", data.sample.variables[0].numel(), dimension.device)
+    size = items_per_block("recursion", data.sample.variables[0].numel(), dimension.device)
     place, errors = blockwise(approach, jobs, torch.cat(starts), size=size)
     fits = errors.flatten(1).view(count, batch, -1).transpose(0, 1)
-    squares = (fits.square().sum(-1) * place.chart.anchor.noise.view(count, batch).T.square()).nan_to_num(torch.inf)
+    squares = (fits.square().sum(-1) * place.reparam.anchor.noise.view(count, batch).T.square()).nan_to_num(torch.inf)
     order = squares.argsort(stable=True) if kept < count else torch.arange(count, device=jobs.device).expand(batch, -1)
     fits = fits.take_along_dim(order[..., None], 1)
     met = (torch.cdist(fits, fits).square() < _SAME).tril(-1).any(-1)
@@ -147,67 +149,70 @@ def _minima(data: Data, starts: list[Tensor], dimension: Tensor, iterations: int
     return [take(found, part) for part in jobs[: kept * batch].split(batch)]
 
 
-def _approach(data: Data, dimension: Tensor, beta: Tensor, guess: Tensor) -> tuple[_Place, Tensor]:
+def _approach(data: FactorData, dimension: Tensor, beta: Tensor, guess: Tensor) -> tuple[_Place, Tensor]:
     """Where a few rounds of Bai's iteration lead, and the errors there in units of the noise.
 
     guess: [batch], a number. Under an even one gaps are first filled by constant effects, and otherwise by random ones.
     """
-    (sample, resolution, _), coverage = data, data.sample.coverage
-    residuals = Residuals(sample.residual(beta), coverage, resolution)
+    (sample, resolution, _), pattern = data, data.sample.pattern
+    residuals = GappedResiduals(sample.residual(beta), pattern, resolution)
     model = first_guess(residuals)
-    if not coverage.complete and (odd := guess % 2 == 1).any():
+    if not pattern.complete and (odd := guess % 2 == 1).any():
         model = model._replace(functions=pad(model.functions, (0, int(dimension.max()) - 1)))
         model = choose(odd, smooth_guess(residuals, dimension, guess), model)
     for _ in range(_ALTERNATIONS):
-        model, factors = em_step(model, Residuals(sample.residual(beta), coverage, resolution), dimension)
-        left = sample._replace(variables=Span.of(factors, coverage).remainder(sample.variables))
+        model, factors = em_step(model, GappedResiduals(sample.residual(beta), pattern, resolution), dimension)
+        left = sample._replace(variables=Span.of(factors, pattern).remainder(sample.variables))
         gram = cross_products(left.variables)
         beta, _ = least_squares(gram)
     # Least-squares loadings hold noise, so even a factor that is all noise has a spread.
     spreads = torch.hypot(model.functions.norm(dim=1), model.noise[:, None])
-    chart = Chart.at(model._replace(functions=factors * spreads[:, None]), dimension, coverage)
-    unit = inverse_factor(cholesky(gram[:, :-1, :-1] / coverage.nobs[:, None, None])[0]).mT
+    reparam = FactorReparameterisation.at(model._replace(functions=factors * spreads[:, None]), dimension, pattern)
+    unit = inverse_factor(cholesky(gram[:, :-1, :-1] / pattern.nobs[:, None, None])[0]).mT
     noise = model.noise[:, None, None]
-    return _Place(chart, beta, unit * noise), left.residual(beta) / noise
+    return _Place(reparam, beta, unit * noise), left.residual(beta) / noise
 
 
-def _minimum(data: Data, place: _Place, dimension: Tensor, iterations: int) -> Minimum:
+def _minimum(data: FactorData, place: _Place, dimension: Tensor, iterations: int) -> Minimum:
     """The nearest minimum of the sum of squares.
 
     A chart puts a right angle from its anchor infinitely far away, so a long search is anchored afresh now and then.
     """
     found = _leg(data, place, dimension, min(_LEG, iterations))
     for spent in range(_LEG, iterations, _LEG):
-        members = (data.usable & ~found.outcome.converged).nonzero().squeeze(1)
+        members = (data.usable & ~found.result.converged).nonzero().squeeze(1)
         if len(members) == 0:
             break
-        place, outcome = _leg(*take((data, found.place, dimension), members), min(_LEG, iterations - spent))
-        outcome = outcome._replace(iterations=outcome.iterations + found.outcome.iterations[members])
-        found = put(found, members, Minimum(place, outcome))
+        place, result = _leg(*take((data, found.place, dimension), members), min(_LEG, iterations - spent))
+        result = result._replace(iterations=result.iterations + found.result.iterations[members])
+        found = put(found, members, Minimum(place, result))
     return found
 
 
-def _leg(data: Data, place: _Place, dimension: Tensor, iterations: int) -> Minimum:
-    (sample, resolution, usable), coverage, (chart, beta, _) = data, data.sample.coverage, place
-    outcome = maximise(objective, (place, sample), chart.start(beta.shape[-1], usable), chart.nobs, iterations)
-    model, beta, _ = place.read(outcome.point)
-    squares = _squares(model, sample.residual(beta), coverage, chart.used) * model.noise.square()
-    value = -0.5 * coverage.nobs * torch.maximum(squares, coverage.nobs * resolution.square()).log()
-    frame, spreads = Chart.at(model, dimension, coverage).frame, chart.anchor.functions.norm(dim=1, keepdim=True)
-    chart = chart._replace(anchor=model._replace(functions=frame * spreads), frame=frame)
-    return Minimum(_Place(chart, beta, place.unit), outcome._replace(point=outcome.point[:, :0], value=value))
+def _leg(data: FactorData, place: _Place, dimension: Tensor, iterations: int) -> Minimum:
+    (sample, resolution, usable), pattern, (reparam, beta, _) = data, data.sample.pattern, place
+    result = maximise(objective, (place, sample), reparam.start(beta.shape[-1], usable), reparam.nobs, iterations)
+    model, beta, _ = place.read(result.point)
+    squares = _squares(model, sample.residual(beta), pattern, reparam.used) * model.noise.square()
+    value = -0.5 * pattern.nobs * torch.maximum(squares, pattern.nobs * resolution.square()).log()
+    frame, spreads = (
+        FactorReparameterisation.at(model, dimension, pattern).frame,
+        reparam.anchor.functions.norm(dim=1, keepdim=True),
+    )
+    reparam = reparam._replace(anchor=model._replace(functions=frame * spreads), frame=frame)
+    return Minimum(_Place(reparam, beta, place.unit), result._replace(point=result.point[:, :0], value=value))
 
 
 def objective(point: Tensor, data: tuple[_Place, Sample]) -> Tensor:
     place, sample = data
     model, beta, within = place.read(point)
-    squares = _squares(model, sample.residual(beta), sample.coverage, place.chart.used)
-    return -0.5 * squares - place.chart.penalty(within)
+    squares = _squares(model, sample.residual(beta), sample.pattern, place.reparam.used)
+    return -0.5 * squares - place.reparam.penalty(within)
 
 
-def _squares(model: Factors, residual: Tensor, coverage: Coverage, used: Tensor) -> Tensor:
+def _squares(model: Factors, residual: Tensor, pattern: ObservationPattern, used: Tensor) -> Tensor:
     """What each firm's own loadings leave, in units of the noise. A firm with no more periods than factors leaves 0."""
-    counts = coverage.counts[:, : coverage.pattern.shape[1], None]
+    counts = pattern.counts[:, : pattern.mask.shape[1], None]
     informative = counts > used.sum(-1)[:, None, None]
-    _, errors, _ = regress(model, residual, coverage, prior=~(informative & used[:, None])[:, :, None])
+    _, errors, _ = regress(model, residual, pattern, prior=~(informative & used[:, None])[:, :, None])
     return (errors.square().sum(-1, keepdim=True) * informative).sum((1, 2))

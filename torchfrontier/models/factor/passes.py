@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from torchfrontier.core.batching import blockwise, members_in
-from torchfrontier.core.linalg import cross_products, inverse_factor, matvec
+from torchfrontier.core.numerics.batching import blockwise, members_in
+from torchfrontier.core.numerics.linalg import cross_products, inverse_factor, matvec
 from torchfrontier.core.records import Problem
 from torchfrontier.core.sample import Sample
-from torchfrontier.core.scanning import Scan
+from torchfrontier.core.statistics import SufficientStatistics
 
 
-def spectra(sample: Sample, vectors: Tensor) -> Scan:
+def spectra(sample: Sample, vectors: Tensor) -> SufficientStatistics:
     """Σᵢ cᵢⱼcᵢⱼ′, where c are the coefficients of the variables, less period means, on the penalty's eigenvectors.
 
     The first two of those [j, time] span the straight lines, which a spline follows at no cost.
@@ -19,7 +19,7 @@ def spectra(sample: Sample, vectors: Tensor) -> Scan:
     coefficients = (vectors @ variables.flatten(0, 2).mT).unflatten(1, variables.shape[:3])
     coefficients -= coefficients.mean(-1, keepdim=True)
     products = (coefficients @ coefficients.mT).transpose(0, 1)
-    return Scan(products[:, 2:].sum(1), sums=products)
+    return SufficientStatistics(products[:, 2:].sum(1), sums=products)
 
 
 def residual_covariance(problem: Problem, beta: Tensor) -> Tensor:
@@ -46,7 +46,7 @@ def remainder_products(problem: Problem, factors: Tensor) -> Tensor:
         scores = torch.cat([each.mT @ x.flatten(2).double().mT, factors.mT @ y.double().mT], 1)
         return cross_products(whitening @ (scores - scores.mean(-1, keepdim=True)).view(len(x), k + 1, -1))
 
-    assert problem.data.sums is not None
+    assert problem.statistics.sums is not None
     y, x, *_ = problem.observations
     explained = blockwise(tile, y, x, factors, inverse_factor(problem.scaling.factor), size=members_in("tile", x))
-    return problem.data.sums.sum(1) - explained
+    return problem.statistics.sums.sum(1) - explained

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.coverage import Coverage
-from torchfrontier.core.linalg import diagonal, identity_like
-from torchfrontier.models.least_squares import orthonormal, project
+from torchfrontier.core.numerics.linalg import diagonal, identity_like
+from torchfrontier.core.pattern import ObservationPattern
+from torchfrontier.models.linear.least_squares import orthonormal, project
 
 _SEEN = 0.01
 """In the mean of the loadings, a firm counts half if its periods hold this share of a factor's sum of squares."""
@@ -22,14 +22,14 @@ class Span(NamedTuple):
 
     factors: Tensor  # [batch, time, r]: orthonormal columns, then zeros
     basis: Tensor  # [batch, firm, r, time]: the same, orthonormal over each firm's periods
-    coverage: Coverage
+    pattern: ObservationPattern
     every_firm: bool = False  # whether those that are fitted exactly count in the mean loadings, as in release 0.1.0
 
     @staticmethod
-    def of(factors: Tensor, coverage: Coverage, *, every_firm: bool = False) -> "Span":
+    def of(factors: Tensor, pattern: ObservationPattern, *, every_firm: bool = False) -> "Span":
         shared = factors.mT[:, None]
-        basis = shared if coverage.complete else orthonormal(shared.unbind(2), coverage.pattern)
-        return Span(factors, basis, coverage, every_firm)
+        basis = shared if pattern.complete else orthonormal(shared.unbind(2), pattern.mask)
+        return Span(factors, basis, pattern, every_firm)
 
     def outside(self, series: Tensor) -> Tensor:
         """What the factors leave of [batch, variable, firm, time]."""
@@ -38,22 +38,22 @@ class Span(NamedTuple):
     def remainder(self, centred: Tensor) -> Tensor:
         """What the factors and β₀ leave of variables from which period means have been subtracted."""
         outside = self.outside(centred)
-        return outside if self.coverage.complete else self.net_of(outside, torch.ones_like(self.basis[..., :1, 0]))
+        return outside if self.pattern.complete else self.net_of(outside, torch.ones_like(self.basis[..., :1, 0]))
 
     def net_of(self, outside: Tensor, weights: Tensor) -> Tensor:
         """What is left once functions of time, which enter with these weights [batch, firm, q], are estimated too."""
-        if self.coverage.complete:
+        if self.pattern.complete:
             return outside - weights[:, None] @ ((pseudo_inverse(weights.mT @ weights) @ weights.mT)[:, None] @ outside)
-        return outside - self.outside(self.coverage.observed(weights[:, None] @ self._functions(outside, weights)))
+        return outside - self.outside(self.pattern.observed(weights[:, None] @ self._functions(outside, weights)))
 
     def split(self, residual: Tensor) -> tuple[Tensor, Tensor]:
         """β₀ [batch, 1, time] and the effects Γθ [batch, firm, time], with loadings that average zero."""
-        if self.coverage.complete:
+        if self.pattern.complete:
             common = residual.mean(1, keepdim=True)
         else:
             common = self._functions(self.outside(residual[:, None]), torch.ones_like(residual[..., :1]))[:, 0]
-            common = common + self._mean_loadings(self.coverage.observed(residual - common)) @ self.factors.mT
-        return common, project(self.coverage.observed(residual - common)[:, None], self.basis)[:, 0]
+            common = common + self._mean_loadings(self.pattern.observed(residual - common)) @ self.factors.mT
+        return common, project(self.pattern.observed(residual - common)[:, None], self.basis)[:, 0]
 
     def loadings(self, effect: Tensor) -> Tensor:
         """θ, [batch, firm, r]. A firm with fewer periods than factors loads on the first ones alone."""
@@ -70,7 +70,7 @@ class Span(NamedTuple):
 
         absorbed: how each firm's coefficients on its basis respond to the functions, [batch, firm, r, q, time].
         """
-        observed = torch.einsum("bnp,bnq,bnt->bpqt", weights, weights, self.coverage.pattern.double())
+        observed = torch.einsum("bnp,bnq,bnt->bpqt", weights, weights, self.pattern.mask.double())
         absorbed = absorbed.flatten(3).flatten(1, 2)
         return torch.diag_embed(observed).transpose(2, 3).flatten(3).flatten(1, 2) - absorbed.mT @ absorbed
 
@@ -93,7 +93,7 @@ class Span(NamedTuple):
         seen = triangle.mT @ triangle
         inverse: Tensor = torch.linalg.inv_ex(seen + _SEEN * identity_like(seen)).inverse
         if not self.every_firm:
-            spare = self.coverage.counts > (self.factors != 0).any(1).sum(-1, keepdim=True)
+            spare = self.pattern.counts > (self.factors != 0).any(1).sum(-1, keepdim=True)
             inverse = inverse * spare[..., None, None]
         total = (inverse @ (residual @ self.factors)[..., None]).sum(1)
         return (pseudo_inverse((inverse @ seen).sum(1)) @ total).mT
@@ -109,33 +109,33 @@ def pseudo_inverse(gram: Tensor) -> Tensor:
     return inverse
 
 
-def present_periods(coverage: Coverage) -> Tensor:
+def present_periods(pattern: ObservationPattern) -> Tensor:
     """[batch, time]: the periods in which some firm is observed."""
-    return coverage.pattern.any(1)
+    return pattern.mask.any(1)
 
 
-def firms_by_period(coverage: Coverage) -> Tensor:
+def firms_by_period(pattern: ObservationPattern) -> Tensor:
     """[batch, time]."""
-    counts = coverage.pattern.sum(1, dtype=torch.float64)
-    return counts * coverage.counts.shape[1] if coverage.complete else counts
+    counts = pattern.mask.sum(1, dtype=torch.float64)
+    return counts * pattern.counts.shape[1] if pattern.complete else counts
 
 
-def period_means(series: Tensor, coverage: Coverage) -> Tensor:
+def period_means(series: Tensor, pattern: ObservationPattern) -> Tensor:
     """Over the firms observed: [batch, variable, firm, time] -> [batch, variable, 1, time]."""
-    return series.sum(2, keepdim=True) / firms_by_period(coverage).clamp_min(1)[:, None, None]
+    return series.sum(2, keepdim=True) / firms_by_period(pattern).clamp_min(1)[:, None, None]
 
 
-def polynomials(coverage: Coverage, degree: int) -> Tensor:
+def polynomials(pattern: ObservationPattern, degree: int) -> Tensor:
     """1, t, …, t^degree as factors."""
-    present, time = present_periods(coverage)[:, None], coverage.time
+    present, time = present_periods(pattern)[:, None], pattern.time
     return orthonormal((time**power for power in range(degree + 1)), present)[:, 0].mT
 
 
-def coefficient_count(coverage: Coverage, dimension: Tensor) -> Tensor:
+def coefficient_count(pattern: ObservationPattern, dimension: Tensor) -> Tensor:
     """How many numbers β₀, Γ and θ amount to for each dimension L in [batch, l]. If complete, nL + (L + 1)(T − L)."""
-    counts = coverage.counts[:, :1] if coverage.complete else coverage.counts
+    counts = pattern.counts[:, :1] if pattern.complete else pattern.counts
     loadings = torch.minimum(counts[:, None], dimension[..., None]).sum(-1) * (
-        coverage.counts.shape[1] / counts.shape[1]
+        pattern.counts.shape[1] / counts.shape[1]
     )
-    functions = torch.minimum(firms_by_period(coverage)[:, None], dimension[..., None] + 1).sum(-1)
+    functions = torch.minimum(firms_by_period(pattern)[:, None], dimension[..., None] + 1).sum(-1)
     return loadings + functions - dimension * (dimension + 1)

@@ -9,15 +9,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core import derivatives
-from torchfrontier.core.batching import detach
-from torchfrontier.core.coverage import Coverage
-from torchfrontier.core.lbfgs import Outcome
-from torchfrontier.core.linalg import least_squares
+from torchfrontier.core.numerics.batching import detach
+from torchfrontier.core.numerics.linalg import least_squares
+from torchfrontier.core.numerics.roughness import Roughness, roughness
+from torchfrontier.core.optimise import derivatives
+from torchfrontier.core.optimise.lbfgs import OptimizeResult
+from torchfrontier.core.optimise.search import Search, highest, unit_interval_starts
+from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.sample import combination
-from torchfrontier.core.scanning import Scan
-from torchfrontier.core.search import Search, highest, unit_interval_starts
-from torchfrontier.likelihoods.roughness import Roughness, roughness
+from torchfrontier.core.statistics import SufficientStatistics
 from torchfrontier.models.factor.regression import present_periods, pseudo_inverse
 
 _LEAST_KAPPA = 1e-3
@@ -33,12 +33,12 @@ class Splines(NamedTuple):
     resolution: Tensor
 
     @staticmethod
-    def of(data: Scan, coverage: Coverage, resolution: Tensor) -> "Splines":
+    def of(data: SufficientStatistics, pattern: ObservationPattern, resolution: Tensor) -> "Splines":
         """data: the spectra of a complete panel as sums, or else the variables less period means as series."""
-        penalty = roughness(coverage.pattern, "cubic_spline")
+        penalty = roughness(pattern.mask, "cubic_spline")
         coefficients = None if data.series is None else penalty.coefficients(data.series).flatten(2).mT
-        periods = present_periods(coverage).sum(-1).double()
-        return Splines(penalty, data.sums, coefficients, coverage.nobs, periods, resolution)
+        periods = present_periods(pattern).sum(-1).double()
+        return Splines(penalty, data.sums, coefficients, pattern.nobs, periods, resolution)
 
     def slopes(self, kappa: Tensor) -> tuple[Tensor, Tensor]:
         """β [batch, g, k] and Σᵢ‖Wᵢrᵢ‖² [batch, g], for each κ in [batch, g]."""
@@ -59,11 +59,11 @@ class Splines(NamedTuple):
 
     def noise_variance(self, kappa: Tensor, squares: Tensor) -> Tensor:
         """s² = Σᵢ‖Wrᵢ‖² / ((n − 1) tr W²)."""
-        variance = squares / (self.trace(kappa[:, None], 2)[:, 0] * self.unspent)
+        variance = squares / (self.trace(kappa[:, None], 2)[:, 0] * self.dof_correction)
         return torch.maximum(variance, self.resolution.square())
 
     @property
-    def unspent(self) -> Tensor:
+    def dof_correction(self) -> Tensor:
         """(n − 1) / n: the share of the rows that β₀ leaves."""
         return 1 - self.periods / self.nobs
 
@@ -87,11 +87,11 @@ class Splines(NamedTuple):
         return torch.stack([rough.mT @ net, rough.mT @ rough], 1)
 
 
-def rough_parts(centred: Tensor, coverage: Coverage, kappa: Tensor) -> Tensor:
+def rough_parts(centred: Tensor, pattern: ObservationPattern, kappa: Tensor) -> Tensor:
     """Wᵢ times each variable less its β₀, [batch, k + 1, firm, time]."""
-    splines = Splines.of(Scan(kappa, series=centred), coverage, torch.zeros_like(kappa))
+    splines = Splines.of(SufficientStatistics(kappa, series=centred), pattern, torch.zeros_like(kappa))
     penalty, removed = splines.penalty, splines.penalty.removed(kappa[:, None, None])
-    if coverage.complete:
+    if pattern.complete:
         return penalty.series(removed[:, None] * penalty.coefficients(centred))
     return penalty.series(removed[:, None] * splines.net_of_time(removed.flatten(1)[..., None]).mT.view(centred.shape))
 
@@ -104,17 +104,17 @@ def best_on_grid(splines: Splines) -> Tensor:
         return grid[splines.cross_validation(grid.expand(len(splines.nobs), -1)).argmin(1)]
 
 
-def best_anywhere(splines: Splines, usable: Tensor, max_iterations: int) -> Outcome:
+def best_anywhere(splines: Splines, usable: Tensor, max_iterations: int) -> OptimizeResult:
     """The best κ, as the point [batch] of a search's outcome."""
     with torch.no_grad():
         search = Search(_objective, lambda _, data: 1e-11 * data.nobs, detach(splines), max_iterations)
         starts = unit_interval_starts(search, wanted=usable)
         # A flat criterion, as with three periods or no noise, has no peak to start from.
-        outcome = highest([search.run(starts[0]._replace(wanted=usable)), search.run(starts[1])])
-    point = outcome.point.nan_to_num(0.5)
+        result = highest([search.run(starts[0]._replace(wanted=usable)), search.run(starts[1])])
+    point = result.point.nan_to_num(0.5)
     if any(part is not None and part.requires_grad for part in (splines.spectra, splines.coefficients)):
         point = derivatives.implicit(_objective, point, splines, starts[0].bounds.interior(point))
-    return outcome._replace(point=_kappa(point, splines)[:, 0])
+    return result._replace(point=_kappa(point, splines)[:, 0])
 
 
 def _kappa(point: Tensor, splines: Splines) -> Tensor:

@@ -6,18 +6,18 @@ import torch
 from torch import Tensor
 
 from torchfrontier.core.parameters import Parameter
-from torchfrontier.likelihoods.gains import StateSpace
+from torchfrontier.models.kalman.gains import StateSpace
 
 Name = Literal["level", "drift", "trend", "ar1", "stationary_ar1", "ar1_trend"]
 
 SIGMA_V = Parameter(
     "sigma_v",
-    "spread",
+    "scale",
     at_zero="the model finds no noise, so every movement in a firm's residual, measurement error included, counts as "
     "a change in its efficiency. The intervals allow for as much noise as the data cannot rule out.",
     elusive=True,
 )
-SIGMA_SLOPE = Parameter("sigma_slope", "spread", at_zero="each firm's drift is constant over time.")
+SIGMA_SLOPE = Parameter("sigma_slope", "scale", at_zero="each firm's drift is constant over time.")
 
 
 class Dynamics(NamedTuple):
@@ -50,7 +50,7 @@ class Dynamics(NamedTuple):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        spreads = (SIGMA_V, Parameter("sigma_level", "spread", at_zero=self.without_shocks), SIGMA_SLOPE)
+        spreads = (SIGMA_V, Parameter("sigma_level", "scale", at_zero=self.without_shocks), SIGMA_SLOPE)
         return spreads[: self.spreads] + (Parameter("rho", "ratio"),) * self.free_rho
 
     def state_space(self, variances: Tensor, rho: Tensor | None) -> StateSpace:

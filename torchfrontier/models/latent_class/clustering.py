@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.linalg import identity_like, least_squares
+from torchfrontier.core.numerics.linalg import identity_like, least_squares
 from torchfrontier.core.random import Random
 from torchfrontier.core.sample import combination
 

@@ -7,17 +7,17 @@ the average along the rows of `basis`.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 import torch
 from torch import Tensor
 
-from torchfrontier.core.linalg import diagonal
+from torchfrontier.core.numerics.linalg import diagonal
 from torchfrontier.core.parameters import Layout, Parameter
 from torchfrontier.core.sample import Scaling
 from torchfrontier.core.terms import Terms
 from torchfrontier.models.composed.base import PINNED
-from torchfrontier.models.composed.rows import Rows
+from torchfrontier.models.composed.rows import RowData
 from torchfrontier.models.latent_class.search import Classes
 
 _AT_ZERO = {
@@ -35,7 +35,7 @@ def arranged(classes: Classes, departures: Tensor, errors: Tensor, odds: Tensor)
     return torch.cat([own.flatten(1), *(part[:, 0] for part, common in parts if common), odds[:, :-1].flatten(1)], -1)
 
 
-def reported(classes: Classes, point: Tensor, rows: Rows) -> Tensor:
+def reported(classes: Classes, point: Tensor, rows: RowData) -> Tensor:
     """The parameters in standard units at a point of the search."""
     assert rows.basis is not None
     parts = classes.unpack(point)
@@ -50,6 +50,7 @@ def _term_names(varying: Terms) -> list[str]:
 
 @dataclass(frozen=True)
 class ClassLayout(Layout):
+    _: KW_ONLY
     classes: int
     varying: Terms
 
@@ -65,7 +66,7 @@ class ClassLayout(Layout):
         labels = [f"class{number}" for number in range(1, classes.number + 1)]
         declared = [parameter._replace(name=f"{label}:{parameter.name}") for label in labels for parameter in own]
         log_odds = [Parameter(f"{label}:log_odds", "ratio", terms=odds) for label in labels[:-1]]
-        return ClassLayout(True, k, (*declared, *common, *log_odds), classes.number, classes.varying)
+        return ClassLayout(True, k, (*declared, *common, *log_odds), classes=classes.number, varying=classes.varying)
 
     @property
     def varied(self) -> list[int]:

@@ -7,17 +7,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.batching import blockwise, choose, fitting
-from torchfrontier.core.lbfgs import Bounds, Outcome
+from torchfrontier.core.numerics.batching import blockwise, choose, items_per_block
+from torchfrontier.core.optimise.lbfgs import Bounds, OptimizeResult
+from torchfrontier.core.optimise.multistart import MultiStart
+from torchfrontier.core.optimise.search import TIE, Search
 from torchfrontier.core.random import Random
-from torchfrontier.core.search import TIE, Search
 from torchfrontier.core.terms import Terms
-from torchfrontier.likelihoods import mixture
-from torchfrontier.likelihoods.composed import normal_loglik
-from torchfrontier.models.composed.climbing import Climber
+from torchfrontier.models.composed.likelihood import normal_loglik
 from torchfrontier.models.composed.pooled import Pooled
 from torchfrontier.models.composed.row_errors import RowErrors
-from torchfrontier.models.composed.rows import Rows
+from torchfrontier.models.composed.rows import RowData
+from torchfrontier.models.latent_class import likelihood
 from torchfrontier.models.latent_class.clustering import best_mixtures
 
 _NARROWEST = 0.01
@@ -72,37 +72,37 @@ class Classes(NamedTuple):
         copied[1:, self.errors.spread : -1].fill_(self.common_inefficiency)
         return copied
 
-    def decode(self, parts: Parts, rows: Rows) -> tuple[Tensor, Tensor]:
+    def decode(self, parts: Parts, rows: RowData) -> tuple[Tensor, Tensor]:
         """Each class's intercept and slopes, and the parameters of its error."""
         params, lift = self.errors.decode(parts.blocks)
         frontiers = parts.frontier[:, None] + parts.departures @ _basis(rows)
         return torch.cat([frontiers[..., :1] + lift, frontiers[..., 1:]], -1), params
 
-    def log_prior(self, parts: Parts, rows: Rows) -> Tensor:
+    def log_prior(self, parts: Parts, rows: RowData) -> Tensor:
         log_odds = parts.odds[:, :-1, :, None]
         if (design := rows.sample.designs.get("log_odds")) is not None:
             log_odds = (parts.odds[:, :-1] @ design.flatten(2)).unflatten(-1, design.shape[2:])
-        return mixture.log_probabilities(log_odds, rows.sample.coverage, by_firm=self.by_firm)
+        return likelihood.log_probabilities(log_odds, rows.sample.pattern, by_firm=self.by_firm)
 
-    def shares(self, parts: Parts, rows: Rows) -> Tensor:
+    def shares(self, parts: Parts, rows: RowData) -> Tensor:
         """Of the rows, by their prior probabilities: [batch, class]."""
-        variables, coverage, _ = rows.sample
+        variables, pattern, _ = rows.sample
         prior = self.log_prior(parts, rows).exp()
         if prior.shape[2:] == (1, 1):
             return prior[..., 0, 0]
-        return coverage.observed(prior.expand(-1, -1, *variables.shape[2:])).sum((2, 3)) / rows.nobs[:, None]
+        return pattern.observed(prior.expand(-1, -1, *variables.shape[2:])).sum((2, 3)) / rows.nobs[:, None]
 
-    def terms(self, point: Tensor, rows: Rows, *, normal: bool = False) -> Tensor:
+    def terms(self, point: Tensor, rows: RowData, *, normal: bool = False) -> Tensor:
         """normal: leave out inefficiency, which saves most of the work at a point that has none."""
-        parts, (variables, coverage, designs) = self.unpack(point), rows.sample
+        parts, (variables, pattern, designs) = self.unpack(point), rows.sample
         frontiers, params = self.decode(parts, rows)
         mix = torch.nn.functional.pad(-frontiers[..., 1:], (0, 1), value=1.0)
         residual = (mix @ variables.flatten(2) - frontiers[..., :1]).unflatten(-1, variables.shape[2:])
         error = self.errors.in_search(params, designs)
         density = normal_loglik(residual.square(), 1.0, error.sigma_v) if normal else error.log_density(residual)
-        return mixture.log_joint(density, self.log_prior(parts, rows), coverage, by_firm=self.by_firm).logsumexp(1)
+        return likelihood.log_joint(density, self.log_prior(parts, rows), pattern, by_firm=self.by_firm).logsumexp(1)
 
-    def bounds(self, point: Tensor, rows: Rows) -> Bounds:
+    def bounds(self, point: Tensor, rows: RowData) -> Bounds:
         parts = self.unpack(point)
         lower, upper = self.errors.bounds(parts.blocks, rows.least_noise[:, None])
         far = Parts(*(torch.full_like(part, limit) for part, limit in zip(parts, (1e6, 1e6, 0, 30), strict=True)))
@@ -119,7 +119,7 @@ class Classes(NamedTuple):
         departures[..., 0] += lift - lift[:, :1]
         return self.pack(Parts(frontier, departures, blocks, odds))
 
-    def intact(self, point: Tensor, rows: Rows) -> Tensor:
+    def intact(self, point: Tensor, rows: RowData) -> Tensor:
         """Whether no class has shrunk onto a few rows, which it can then fit as closely as it likes."""
         parts = self.unpack(point)
         size = self.shares(parts, rows).amin(-1) * rows.nobs
@@ -128,43 +128,43 @@ class Classes(NamedTuple):
         wide = spreads.amin(-1) >= _NARROWEST * spreads.amax(-1)
         return enough & wide & ~self.errors.unbounded(parts.blocks).any(-1)
 
-    def ordered(self, point: Tensor, rows: Rows) -> Tensor:
+    def ordered(self, point: Tensor, rows: RowData) -> Tensor:
         """The same mixture with the classes from the largest to the smallest."""
         parts = self.unpack(point)
         order = self.shares(parts, rows).argsort(dim=-1, descending=True, stable=True)[..., None]
         departures, blocks, odds = (part.take_along_dim(order, 1) for part in parts[1:])
         return self.pack(_rebased(Parts(parts.frontier, departures, blocks, odds), rows))
 
-    def no_inefficiency(self, search: Search, usable: Tensor, starts: int, seed: int) -> Outcome:
+    def no_inefficiency(self, search: Search, usable: Tensor, starts: int, seed: int) -> OptimizeResult:
         """The mixture of normal regressions."""
         normal = search._replace(objective=lambda point, rows: self.terms(point, rows, normal=True).sum((1, 2)))
         points = [*self._scattered(search.data, starts, seed, 0.0), *self._clustered(search.data, starts, seed, 0.0)]
-        best = self._climber(normal).best([(point, usable) for point in points])
+        best = self._multistart(normal).best([(point, usable) for point in points])
         return self._bettered(normal, best, starts, seed, 0.0)
 
-    def maximise(self, search: Search, usable: Tensor, null: Outcome, starts: int, seed: int) -> Outcome:
-        rows, climber = search.data, self._climber(search)
+    def maximise(self, search: Search, usable: Tensor, null: OptimizeResult, starts: int, seed: int) -> OptimizeResult:
+        rows, multistart = search.data, self._multistart(search)
         normal = self.unpack(null.point)
         freed = self._start(normal._replace(blocks=self.errors.encode(self.errors.total(normal.blocks), 1.0)))
         points = [freed, self._one_class(search, usable), *self._scattered(rows, starts - 1, seed, 1.0)]
         points += self._clustered(rows, starts, seed, 1.0)
-        best = self._bettered(search, climber.best([(point, usable) for point in points]), starts, seed, 1.0)
+        best = self._bettered(search, multistart.best([(point, usable) for point in points]), starts, seed, 1.0)
         first = rows.sample.variables.shape[1] + (self.number - 1) * self.varying.size + self.errors.spread
         for index in range(1 if self.common_inefficiency else self.number):
             negligible = self.errors.negligible(self.unpack(best.point).blocks[:, index])
-            best = climber.or_without(best, first + index * (self.errors.size + 1), negligible)
+            best = multistart.try_boundary(best, first + index * (self.errors.size + 1), negligible)
         no_better = ~(best.value > null.value + TIE) & self.intact(null.point, rows)
-        best = climber.polished(choose(no_better, null, best)._replace(iterations=best.iterations + null.iterations))
+        best = multistart.polished(choose(no_better, null, best)._replace(iterations=best.iterations + null.iterations))
         return best._replace(point=self.ordered(best.point, rows))
 
-    def survey(self, search: Search, usable: Tensor, starts: int, seed: int) -> list[Outcome]:
+    def survey(self, search: Search, usable: Tensor, starts: int, seed: int) -> list[OptimizeResult]:
         rows = search.data
-        ends = self._climber(search).ends([(point, usable) for point in self._scattered(rows, starts, seed, 1.0)])
+        ends = self._multistart(search).ends([(point, usable) for point in self._scattered(rows, starts, seed, 1.0)])
         return [end._replace(point=self.ordered(end.point, rows)) for end in ends]
 
-    def _climber(self, search: Search) -> Climber:
+    def _multistart(self, search: Search) -> MultiStart:
         rows = search.data
-        return Climber(
+        return MultiStart(
             search, lambda point: self.bounds(point, rows), self.straightened, lambda point: self.intact(point, rows)
         )
 
@@ -176,7 +176,7 @@ class Classes(NamedTuple):
         zeros = (block.new_zeros(len(block), self.number, size) for size in (self.varying.size, self.odds_terms))
         return self._start(Parts(frontier, next(zeros), block[:, None].repeat(1, self.number, 1), next(zeros)))
 
-    def _scattered(self, rows: Rows, starts: int, seed: int, ratio: float) -> Iterator[Tensor]:
+    def _scattered(self, rows: RowData, starts: int, seed: int, ratio: float) -> Iterator[Tensor]:
         """Random frontiers, spreads and odds around pooled least squares. Every member gets the same numbers."""
         random, variables = Random(seed, "classes"), rows.sample.variables
 
@@ -192,18 +192,18 @@ class Classes(NamedTuple):
             parts = Parts(centre, departures, self.errors.encode(total, ratios), 0.7 * normal(self.odds_terms))
             yield self._start(_rebased(parts, rows))
 
-    def _clustered(self, rows: Rows, starts: int, seed: int, ratio: float) -> list[Tensor]:
+    def _clustered(self, rows: RowData, starts: int, seed: int, ratio: float) -> list[Tensor]:
         """From the best mixtures of normal regressions. Which firms go together is what random starts miss."""
         if starts < _THOROUGH:
             return []
-        variables, coverage, _ = rows.sample
-        seen = coverage.pattern.expand_as(variables[:, 0]).double()
+        variables, pattern, _ = rows.sample
+        seen = pattern.mask.expand_as(variables[:, 0]).double()
         design = _basis(rows) @ torch.cat([seen[:, None], variables[:, :-1]], 1).flatten(2)
         columns = torch.cat([design, variables[:, -1:].flatten(2)], 1).mT
         length = seen.shape[-1] if self.by_firm else 1
         columns, counts = columns.unflatten(1, (-1, length)), seen.reshape(len(seen), -1, length).sum(-1)
         tried, options = _MIXTURES_A_START * starts, (2 * starts if ratio else starts // 2, seed)
-        size = fitting("recursion", tried * self.number * counts.shape[1], seen.device)
+        size = items_per_block("recursion", tried * self.number * counts.shape[1], seen.device)
         found = blockwise(best_mixtures, columns.mT @ columns, counts, self.number, tried, *options, size=size)
         centre, points = variables.new_zeros(variables.shape[:2]), []
         for departures, sigma, log_shares in zip(*(part.unbind(1) for part in found), strict=True):
@@ -212,21 +212,21 @@ class Classes(NamedTuple):
             points.append(self._start(_rebased(parts, rows)))
         return points
 
-    def _bettered(self, search: Search, best: Outcome, starts: int, seed: int, ratio: float) -> Outcome:
+    def _bettered(self, search: Search, best: OptimizeResult, starts: int, seed: int, ratio: float) -> OptimizeResult:
         """Maxima that differ in a few firms' classes lie close together, and a start from afar seldom finds the top."""
-        rows, climber, random = search.data, self._climber(search), Random(seed, "neighbours")
+        rows, multistart, random = search.data, self._multistart(search), Random(seed, "neighbours")
         patience = best.value.isfinite() * _PATIENCE * (starts >= _THOROUGH)
         for _ in range(_ROUNDS):
             wanted = patience > 0
             if not wanted.any():
                 break
             near = self._around(self.ordered(best.point, rows), rows, starts // 2, random, ratio)
-            found = climber.highest([best, climber.best([(point, wanted) for point in near])])
+            found = multistart.highest([best, multistart.best([(point, wanted) for point in near])])
             patience = torch.where((found.value - best.value).abs() > 1e-3, _PATIENCE, patience - 1)
             best = found
         return best
 
-    def _around(self, point: Tensor, rows: Rows, starts: int, random: Random, ratio: float) -> Iterator[Tensor]:
+    def _around(self, point: Tensor, rows: RowData, starts: int, random: Random, ratio: float) -> Iterator[Tensor]:
         """Shaken frontiers, with little noise in each class in turn, and half of them with the spreads passed on."""
         frontier, departures, blocks, odds = self.unpack(point.clone())
         lift, total = self.errors.decode(blocks)[1][..., 0], self.errors.total(blocks)
@@ -252,13 +252,13 @@ class Classes(NamedTuple):
         return self.pack(parts)
 
 
-def _rebased(parts: Parts, rows: Rows) -> Parts:
+def _rebased(parts: Parts, rows: RowData) -> Parts:
     """With no departure for the first class, and no odds for the last."""
     frontier, departures, blocks, odds = parts
     frontier = frontier + (departures[:, :1] @ _basis(rows))[:, 0]
     return Parts(frontier, departures - departures[:, :1], blocks, odds - odds[:, -1:])
 
 
-def _basis(rows: Rows) -> Tensor:
+def _basis(rows: RowData) -> Tensor:
     assert rows.basis is not None
     return rows.basis

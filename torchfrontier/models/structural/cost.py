@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.batching import concatenate, fitting
+from torchfrontier.core.numerics.batching import concatenate, items_per_block
 
 
 class Plants(NamedTuple):
@@ -73,7 +73,7 @@ class CostFunction(NamedTuple):
         logs = logs - logs.mean((2, 3), keepdim=True)
         point = torch.cat([logs, plants.investment[:, None]], 1)
         values = terms(logs, plants.investment)
-        tiles = point.split(fitting("tile", values[:, :, 0].numel(), point.device), 2)
+        tiles = point.split(items_per_block("tile", values[:, :, 0].numel(), point.device), 2)
 
         def derivative(variable: int) -> Tensor:
             return concatenate([_derivative(tile, variable) for tile in tiles], 2)

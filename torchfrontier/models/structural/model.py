@@ -7,34 +7,34 @@ from typing import Annotated, ClassVar, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.batching import blockwise, detach, fitting, take
-from torchfrontier.core.coverage import Coverage
-from torchfrontier.core.differentiable import differentiable
+from torchfrontier.core.driver import autograd_enabled
 from torchfrontier.core.errors import SpecificationError
-from torchfrontier.core.estimator import searching
-from torchfrontier.core.linalg import cross_products, matvec
+from torchfrontier.core.numerics.batching import blockwise, detach, items_per_block, take
+from torchfrontier.core.numerics.linalg import cross_products, matvec
+from torchfrontier.core.optimise.differentiable import differentiable
+from torchfrontier.core.optimise.weighting import Root
 from torchfrontier.core.options import Between, checked, option_types
+from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.sample import combination
 from torchfrontier.core.status import Status
-from torchfrontier.core.weighting import Root
-from torchfrontier.models.als.equation import Equation, InstrumentPeriods, Rows, TimeEffects, across_periods
+from torchfrontier.models.als.equation import FactorEquation, InstrumentPeriods, MomentRows, TimeEffects, across_periods
 from torchfrontier.models.als.projection import effects
 from torchfrontier.models.als.selection import Count, Grid, Penalty, Rule, Selection, Significance
-from torchfrontier.models.als.system import Optimum, System
+from torchfrontier.models.als.system import System, SystemOptimum
 from torchfrontier.models.structural.cost import CostFunction, Plants, terms
 
 _RESOLUTION = 1e-7
 """The least spread of residuals that counts as noise. Log costs, shares and rental prices have no unit."""
 
 
-class Estimates(NamedTuple):
+class StructuralEstimates(NamedTuple):
     beta: Tensor  # [batch, term]; NaN where the fit is singular
     factors: tuple[Tensor, ...]  # each equation's Θ, [batch, time, width]
     independent: Tensor  # [batch, term]: the terms that are not combinations of earlier ones
-    optimum: Optimum
+    optimum: SystemOptimum
 
 
-class Scores(NamedTuple):
+class StructuralScores(NamedTuple):
     """[batch, firm, time], with a last axis of the inputs but the numeraire for those of shares."""
 
     efficiency: Tensor  # eq. 5.6
@@ -70,11 +70,13 @@ class Structural:
 
     def fit(self, plants: Plants, factors: Tensor | tuple[int, ...] | Rule) -> "StructuralFit":
         """factors: each equation's count, for all members or for each [batch, equation], or the rule that chooses."""
-        with searching():
+        with autograd_enabled():
             counts, estimates, grid = differentiable(self._fit, plants, factors, most=1, name="the structural model")
         return StructuralFit(self, plants, counts, estimates, grid)
 
-    def _fit(self, plants: Plants, factors: Tensor | tuple[int, ...] | Rule) -> tuple[Tensor, Estimates, Grid | None]:
+    def _fit(
+        self, plants: Plants, factors: Tensor | tuple[int, ...] | Rule
+    ) -> tuple[Tensor, StructuralEstimates, Grid | None]:
         grid = None
         if isinstance(factors, str):
             grid = self.grid(plants)
@@ -92,18 +94,18 @@ class Structural:
         return Selection(self.equations(plants), self.max_factors, self.significance, self.penalty)
 
     def grid(self, plants: Plants) -> Grid:
-        def solve(members: Tensor, factors: Tensor) -> Optimum:
+        def solve(members: Tensor, factors: Tensor) -> SystemOptimum:
             return self._estimate(take(plants, members), factors, max(1, self.max_factors)).optimum
 
         members = torch.arange(len(plants.cost), device=plants.cost.device)
-        with searching():
+        with autograd_enabled():
             return self.selection(plants).grid(solve, members, self.members(plants))
 
     def members(self, plants: Plants) -> int:
         """How many are fitted at once."""
         _, firms, periods, inputs = plants.prices.shape
         moments = periods * (inputs + 2) ** 2 * {"current": 1, "mean": 2, "all": periods}[self.instrument_periods]
-        return fitting("recursion", moments * (firms + moments), plants.cost.device)
+        return items_per_block("recursion", moments * (firms + moments), plants.cost.device)
 
     def variables(self, function: CostFunction, factors: Tensor) -> list[Tensor]:
         shares = [function.share_equation(price, factors[:, 1 + price]) for price in range(len(function.by_prices))]
@@ -123,15 +125,13 @@ class Structural:
 
         kinds, equations = ["cost", *["shares"] * len(function.by_prices), "euler"], []
         for index, (variables, kind) in enumerate(zip(self.variables(function, factors), kinds, strict=False)):
-            coverage = _complete(variables[:, 0])
+            pattern = _complete(variables[:, 0])
             # A forecast error is correlated with what comes after it, so the Euler equation keeps to the present.
             periods = "current" if kind == "euler" else self.instrument_periods
-            instruments = across_periods(
-                self.instruments(function, kind)[..., : variables.shape[-1]], coverage, periods
-            )
+            instruments = across_periods(self.instruments(function, kind)[..., : variables.shape[-1]], pattern, periods)
             standardised = (change @ variables.flatten(2)).view(variables.shape)
-            rows = Rows.of(coverage, factors[:, index], width)
-            equations.append(Equation.of(standardised, instruments, rows, self.dummies(index, factors)))
+            rows = MomentRows.of(pattern, factors[:, index], width)
+            equations.append(FactorEquation.of(standardised, instruments, rows, self.dummies(index, factors)))
         # Without capital or investment in the cost function, and with a constant factor, the Euler equation holds.
         relative = len(equations) - 1 if self.euler and not self.first_release else None
         return System(equations, torch.full_like(plants.interest, _RESOLUTION), relative=relative), root
@@ -141,13 +141,13 @@ class Structural:
             return torch.cat([function.cost.log()[:, None], function.logs[:, -2:]], 1)
         return function.instruments(equation)
 
-    def _estimate(self, plants: Plants, factors: Tensor, width: int) -> Estimates:
+    def _estimate(self, plants: Plants, factors: Tensor, width: int) -> StructuralEstimates:
         system, root = self.system(plants, factors, width)
         optimum = system.solve(root.kept.all(-1), self.max_iterations)
         slopes, thetas = system.split(optimum.params)
         beta = matvec(root.matrix.mT, slopes).masked_fill((optimum.status >= Status.SINGULAR)[:, None], torch.nan)
         paths = tuple(equation.rows.factors(theta) for equation, theta in zip(system.equations, thetas, strict=True))
-        return Estimates(beta, paths, root.kept, optimum)
+        return StructuralEstimates(beta, paths, root.kept, optimum)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -164,7 +164,7 @@ class StructuralFit:
     model: Structural
     plants: Plants
     counts: Tensor  # [batch, equation]: the numbers of factors
-    estimates: Estimates
+    estimates: StructuralEstimates
     searched: Grid | None  # if they were chosen
 
     @cached_property
@@ -175,7 +175,7 @@ class StructuralFit:
     def errors(self) -> tuple[Tensor, tuple[Tensor, ...]]:
         """The covariance of β, and the standard errors of each Θ, which are NaN for its fixed entries."""
 
-        def block(plants: Plants, counts: Tensor, estimates: Estimates) -> tuple[Tensor, tuple[Tensor, ...]]:
+        def block(plants: Plants, counts: Tensor, estimates: StructuralEstimates) -> tuple[Tensor, tuple[Tensor, ...]]:
             system, root = self.model.system(plants, counts, estimates.factors[0].shape[-1])
             optimum, k = estimates.optimum, estimates.beta.shape[-1]
             cov = system.covariance(optimum.params, optimum.first, clustered=self.model.cov_type == "cluster")
@@ -189,12 +189,12 @@ class StructuralFit:
             return blockwise(block, *records, size=self.model.members(self.plants))
 
     @cached_property
-    def scores(self) -> Scores:
+    def scores(self) -> StructuralScores:
         blocks = partial(blockwise, self._scores, size=self.model.members(self.plants))
-        with searching():
+        with autograd_enabled():
             return differentiable(blocks, self.plants, self.counts, self.estimates, most=1, name="the structural model")
 
-    def _scores(self, plants: Plants, counts: Tensor, estimates: Estimates) -> Scores:
+    def _scores(self, plants: Plants, counts: Tensor, estimates: StructuralEstimates) -> StructuralScores:
         function, beta, model = CostFunction.of(plants), estimates.beta, self.model
         prices = len(function.by_prices)
 
@@ -210,7 +210,7 @@ class StructuralFit:
         now, later = (_weighted(margin, beta) for margin in function.margins())
         dynamic = _with_last_period(others[-1] if model.euler else torch.full_like(now, torch.nan))
         adjustment = function.terms - terms(function.logs, torch.zeros_like(plants.investment))
-        return Scores(
+        return StructuralScores(
             efficiency=(cost.amin(1, keepdim=True) - cost).exp(),
             effect=cost,
             share_effect=shares,
@@ -223,8 +223,8 @@ class StructuralFit:
         )
 
 
-def _complete(cells: Tensor) -> Coverage:
-    return Coverage.of(cells.new_ones((), dtype=torch.bool).expand(cells.shape))
+def _complete(cells: Tensor) -> ObservationPattern:
+    return ObservationPattern.of(cells.new_ones((), dtype=torch.bool).expand(cells.shape))
 
 
 def _weighted(variables: Tensor, weights: Tensor) -> Tensor:

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfrontier.core.batching import fitting
-from torchfrontier.core.coverage import Coverage
+from torchfrontier.core.numerics.batching import items_per_block
 from torchfrontier.core.parameters import Parameter
-from torchfrontier.likelihoods.trends import Firms, shock_loadings
-from torchfrontier.models.least_squares import orthonormal
+from torchfrontier.core.pattern import ObservationPattern
+from torchfrontier.models.linear.least_squares import orthonormal
+from torchfrontier.models.tv.likelihood import FirmGroup, shock_loadings
 
 Name = Literal["constant", "linear", "quadratic", "random_walk", "double_trend"]
 
@@ -32,7 +32,7 @@ TRENDS: dict[str, Trend] = {
 
 _SIGMA_V = Parameter(
     "sigma_v",
-    "spread",
+    "scale",
     at_zero="the model finds no noise, so every movement in a firm's residual, measurement error included, counts as "
     "a change in its efficiency. The intervals allow for as much noise as the data cannot rule out.",
     elusive=True,
@@ -41,11 +41,11 @@ _SIGMA_V = Parameter(
 
 def _spreads(names: tuple[str, str], subject: str, trend: Trend) -> tuple[Parameter, ...]:
     meanings = f"there are no random steps in {subject}.", f"the rate of change of {subject} has no shocks."
-    spreads = [Parameter(name, "spread", meaning) for name, meaning in zip(names, meanings, strict=True)]
+    spreads = [Parameter(name, "scale", meaning) for name, meaning in zip(names, meanings, strict=True)]
     return tuple(spreads[: trend.orders])
 
 
-class Blocks(NamedTuple):
+class StateBlocks(NamedTuple):
     """The moving variables are the regressors whose slopes vary, and then a constant if the common term does."""
 
     firm: Trend
@@ -92,44 +92,46 @@ class Blocks(NamedTuple):
         """The shocks, the constant coefficients and the response."""
         return sum(trend.orders for trend in self.moving) * (periods - 1) + k + len(self.powers) + 1
 
-    def variables(self, shifted: Tensor, series: Tensor, coverage: Coverage) -> tuple[Tensor, Tensor]:
+    def variables(self, shifted: Tensor, series: Tensor, pattern: ObservationPattern) -> tuple[Tensor, Tensor]:
         """Z and [F, y], by firm.
 
         shifted: the regressors less their origin. series: any basis of the regressors, and then the response.
         """
-        ones = coverage.pattern[:, None].expand(-1, int(any(self.common)), *series.shape[2:]).to(series.dtype)
+        ones = pattern.mask[:, None].expand(-1, int(any(self.common)), *series.shape[2:]).to(series.dtype)
         moving = torch.cat([*(shifted[:, column, None] for column in self.varying), ones], 1)
-        drifts = [moving[:, place, None] * periods_to_go(coverage)[:, None, None] ** n for place, n in self.powers]
+        drifts = [moving[:, place, None] * periods_to_go(pattern)[:, None, None] ** n for place, n in self.powers]
         fixed = torch.cat([series[:, :-1], *drifts, series[:, -1:]], 1)
         return moving.transpose(1, 2).contiguous(), fixed.transpose(1, 2).contiguous()
 
-    def groups(self, moving: Tensor, fixed: Tensor, coverage: Coverage) -> tuple[list[Firms], Tensor]:
+    def groups(self, moving: Tensor, fixed: Tensor, pattern: ObservationPattern) -> tuple[list[FirmGroup], Tensor]:
         """The firms that are observed whenever any is, then the others; and each firm's place among the patterns."""
-        pattern, to_go = coverage.pattern, periods_to_go(coverage)
-        usual = pattern.any(1, keepdim=True)
-        regular = (pattern == usual).all(-1).expand_as(coverage.counts)
-        other = ~regular & (coverage.counts > 0)
+        mask, to_go = pattern.mask, periods_to_go(pattern)
+        usual = mask.any(1, keepdim=True)
+        regular = (mask == usual).all(-1).expand_as(pattern.counts)
+        other = ~regular & (pattern.counts > 0)
         most, places = int(other.sum(-1).amax()), other.cumsum(-1) * other
         if most == 0:
             return [self._firms(moving, fixed, usual, regular.sum(-1, keepdim=True), to_go)], places
         kept = regular[..., None, None]
         groups = [self._firms(moving * kept, fixed * kept, usual, regular.sum(-1, keepdim=True), to_go)]
         order = other.byte().argsort(dim=-1, descending=True, stable=True)[:, :most, None]
-        for chosen in order.split(fitting("tile", to_go.shape[-1] ** 2 * (1 + moving.shape[2]), to_go.device), 1):
+        for chosen in order.split(
+            items_per_block("tile", to_go.shape[-1] ** 2 * (1 + moving.shape[2]), to_go.device), 1
+        ):
             real = other[..., None].gather(1, chosen)
             parts = (part.take_along_dim(chosen[..., None], 1) * real[..., None] for part in (moving, fixed))
             groups.append(
-                self._firms(next(parts), next(parts), pattern.take_along_dim(chosen, 1) & real, real[..., 0], to_go)
+                self._firms(next(parts), next(parts), mask.take_along_dim(chosen, 1) & real, real[..., 0], to_go)
             )
         return groups, places
 
-    def _firms(self, moving: Tensor, fixed: Tensor, pattern: Tensor, copies: Tensor, to_go: Tensor) -> Firms:
-        observed, rows = pattern.to(to_go.dtype), pattern.sum(-1, keepdim=True)
+    def _firms(self, moving: Tensor, fixed: Tensor, mask: Tensor, copies: Tensor, to_go: Tensor) -> FirmGroup:
+        observed, rows = mask.to(to_go.dtype), mask.sum(-1, keepdim=True)
         centred = to_go[:, None] - (observed * to_go[:, None]).sum(-1, keepdim=True) / rows.clamp_min(1)
-        basis = orthonormal([observed, *(centred**power for power in range(1, self.firm.degree + 1))], pattern)
+        basis = orthonormal([observed, *(centred**power for power in range(1, self.firm.degree + 1))], mask)
         projector = (torch.diag_embed(observed) - basis.mT @ basis) * (rows > self.firm.degree + 1)[..., None]
         loadings = projector[:, None] @ shock_loadings(to_go, self.firm.orders)[:, :, None]
-        return Firms(moving, fixed, self.shocks(to_go), projector, loadings @ loadings.mT, copies)
+        return FirmGroup(moving, fixed, self.shocks(to_go), projector, loadings @ loadings.mT, copies)
 
     def paths(self, posterior: Tensor, to_go: Tensor) -> tuple[Tensor, Tensor]:
         """The last slopes [batch, k, column], and each moving coefficient less its last, [batch, m, time, column]."""
@@ -143,6 +145,6 @@ class Blocks(NamedTuple):
         return last, paths
 
 
-def periods_to_go(coverage: Coverage) -> Tensor:
+def periods_to_go(pattern: ObservationPattern) -> Tensor:
     """T − t, [batch, time]."""
-    return coverage.periods[:, None] - coverage.time[:, 0]
+    return pattern.periods[:, None] - pattern.time[:, 0]

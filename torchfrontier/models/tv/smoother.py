@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.coverage import Coverage
-from torchfrontier.core.linalg import diagonal
+from torchfrontier.core.numerics.linalg import diagonal
+from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.terms import DesignScaling, Terms
-from torchfrontier.likelihoods.trends import System, times
-from torchfrontier.models.tv.blocks import Blocks, periods_to_go
+from torchfrontier.models.tv.blocks import StateBlocks, periods_to_go
+from torchfrontier.models.tv.likelihood import StackedSystem, times
 
 
 class Smoothed(NamedTuple):
@@ -21,16 +21,22 @@ class Smoothed(NamedTuple):
 
 
 def smooth(
-    blocks: Blocks, residual: Tensor, shifted: Tensor, coverage: Coverage, variances: Tensor, *, errors: bool
+    blocks: StateBlocks,
+    residual: Tensor,
+    shifted: Tensor,
+    pattern: ObservationPattern,
+    variances: Tensor,
+    *,
+    errors: bool,
 ) -> Smoothed:
     """shifted: the regressors less their origin, [batch, k, firm, time]."""
-    k, to_go, regressors = shifted.shape[1], periods_to_go(coverage), shifted.movedim(1, -1)
+    k, to_go, regressors = shifted.shape[1], periods_to_go(pattern), shifted.movedim(1, -1)
     every = Terms(tuple(range(k)), True)
-    scaling = DesignScaling.of(every, regressors, coverage)
-    series = torch.cat([scaling.design(every, regressors, coverage)[:, 1:], residual[:, None]], 1)
-    moving, fixed = blocks.variables(shifted, series, coverage)
-    (groups, places), (own, shared) = blocks.groups(moving, fixed, coverage), blocks.split(variances, to_go.shape[-1])
-    coefficients, paths = blocks.paths(System.of(groups, own, shared).posterior(errors=errors), to_go)
+    scaling = DesignScaling.of(every, regressors, pattern)
+    series = torch.cat([scaling.design(every, regressors, pattern)[:, 1:], residual[:, None]], 1)
+    moving, fixed = blocks.variables(shifted, series, pattern)
+    (groups, places), (own, shared) = blocks.groups(moving, fixed, pattern), blocks.split(variances, to_go.shape[-1])
+    coefficients, paths = blocks.paths(StackedSystem.of(groups, own, shared).posterior(errors=errors), to_go)
     precision = torch.cat([firms.precision(own)[0] for firms in groups], 1)
     if precision.shape[1] > 1:
         precision = precision[torch.arange(len(places), device=places.device)[:, None], places]
@@ -45,12 +51,12 @@ def smooth(
     effect = effect.transpose(1, 2)
     variance = (noise * (1 - noise * diagonal(precision))).relu().expand_as(residual)
     if not any((*blocks.firm, *blocks.common)):
-        counts = coverage.counts.clamp_min(1)[..., None]
-        effect, variance = coverage.observed(effect).sum(-1, keepdim=True) / counts[:, None], noise / counts
+        counts = pattern.counts.clamp_min(1)[..., None]
+        effect, variance = pattern.observed(effect).sum(-1, keepdim=True) / counts[:, None], noise / counts
     return Smoothed(last.mT[:, :, None] + by_regressor(blocks, paths, k).movedim((3, 2), (1, 2)), effect, variance)
 
 
-def by_regressor(blocks: Blocks, paths: Tensor, k: int) -> Tensor:
+def by_regressor(blocks: StateBlocks, paths: Tensor, k: int) -> Tensor:
     """[batch, m, ...] -> [batch, k, ...], with zeros for the slopes that are constant."""
     zero = paths.new_zeros(len(paths), 1, *paths.shape[2:])
     columns = [paths[:, blocks.varying.index(j), None] if j in blocks.varying else zero for j in range(k)]

@@ -12,11 +12,14 @@ import safetensors.numpy
 import torch
 from torch import Tensor
 
-from torchfrontier import __version__
 from torchfrontier.core.errors import DataError
-from torchfrontier.core.files import opened
+from torchfrontier.results.saving.format1 import STORED_NAMES
+from torchfrontier.system.files import opened
+from torchfrontier.version import __version__
 
 FORMAT = 1
+REVISION = 2
+"""Of the methods by which intervals and tests are computed from a file. One of release 0.1.0 has no such entry."""
 _KEY = "torchfrontier"
 _CPU = torch.device("cpu")
 
@@ -35,7 +38,9 @@ class Archive:
     def put(self, name: str, value: Any) -> None:
         """An array, or a record, list or mapping of them, whose parts are named name/part. None is left out."""
         if isinstance(value, tuple | dict):
-            parts = value if isinstance(value, dict) else getattr(value, "_asdict", lambda: dict(enumerate(value)))()
+            parts = value if isinstance(value, dict) else dict(enumerate(value))
+            if hasattr(value, "_fields"):
+                parts = {stored: getattr(value, part) for part, stored in STORED_NAMES[type(value)].items()}
             for part, inner in parts.items():
                 self.put(f"{name}/{part}", inner)
         elif value is not None:
@@ -54,8 +59,9 @@ class Archive:
 
     def record(self, kind: type[Record], name: str, **given: Any) -> Record:
         """With the fields that are not given read as tensors. One that was None takes its default."""
-        stored = {part: self.tensor(f"{name}/{part}") for part in self.parts(name) if part not in given}
-        return kind(**stored, **given)
+        fields = {stored: part for part, stored in STORED_NAMES[kind].items()}
+        read = {fields[part]: self.tensor(f"{name}/{part}") for part in self.parts(name) if fields[part] not in given}
+        return kind(**read, **given)
 
     def to_bytes(self) -> bytes:
         description = json.dumps(self.description, allow_nan=False)

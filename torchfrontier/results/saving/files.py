@@ -1,25 +1,21 @@
-"""`torchfrontier.load`, and what the `save` methods write."""
+"""`torchfrontier.load`."""
 
 from os import PathLike
 from typing import Any
 
 import torch
 
-from torchfrontier import __version__
 from torchfrontier.core.errors import DataError
-from torchfrontier.core.files import as_path
 from torchfrontier.core.panel import usable_device
+from torchfrontier.results.families.registry import results_of
+from torchfrontier.results.families.structural.results import StructuralBatch, StructuralResults
 from torchfrontier.results.grouped import GroupedResults
-from torchfrontier.results.results import Results
 from torchfrontier.results.saving.archive import Archive, reason
-from torchfrontier.results.saving.frontiers import get_results, put_results
-from torchfrontier.results.saving.labels import from_json, to_json
-from torchfrontier.results.saving.structural import get_structural, put_structural
-from torchfrontier.results.structural import StructuralResults
-from torchfrontier.results.structural_batch import StructuralBatch
-
-REVISION = 2
-"""Of the methods by which intervals and tests are computed from a file. One of release 0.1.0 has no such entry."""
+from torchfrontier.results.saving.frontiers import get_members
+from torchfrontier.results.saving.labels import from_json
+from torchfrontier.results.saving.structural import get_structural
+from torchfrontier.system.files import as_path
+from torchfrontier.version import __version__
 
 
 def load(path: str | PathLike[str], *, device: torch.device | str | None = None) -> Any:
@@ -42,27 +38,11 @@ def load(path: str | PathLike[str], *, device: torch.device | str | None = None)
         ) from error
 
 
-def saved(results: object) -> bytes:
-    archive = Archive()
-    archive.description["revision"] = REVISION
-    if isinstance(results, GroupedResults):
-        put_results(archive, list(results.values()), grouped=True)
-        archive.description["ungrouped_rows"] = results._ungrouped_rows
-    elif isinstance(results, Results):
-        put_results(archive, [results], grouped=False)
-    elif isinstance(results, StructuralBatch):
-        put_structural(archive, list(results.values()))
-    else:
-        assert isinstance(results, StructuralResults)
-        put_structural(archive, [results])
-    if isinstance(results, GroupedResults | StructuralBatch):
-        archive.description["mapping"] = {"name": to_json(results._by), "labels": list(map(to_json, results))}
-    return archive.to_bytes()
-
-
 def _results(archive: Archive) -> Any:
     description, structural = archive.description, archive.description["model"] == "structural"
-    results: list[Any] = get_structural(archive) if structural else get_results(archive)
+    results: list[Any] = list(
+        map(StructuralResults, get_structural(archive)) if structural else map(results_of, get_members(archive))
+    )
     if "mapping" not in description:
         (only,) = results
         return only

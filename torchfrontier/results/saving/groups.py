@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from torchfrontier.data.calendar import Placement
-from torchfrontier.data.formula import Design
+from torchfrontier.data.formula import DesignMatrices
 from torchfrontier.data.groups import Group
+from torchfrontier.data.points import Points
 from torchfrontier.data.rows import Table
-from torchfrontier.data.translog import Points
 from torchfrontier.results.saving.archive import Archive
 from torchfrontier.results.saving.labels import from_json, to_json
 
@@ -57,7 +57,7 @@ def get_group(archive: Archive, name: str, entry: dict[str, Any], cells: Sequenc
     rows, firm, period = (archive.arrays[f"{name}/{part}"] for part in ("row", "firm", "period"))
     y, x, z = [values[firm, period] for values in cells] or [np.empty((len(rows), 0))] * 3
     points = [archive.arrays.get(f"{name}/points/{part}") for part in Points._fields]
-    design = Design(
+    design = DesignMatrices(
         y,
         x,
         entry["terms"],

@@ -1,8 +1,23 @@
-"""The method that all results share. It is apart from the rest of this package, which builds on their classes."""
+"""The method that all results share."""
 
+from collections.abc import Hashable, Iterable
+from functools import singledispatch
 from os import PathLike
+from typing import Any
 
-from torchfrontier.core.files import write_file
+from torchfrontier.results.saving.archive import Archive
+from torchfrontier.results.saving.labels import to_json
+from torchfrontier.system.files import write_file
+
+
+@singledispatch
+def archived(results: object) -> Archive:
+    """Each kind of results registers its own."""
+    raise NotImplementedError
+
+
+def describe_mapping(by: Hashable, labels: Iterable[Hashable]) -> dict[str, Any]:
+    return {"name": to_json(by), "labels": list(map(to_json, labels))}
 
 
 class Savable:
@@ -11,6 +26,4 @@ class Savable:
 
         The file holds the variables of the fit and the names of its rows, so it is as confidential as they are.
         """
-        from torchfrontier.results.saving.files import saved
-
-        write_file(path, saved(self))
+        write_file(path, archived(self).to_bytes())

@@ -1,0 +1,1 @@
+"""Batched arithmetic that knows nothing of models."""

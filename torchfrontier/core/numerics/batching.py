@@ -1,0 +1,128 @@
+"""Working along the batch axis of records.
+
+A record is a tensor whose first axis is the batch, or a tuple, named tuple or dict of records. Any other value in
+it is the same for all members and is passed through.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from operator import itemgetter
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Record = TypeVar("Record")
+
+# How many numbers of data a CPU works on at once. A GPU wants to be full whatever the work.
+_CPU_NUMBERS = {
+    "chunk": 10_000_000,  # a search: long, to spread the interpreter's cost over many members, but bounded in memory
+    "recursion": 2**21,  # a loop over periods, whose steps each see one of them
+    "block": 2**19,  # whole panels, in the outer cache
+    "tile": 2**18,  # some firms of some panels, in the inner cache
+}
+_GPU_NUMBERS = 2**26
+Unit = Literal["chunk", "recursion", "block", "tile"]
+
+
+def map_tensors(function: Callable[..., Tensor], record: Record, *others: Record) -> Record:
+    """Apply a function to the tensors at each position of records that share a structure."""
+    first: Any = record
+    rest: tuple[Any, ...] = others
+    mapped: Any = first
+    if isinstance(first, Tensor):
+        mapped = function(first, *rest)
+    elif isinstance(first, dict):
+        mapped = {key: map_tensors(function, first[key], *(other[key] for other in rest)) for key in first}
+    elif isinstance(first, tuple):
+        items = [map_tensors(function, *fields) for fields in zip(first, *rest, strict=True)]
+        mapped = type(first)(*items) if hasattr(first, "_fields") else tuple(items)
+    result: Record = mapped
+    return result
+
+
+def take(record: Record, members: Tensor) -> Record:
+    """The members with the given indices."""
+    return map_tensors(lambda tensor: tensor.index_select(0, members), record)
+
+
+def put(record: Record, members: Tensor, values: Record) -> Record:
+    """A copy of the record with the members at the given indices replaced."""
+    return map_tensors(lambda old, new: old.index_copy(0, members, new), record, values)
+
+
+def detach(record: Record) -> Record:
+    return map_tensors(Tensor.detach, record)
+
+
+def per_member(values: Tensor, like: Tensor) -> Tensor:
+    """[batch] values, shaped to broadcast against a tensor whose first axis is the batch."""
+    return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def choose(condition: Tensor, if_true: Record, if_false: Record) -> Record:
+    """For each member, its entries from one record or from the other."""
+    return map_tensors(lambda a, b: torch.where(per_member(condition, a), a, b), if_true, if_false)
+
+
+def blockwise(function: Callable[..., Record], *records: Any, size: int) -> Record:
+    """Call a function on at most `size` members at a time, and join what it returns."""
+    splits: list[tuple[Tensor, ...]] = []
+
+    def split(tensor: Tensor) -> Tensor:
+        # One split has one backward step; a slice per block would each allocate a gradient for the whole batch.
+        count = math.ceil(len(tensor) / size)
+        splits.append(tensor.split(math.ceil(len(tensor) / count)) if count > 1 else (tensor,))
+        return tensor
+
+    def call(tensors: tuple[Tensor, ...]) -> Record:
+        remaining = iter(tensors)
+        return function(*map_tensors(lambda _: next(remaining), records))
+
+    map_tensors(split, records)
+    blocks = list(zip(*splits, strict=True))
+    if len(blocks) == 1:
+        return call(blocks[0])
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in blocks[0]):
+        return map_tensors(lambda *parts: torch.cat(parts), *map(call, blocks))
+    return joined(((call(tensors), len(tensors[0])) for tensors in blocks), sum(map(len, splits[0])))
+
+
+def joined(parts: Iterable[tuple[Record, int]], members: int) -> Record:
+    """Records without gradients, each with its length, as one.
+
+    Each is copied out as it comes, so that the next can use the same memory.
+    """
+    start = 0
+    for part, length in parts:
+        if start == 0:
+            whole = map_tensors(lambda tensor: _empty((members, *tensor.shape[1:]), tensor), part)
+        map_tensors(Tensor.copy_, map_tensors(itemgetter(slice(start, start + length)), whole), part)
+        start += length
+    return whole
+
+
+def concatenate(parts: Sequence[Tensor], axis: int) -> Tensor:
+    if parts[0].requires_grad:
+        return torch.cat(list(parts), axis)
+    shape = list(parts[0].shape)
+    shape[axis] = sum(part.shape[axis] for part in parts)
+    return torch.cat(list(parts), axis, out=_empty(shape, parts[0]))
+
+
+def _empty(shape: Sequence[int], like: Tensor) -> Tensor:
+    if like.device.type == "cpu" and like.dtype == torch.float64 and 0 not in shape:
+        # NumPy asks the system for huge pages. Touching fresh small ones takes a tenth of a Kalman fit.
+        return torch.from_numpy(np.empty(shape))
+    return like.new_empty(shape)
+
+
+def items_per_block(unit: Unit, numbers: int, device: torch.device) -> int:
+    """How many items of so many numbers each make up a unit of work, and at least one."""
+    return max(1, (_CPU_NUMBERS[unit] if device.type == "cpu" else _GPU_NUMBERS) // numbers)
+
+
+def members_in(unit: Unit, x: Tensor) -> int:
+    """How many members with regressors x [batch, firm, time, k] make up a unit of work."""
+    return items_per_block(unit, x.shape[1] * x.shape[2] * (x.shape[3] + 1), x.device)

@@ -1,0 +1,1 @@
+"""The one search method, its starts, and derivatives through its optimum."""

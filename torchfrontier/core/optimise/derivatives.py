@@ -1,0 +1,91 @@
+"""Derivatives of batched functions. Members are independent, so one backward pass of a sum serves them all."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfrontier.core.numerics.batching import detach
+from torchfrontier.core.numerics.linalg import inverse_on, matvec
+
+Objective = Callable[[Tensor, Any], Tensor]
+"""(points [batch, p], data) -> values [batch]."""
+Curvature = Callable[[Objective, Tensor, Any], Tensor]
+"""`hessian`, or a shorter way to it that a model knows."""
+
+_ORDER = ContextVar("order", default=1)
+
+
+@contextmanager
+def up_to(highest: int) -> Iterator[None]:
+    """Asks that graphs which are built meanwhile have the right derivatives up to this order."""
+    token = _ORDER.set(max(highest, 1))
+    try:
+        yield
+    finally:
+        _ORDER.reset(token)
+
+
+def order() -> int:
+    """What `up_to` asks for. A short cut that is exact only to some order consults it."""
+    return _ORDER.get()
+
+
+def value_and_gradient(objective: Objective, point: Tensor, data: Any) -> tuple[Tensor, Tensor]:
+    with torch.enable_grad():
+        point = point.detach().requires_grad_()
+        value = objective(point, data)
+        (gradient,) = torch.autograd.grad(value.sum(), point)
+    return value.detach(), gradient
+
+
+def hessian(objective: Objective, point: Tensor, data: Any) -> Tensor:
+    """[batch, p, p]."""
+    with torch.enable_grad():
+        point = point.detach().requires_grad_()
+        return _jacobian_of_gradient(objective(point, detach(data)).sum(), point, point).mT
+
+
+def scores(terms: Callable[[Tensor], Tensor], point: Tensor) -> Tensor:
+    """The gradient of each term [batch, ...] of a sum: [batch, ..., p].
+
+    The gradient of Σ wᵢ termᵢ is linear in w, and its derivative in w holds the scores, so p passes find them all.
+    """
+    with torch.enable_grad():
+        point = point.detach().requires_grad_()
+        values = terms(point)
+        weights = torch.ones_like(values, requires_grad=True)
+        return _jacobian_of_gradient((weights * values).sum(), point, weights)
+
+
+def _jacobian_of_gradient(total: Tensor, point: Tensor, variable: Tensor) -> Tensor:
+    (gradient,) = torch.autograd.grad(total, point, create_graph=True)
+    columns = [
+        torch.autograd.grad(part, variable, retain_graph=True, materialize_grads=True)[0] for part in gradient.sum(0)
+    ]
+    return torch.stack(columns, -1)
+
+
+def implicit(objective: Objective, optimum: Tensor, data: Any, free: Tensor, curvature: Curvature = hessian) -> Tensor:
+    """A maximiser, attached to the graph of the data by the implicit function theorem.
+
+    The first-order condition g(θ, data) = 0 gives dθ = −H⁻¹ dg, which is the derivative of one Newton step with a
+    detached Hessian. Each further such step makes one more order of derivatives right. Only the derivatives are kept,
+    so the value is the same with gradients as without. Coordinates that are not `free` are held fixed.
+    """
+    inverse = inverse_on(-curvature(objective, optimum, data), free).nan_to_num(0.0)
+    move = torch.zeros_like(optimum)
+    for _ in range(order()):
+        point = optimum.detach().requires_grad_()
+        (gradient,) = torch.autograd.grad(objective(point + move, data).sum(), point, create_graph=True)
+        gradient = torch.where(free & gradient.isfinite(), gradient, 0.0)
+        move = move + matvec(inverse, gradient - gradient.detach())
+    return optimum + move
+
+
+def envelope(optimum: Tensor, moving: Tensor) -> Tensor:
+    """Where to evaluate a maximum. To first order, the maximiser's own movement leaves it unchanged."""
+    return optimum if order() == 1 else moving

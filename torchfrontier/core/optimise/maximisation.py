@@ -1,0 +1,106 @@
+"""Maximum likelihood: from a family's search to a solution with implicit derivatives."""
+
+from abc import ABC, abstractmethod
+from typing import Any, Generic, Protocol, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchfrontier.core.numerics.batching import choose, detach
+from torchfrontier.core.optimise import derivatives
+from torchfrontier.core.optimise.lbfgs import Bounds, OptimizeResult
+from torchfrontier.core.optimise.maxima import Maximum, most_interior
+from torchfrontier.core.optimise.search import Search, Start
+from torchfrontier.core.records import Problem, Solution, WarmStart
+from torchfrontier.core.status import Status
+
+Data = TypeVar("Data")
+End = tuple[OptimizeResult, Tensor]
+"""Where a search ended, and which of its coordinates are in the interior there."""
+
+
+class Maximisation(ABC, Generic[Data]):
+    """A likelihood as the optimiser sees it: on a record of the data, in whatever coordinates make the search short."""
+
+    @abstractmethod
+    def data(self, problem: Problem) -> Data:
+        """The record that the search works on. Its `nobs` counts the rows in the likelihood."""
+
+    @abstractmethod
+    def loglik(self, point: Tensor, data: Data) -> Tensor:
+        """The log-likelihood [batch] at a point [batch, coordinate]."""
+
+    def rounding(self, point: Tensor, data: Any) -> Tensor:
+        """A generous bound on its rounding error near a point."""
+        nobs: Tensor = data.nobs
+        return 1e-11 * nobs
+
+    @abstractmethod
+    def bounds(self, point: Tensor, data: Data) -> Bounds:
+        """Those of a search from a point."""
+
+    @abstractmethod
+    def highest(self, search: Search, usable: Tensor) -> End:
+        """The best point from the family's starts."""
+
+    @abstractmethod
+    def survey(self, search: Search, wanted: Tensor) -> list[End]:
+        """The same from each of a wider set of starts, which look for lower maxima too."""
+
+    @abstractmethod
+    def solution(self, result: OptimizeResult, data: Data) -> Solution[Any]:
+        """The parameters at a point, usually with a status from `search_status`."""
+
+    def search(self, data: Data, max_iterations: int) -> Search:
+        return Search(self.loglik, self.rounding, data, max_iterations)
+
+    def end(self, result: OptimizeResult, data: Data) -> End:
+        return result, self.bounds(result.point, data).interior(result.point)
+
+
+class SearchOptions(Protocol):
+    @property
+    def max_iterations(self) -> int: ...
+
+    @property
+    def maximum(self) -> Maximum: ...
+
+
+def maximise(how: Maximisation[Any], problem: Problem, options: SearchOptions) -> Solution[Any]:
+    """The maximum that the options ask for, attached to the data's graph."""
+    data, usable = how.data(problem), problem.usable
+    with torch.no_grad():
+        search = how.search(detach(data), options.max_iterations)
+        found = how.highest(search, usable) if problem.start is None else _resumed(how, search, usable, problem.start)
+        if options.maximum == "interior":
+            found = most_interior(
+                found, lambda wanted: how.survey(search, wanted & usable), lambda end: how.solution(end[0], search.data)
+            )
+    result, interior = found
+    if any(part.requires_grad for part in (problem.statistics.gram, *problem.designs.values())):
+        point = derivatives.implicit(how.loglik, result.point, data, interior)
+        result = result._replace(point=point, value=how.loglik(derivatives.envelope(result.point, point), data))
+    return how.solution(result, data)._replace(point=result.point.detach())
+
+
+def all_maxima(how: Maximisation[Any], problem: Problem, options: SearchOptions) -> list[Solution[Any]]:
+    search = how.search(how.data(problem), options.max_iterations)
+    ends = how.highest(search, problem.usable), *how.survey(search, problem.usable)
+    return [how.solution(result, search.data) for result, _ in ends]
+
+
+def _resumed(how: Maximisation[Any], search: Search, usable: Tensor, start: WarmStart) -> End:
+    """The maximum next to an earlier one. A member that finds none in the interior is searched as usual."""
+    point = start.point.detach()
+    near = search.run(Start(point, how.bounds(point, search.data), usable & start.wanted))
+    settled = near.converged & (how.solution(near, search.data).status == Status.CONVERGED)
+    if (settled | ~usable).all():
+        return how.end(near, search.data)
+    return choose(settled, how.end(near, search.data), how.highest(search, usable & ~settled))
+
+
+def search_status(converged: Tensor, at_zero: Tensor, diverged: Tensor | None = None) -> Tensor:
+    """The status of a search, given the spreads [batch, p] that ended at zero."""
+    status = torch.where(at_zero.any(-1), Status.BOUNDARY, Status.CONVERGED)
+    status = torch.where(converged, status, Status.ITERATION_LIMIT)
+    return status if diverged is None else status.masked_fill(diverged, Status.NO_FINITE_OPTIMUM)

@@ -1,0 +1,64 @@
+"""Which cells of a batch of panels are observed."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class ObservationPattern(NamedTuple):
+    mask: Tensor
+    """[batch, firm, time], boolean. In a complete panel the firm axis has length 1, so that whatever depends on the
+    pattern alone is computed once."""
+    counts: Tensor  # [batch, firm]: observed periods
+    first: Tensor  # [batch]: the index of the first period in which any firm is observed
+    last: Tensor  # [batch]
+    complete: bool
+
+    @staticmethod
+    def of(mask: Tensor) -> "ObservationPattern":
+        # The mask of a panel that was given none is one value, expanded.
+        complete = bool((mask if any(mask.stride()) else mask[0, 0, 0]).all())
+        kept = (mask[:, :1] if complete else mask).clone()
+        counts = kept.sum(-1, dtype=torch.float64).expand(mask.shape[:2])
+        seen = kept.byte().amax(1)
+        return ObservationPattern(
+            kept, counts, seen.argmax(-1), mask.shape[-1] - 1 - seen.flip(-1).argmax(-1), complete
+        )
+
+    @staticmethod
+    def on_whole_axis(mask: Tensor) -> "ObservationPattern":
+        """With the whole time axis as every member's calendar, and without reading any value on the host."""
+        first = torch.zeros(len(mask), dtype=torch.long, device=mask.device)
+        return ObservationPattern(mask, mask.sum(-1, dtype=torch.float64), first, first + (mask.shape[-1] - 1), False)
+
+    @property
+    def nobs(self) -> Tensor:
+        return self.counts.sum(-1)
+
+    @property
+    def firms(self) -> Tensor:
+        return (self.counts > 0).sum(-1, dtype=self.counts.dtype)
+
+    @property
+    def periods(self) -> Tensor:
+        """T, the length of each member's own calendar, which padding does not change."""
+        return (self.last - self.first + 1).to(self.counts.dtype)
+
+    @property
+    def time(self) -> Tensor:
+        """t = 1…T on each member's own calendar, [batch, 1, time]. Padding repeats the nearest end."""
+        index = torch.arange(self.mask.shape[-1], device=self.mask.device)
+        return (index.clamp(self.first[:, None], self.last[:, None]) - self.first[:, None] + 1)[:, None].double()
+
+    def observed(self, values: Tensor, elsewhere: float = 0.0) -> Tensor:
+        """[batch, ..., firm, time] values with their unobserved cells replaced."""
+        if self.complete:
+            return values
+        return torch.where(self.mask.unflatten(0, (-1, *[1] * (values.ndim - 3))), values, elsewhere)
+
+    def split(self, firms: int) -> list["ObservationPattern"]:
+        """The coverage of so many firms at a time, on the calendar of the whole."""
+        counts = self.counts.split(firms, 1)
+        masks = [self.mask] * len(counts) if self.complete else self.mask.split(firms, 1)
+        return [self._replace(mask=mask, counts=part) for mask, part in zip(masks, counts, strict=True)]

@@ -1,0 +1,184 @@
+"""The model's options, and its place among the shared steps of a fit."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfrontier.core.errors import SpecificationError, count
+from torchfrontier.core.inference.covariance import delta_method
+from torchfrontier.core.inference.hypotheses import Hypothesis
+from torchfrontier.core.info import ModelInfo, Wording
+from torchfrontier.core.numerics.batching import blockwise
+from torchfrontier.core.numerics.linalg import cross_products, least_squares
+from torchfrontier.core.numerics.within import period_totals, time_root
+from torchfrontier.core.parameters import Layout, Parameter
+from torchfrontier.core.pattern import ObservationPattern
+from torchfrontier.core.protocol import Requirement
+from torchfrontier.core.random import Random
+from torchfrontier.core.records import Estimates, Prediction, Problem, Residuals, Solution
+from torchfrontier.core.relative import against_best
+from torchfrontier.core.sample import Observations, Sample, Scaling, standardised_statistics
+from torchfrontier.core.statistics import SufficientStatistics
+from torchfrontier.core.status import Status
+from torchfrontier.models.ags.equation import Equation
+from torchfrontier.models.ags.fit import AGSFit, hypotheses
+from torchfrontier.models.ags.method import AdjustmentState
+from torchfrontier.models.ags.options import (
+    AGSOptions,
+    equation_of,
+    lags_of,
+    members_at_once,
+    method_of,
+    theta_covariance,
+)
+from torchfrontier.models.ags.path import Path
+
+MOST_SPEEDS = 1000
+_IN_LAGS_ALONE = "some term varies only in periods that serve as lags. Drop it."
+_FAILURES = {  # what to do about a singular fit, and about one without a finite optimum
+    "gmm": (
+        "The moments do not determine the parameters. There may be fewer instruments than parameters (add "
+        "instruments, or raise instrument_lags), or more instruments than the rows can weigh (lower "
+        f"instrument_lags, or use 'gmm1'). Otherwise {_IN_LAGS_ALONE}",
+        "In a step of GMM the firms' speeds shrink to 0 as the trend grows, so the series show no return to a "
+        "common path. Check for a unit root with unit_root_test, or use speed='common'.",
+    ),
+    "nlgls": (
+        f"The dynamic equation does not determine all of the parameters: {_IN_LAGS_ALONE}",
+        "The equation can fit one firm exactly, which then takes all the weight. Drop it, or use method='gmm'.",
+    ),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class AGS(AGSOptions):
+    """yᵢₜ = Xᵢₜβ + β₀ + γt + vᵢₜ − uᵢₜ, where uᵢₜ moves to the firm's long-run level at the speed ρ.
+
+    method: "gmm" for a stochastic frontier, or "nlgls" for a deterministic one, which has no vᵢₜ.
+    speed: one that is "common" to all firms, or one for each "firm". `rho` is then their mean.
+    time_effects: a linear "trend", or "dummies".
+    instruments: "gmm1" has X and its lags, firm dummies, the time terms and lagged output; "gmm2" crosses t and lagged
+        output with the firm dummies. The default is the first for one speed and the second for one a firm. A formula
+        puts its variables in the place of X in the default.
+    instrument_lags: X, or the formula's variables, are instruments at the lags from 0 to this.
+    output_lag: the lag of output that is an instrument, or None.
+    bandwidth: the lags in the Newey–West estimate of the moments' covariance.
+    max_iterations: the most steps that the optimiser tries from each start.
+    """
+
+    name = "ags"
+
+    @property
+    def info(self) -> ModelInfo:
+        absorbed = "changes only in step with time, if at all, and the model has a trend"
+        if self.time_effects == "dummies":
+            absorbed = "changes alike in all firms, if at all, and the model has time dummies"
+        singular, diverged = _FAILURES[self.method]
+        return ModelInfo(
+            title="Dynamic frontier with partial adjustment (Ahn, Good and Sickles 2000)",
+            criterion="ml" if self.method == "nlgls" else "gmm",
+            benchmark="best_firm",
+            cov_types=("hessian", "robust", "cluster", "newey_west"),
+            lagged=True,
+            fit_type=AGSFit,
+            state_type=AdjustmentState,
+            wording=Wording(
+                "firm and time effects", absorbed, singular, lambda _: diverged, {"rho": "speed of adjustment"}
+            ),
+        )
+
+    def parameters(self, k: int) -> Layout:
+        trend = (Parameter("trend", "location"),) if self.time_effects == "trend" else ()
+        return Layout(False, k, (*trend, Parameter("rho", "ratio")))
+
+    def requirements(self, pattern: ObservationPattern, k: int) -> list[Requirement]:
+        form, rows = lags_of(self), lags_of(self).rows(pattern)
+        time_terms = rows.mask.any(1).sum(-1) - 1 if form.dummies else 1
+        parameters = k + time_terms + rows.firms + (rows.firms if form.firm_speeds else 1)
+        several = f" and has {form.fewest_rows} such rows" if form.firm_speeds else ""
+        return [
+            Requirement(
+                rows.nobs > parameters,
+                "There are too few rows: a row counts only if its firm is observed in the "
+                f"{count(form.lags, 'period')} before it{several}, and more must remain than the slopes, time terms, "
+                "speeds and firm constants together. Add periods, or drop terms.",
+            )
+        ]
+
+    def statistics(self, observations: Observations) -> tuple[SufficientStatistics, Scaling]:
+        """What the time terms explain is known only once all firms have been seen."""
+        if self.speed == "firm" and observations.y.shape[1] > MOST_SPEEDS:
+            raise SpecificationError(
+                f"speed='firm' is for at most {MOST_SPEEDS:,} firms, and there are {observations.y.shape[1]:,}. Use "
+                "speed='common', within groups of like firms if need be."
+            )
+
+        def of_tile(sample: Sample) -> SufficientStatistics:
+            deviations, totals = period_totals(sample.variables, sample.pattern)
+            return SufficientStatistics(cross_products(deviations), totals)
+
+        (gram, totals, _), scaling = standardised_statistics(of_tile, observations, cost=self.cost)
+        assert totals is not None
+        explained = totals @ time_root(observations.pattern, dummies=lags_of(self).dummies).mT
+        return SufficientStatistics(gram - explained @ explained.mT), scaling
+
+    def estimate(self, problem: Problem) -> Solution[Any]:
+        return blockwise(self._solve_some, problem, size=members_at_once(self, "recursion", problem.observations.x))
+
+    def _solve_some(self, problem: Problem) -> Solution[AdjustmentState]:
+        equation, pattern = equation_of(self, problem.observations, problem.scaling), problem.pattern
+        free, rows = equation.free(), equation.rows
+        # Without any deviation from the long run, nothing shows a speed. It is held at 1, which is the static model.
+        static = least_squares(problem.statistics.gram.detach())[1] <= pattern.nobs * problem.resolution.square()
+        free[:, equation.speeds] &= ~static[:, None]
+        optimum = method_of(self).solve(equation, free, problem.usable, problem.resolution)
+
+        theta = optimum.theta
+        mean = equation.level(theta, pattern)
+        levels = torch.where(rows.counts > 0, equation.long_run(theta, optimum.constants), mean)
+        params = self._reported(equation, theta, free)
+        estimated = torch.ones_like(params, dtype=torch.bool)
+        estimated[:, -1] = ~static
+        above_mean = (levels - mean) * problem.scaling.scale[:, None]
+        shared = theta.detach(), free, optimum.exact, levels.detach(), pattern.counts > 0, above_mean
+        state = AdjustmentState(*shared, **optimum.state)
+        return Solution(
+            params=params,
+            at_zero=torch.zeros_like(estimated),
+            free=estimated,
+            loglik=optimum.loglik,
+            nobs_effective=rows.nobs,
+            n_params=free.sum(-1) + rows.firms + optimum.variances,
+            status=optimum.status.masked_fill(optimum.exact & (optimum.status != Status.SINGULAR), Status.BOUNDARY),
+            iterations=optimum.iterations,
+            state=state,
+        )
+
+    def predict(self, at: Residuals[AdjustmentState]) -> Prediction:
+        effect = Path.of(at, cost=self.cost).mean + at.state.above_mean[..., None]
+        return against_best(effect, at.pattern, 0.0)
+
+    def draw_effect(self, at: Residuals[AdjustmentState], random: Random) -> Tensor:
+        """A resample's state belongs to other firms, so levels come from the parameters and the residuals alone."""
+        return Path.of(at, cost=self.cost).draw_levels(at.params["rho"], random)
+
+    def covariance(self, observations: Observations, estimates: Estimates) -> Tensor:
+        def block(observations: Observations, scaling: Scaling, state: AdjustmentState) -> Tensor:
+            equation = equation_of(self, observations, scaling)
+            cov = theta_covariance(self, equation, method_of(self).linearise(equation, state), state)
+            return delta_method(lambda theta: self._reported(equation, theta, state.free), state.theta, cov)
+
+        size = members_at_once(self, "block", observations.x)
+        return blockwise(block, observations, estimates.scaling, estimates.solution.state, size=size)
+
+    def tests(self) -> dict[str, Hypothesis]:
+        return hypotheses(method_of(self), firm_speeds=self.speed == "firm")
+
+    def _reported(self, equation: Equation, theta: Tensor, free: Tensor) -> Tensor:
+        """β, γ in the sign of the data, and the mean speed."""
+        speeds, counted = theta[:, equation.speeds], free[:, equation.speeds]
+        rho = 1 + ((speeds - 1) * counted).sum(-1, keepdim=True) / counted.sum(-1, keepdim=True).clamp_min(1)
+        trend = [] if equation.form.dummies else [equation.trend(theta) * (-1 if self.cost else 1)]
+        return torch.cat([theta[:, : equation.k], *trend, rho], 1)

@@ -1,0 +1,199 @@
+"""Composed errors: normal noise less a draw of inefficiency, which some rows share with known weights.
+
+    eₜ = vₜ − gₜu,    v ~ N(0, σ_v²),    u ≥ 0
+
+A firm's rows share one draw in Battese and Coelli (1992), and each row has its own in Aigner, Lovell and Schmidt
+(1977). The rows tell of u only through g′e and g′g, so a distribution of u needs two functions of those: what it
+adds to the log density of noise alone, and what it becomes given the rows. Every model is built from these two.
+
+All fields and arguments broadcast against one another. The scale of u may be zero.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchfrontier.core.numerics import special
+from torchfrontier.core.numerics.special import LOG_2PI, log_mills, log_mills_change
+from torchfrontier.core.random import Random
+from torchfrontier.models.composed import tilted
+from torchfrontier.models.composed.integration import crossing
+
+
+class Inefficiency(Protocol):
+    """The distribution of u in each cell, as far as scores need it."""
+
+    def mean(self) -> Tensor:
+        """Given the residuals, that of Jondrow, Lovell, Materov and Schmidt (1982)."""
+
+    def log_efficiency(self) -> Tensor:
+        """log E[exp(−u)] (Battese and Coelli 1988)."""
+
+    def mode(self) -> Tensor: ...
+
+    def quantile(self, probability: Tensor | float) -> Tensor:
+        """The limits of Horrace and Schmidt (1996) are two of these."""
+
+
+class TruncatedNormal(NamedTuple):
+    """`scale` times N(`location`, 1) truncated to positive values. It keeps this form given the residuals."""
+
+    location: Tensor  # μ/σ_u, and given the residuals z* = μ*/σ*
+    scale: Tensor  # σ_u, or σ*
+
+    @staticmethod
+    def of(sigma_u: Tensor, mu: Tensor) -> "TruncatedNormal":
+        return TruncatedNormal(mu / sigma_u.masked_fill(sigma_u == 0, 1.0), sigma_u)
+
+    def log_ratio(self, g_e: Tensor, g_g: Tensor | float, sigma_v: Tensor) -> Tensor:
+        """What u adds to `normal_loglik`: log(σ*/σ_u) + [log Φ(z*) + z*²/2] − [log Φ(z) + z²/2]."""
+        location, shrinkage = self._update(g_e, g_g, sigma_v)
+        return log_mills(location) + (shrinkage.log() - log_mills(self.location))
+
+    def given(self, g_e: Tensor, g_g: Tensor | float, sigma_v: Tensor) -> "TruncatedNormal":
+        location, shrinkage = self._update(g_e, g_g, sigma_v)
+        return TruncatedNormal(location, self.scale * shrinkage)
+
+    def _update(self, g_e: Tensor, g_g: Tensor | float, sigma_v: Tensor) -> tuple[Tensor, Tensor]:
+        """z* and σ*/σ_u, in a form that never divides by σ_u."""
+        ratio = self.scale / sigma_v
+        shrinkage = (1 + ratio.square() * g_g).rsqrt()
+        return (self.location - ratio / sigma_v * g_e) * shrinkage, shrinkage
+
+    def mean(self) -> Tensor:
+        return self.scale * special.truncated_mean(self.location)
+
+    def variance(self) -> Tensor:
+        return self.scale.square() * special.truncated_variance(self.location)
+
+    def log_efficiency(self) -> Tensor:
+        """Duygun, Kutlu and Sickles (2016), eq. 8."""
+        return log_mills_change(self.location, self.scale)
+
+    def mode(self) -> Tensor:
+        return self.scale * self.location.relu()
+
+    def quantile(self, probability: Tensor | float) -> Tensor:
+        return self.scale * special.truncated_quantile(self.location, probability)
+
+    def probability_below(self, u: Tensor) -> Tensor:
+        w = u.relu() / self.scale.clamp_min(1e-100)
+        log_cdf = torch.special.log_ndtr
+        below: Tensor = -torch.expm1(log_cdf(self.location - w) - log_cdf(self.location))
+        return below
+
+
+class TiltedGamma(NamedTuple):
+    """Gamma inefficiency given the residuals: `scale` times a variable of the density in `tilted.py`."""
+
+    location: Tensor
+    scale: Tensor
+    shape: Tensor
+
+    def mean(self) -> Tensor:
+        return self.scale * self._log_change(self.location, self.shape + 1).exp()
+
+    def log_efficiency(self) -> Tensor:
+        return self._log_change(self.location - self.scale, self.shape)
+
+    def _log_change(self, location: Tensor, shape: Tensor) -> Tensor:
+        return tilted.log_integral(location, shape) - tilted.log_integral(self.location, self.shape)
+
+    def mode(self) -> Tensor:
+        return self.scale * tilted.mode(self.location, self.shape)
+
+    def quantile(self, probability: Tensor | float) -> Tensor:
+        return self.scale * tilted.quantile(self.location, self.shape, torch.zeros_like(self.shape) + probability)
+
+    def probability_below(self, u: Tensor) -> Tensor:
+        return tilted.probability_below(self.location, self.shape, u.relu() / self.scale.clamp_min(1e-100))
+
+
+class Gamma(NamedTuple):
+    """The density u^(P − 1) exp(−u/σ_u) / (σ_u^P Γ(P)) (Greene 1990). Without a shape P it is the exponential."""
+
+    scale: Tensor
+    shape: Tensor | None = None
+
+    def log_ratio(self, g_e: Tensor, g_g: Tensor | float, sigma_v: Tensor) -> Tensor:
+        """What u adds to `normal_loglik`: P log(σ*/σ_u) + log I(z*, P) − log Γ(P)."""
+        location, inverse = self._update(g_e, g_g, sigma_v)
+        if self.shape is None:
+            return special.log_far_mills(location) + (inverse.log() + LOG_2PI / 2)
+        return tilted.log_integral(location, self.shape) + (self.shape * inverse.log() - self.shape.lgamma())
+
+    def given(self, g_e: Tensor, g_g: Tensor | float, sigma_v: Tensor) -> TruncatedNormal | TiltedGamma:
+        location, inverse = self._update(g_e, g_g, sigma_v)
+        scale = self.scale * inverse
+        return TruncatedNormal(location, scale) if self.shape is None else TiltedGamma(location, scale, self.shape)
+
+    def _update(self, g_e: Tensor, g_g: Tensor | float, sigma_v: Tensor) -> tuple[Tensor, Tensor]:
+        """z* and σ*/σ_u, with σ* = σ_v/√g′g. Capping the ratio changes no digit, and keeps σ_u = 0 finite."""
+        inverse = ((self.scale / sigma_v).square() * g_g).clamp_min(torch.finfo(g_e.dtype).eps ** 2).rsqrt()
+        return -(1 + self.scale / sigma_v.square() * g_e) * inverse, inverse
+
+    def mean(self) -> Tensor:
+        return self.scale if self.shape is None else self.shape * self.scale
+
+    def variance(self) -> Tensor:
+        return self.mean() * self.scale
+
+    def log_efficiency(self) -> Tensor:
+        return -self.scale.log1p() * (1 if self.shape is None else self.shape)
+
+    def quantile(self, probability: Tensor) -> Tensor:
+        if (shape := self.shape) is None:
+            return -self.scale * torch.log1p(-probability)
+        # The first term of the distribution function's series bounds it from above.
+        low = (probability.clamp_min(1e-300).log() + (shape + 1).lgamma()) / shape
+        high = (2 * shape + 80).log().expand_as(low)
+        log = crossing(lambda log: torch.special.gammainc(shape, log.exp()) - probability, low, high, halvings=20)
+        return self.scale * log.exp()
+
+
+Prior = TruncatedNormal | Gamma
+Posterior = TruncatedNormal | TiltedGamma
+
+
+def normal_loglik(squares: Tensor, rows: Tensor | float, sigma_v: Tensor) -> Tensor:
+    """The log density of so many residuals with this sum of squares, were they noise alone."""
+    return -0.5 * (rows * (LOG_2PI + 2 * sigma_v.log()) + squares / sigma_v.square())
+
+
+class RowError(NamedTuple):
+    """v − u, drawn afresh for each row."""
+
+    sigma_v: Tensor
+    prior: Prior
+
+    def log_density(self, residual: Tensor) -> Tensor:
+        return normal_loglik(residual.square(), 1.0, self.sigma_v) + self.prior.log_ratio(residual, 1.0, self.sigma_v)
+
+    def posterior(self, residual: Tensor) -> Posterior:
+        return self.prior.given(residual, 1.0, self.sigma_v)
+
+    def draw(self, random: Random, shape: Sequence[int]) -> Tensor:
+        return self.sigma_v * random.normal(*shape) - self.prior.quantile(random.uniform(*shape))
+
+
+class FirmError(NamedTuple):
+    """vₜ − gₜu, with one u for each firm. Series are [..., firm, time], and zero where unobserved."""
+
+    sigma_v: Tensor
+    prior: Prior
+    weights: Tensor
+
+    def log_density(self, residual: Tensor, mask: Tensor) -> Tensor:
+        """[..., firm, 1]."""
+        rows = mask.sum(-1, keepdim=True, dtype=residual.dtype)
+        noise_only = normal_loglik(residual.square().sum(-1, keepdim=True), rows, self.sigma_v)
+        return noise_only + self.prior.log_ratio(*self._sums(residual), self.sigma_v)
+
+    def posterior(self, residual: Tensor) -> Posterior:
+        """Of u, [..., firm, 1]. That of gₜu has gₜ times its scale."""
+        return self.prior.given(*self._sums(residual), self.sigma_v)
+
+    def _sums(self, residual: Tensor) -> tuple[Tensor, Tensor]:
+        return (self.weights * residual).sum(-1, keepdim=True), self.weights.square().sum(-1, keepdim=True)

@@ -1,0 +1,90 @@
+"""The paths gₜ that a firm's one draw of inefficiency follows over time, as parts that take any distribution.
+
+A search describes a path by its `path_coefs`, [batch, size], on a clock that runs from −1/2 to 1/2 over the panel. With
+all of them zero the path is flat.
+"""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from torchfrontier.core.parameters import Parameter
+from torchfrontier.core.pattern import ObservationPattern
+
+
+class TimePath:
+    """gₜ = 1 (Pitt and Lee 1981)."""
+
+    parameters: ClassVar[tuple[Parameter, ...]] = ()
+    size: ClassVar[int] = 1
+    guesses: ClassVar[tuple[tuple[bool, tuple[float, ...]], ...]] = ()
+    """Further starts: whether the slopes come from variation within firms, and the bends."""
+    exponential: ClassVar[bool] = True
+    """Whether the path is exp(−bend · clock), for which the search has short cuts."""
+    limit: ClassVar[str] = ""
+    """What it means when the bends grow without end, and the remedy."""
+
+    def weights(self, own: Mapping[str, Tensor], pattern: ObservationPattern) -> Tensor:
+        """gₜ from the parameters, broadcasting against [batch, firm, time]."""
+        return torch.ones_like(own["sigma_u"])
+
+    def log_path(self, path_coefs: Tensor, scaled_time: Tensor, span: Tensor) -> Tensor:
+        """log gₜ from the bends, [batch, time]. span: T − 1, [batch, 1]."""
+        return path_coefs * (0.5 - scaled_time)
+
+    def values(self, path_coefs: Tensor, span: Tensor) -> list[Tensor]:
+        """Of the `parameters`."""
+        return []
+
+
+class Decay(TimePath):
+    """gₜ = exp(−η(t − T)) (Battese and Coelli 1992). The bend is η(T − 1)."""
+
+    parameters = (Parameter("eta", "ratio"),)
+    guesses = (*((False, (bend,)) for bend in (-12.0, -3.0, 0.7, 12.0)), (True, (-0.7,)), (True, (3.0,)))
+    limit = (
+        "The likelihood keeps rising as |eta| grows, which puts all inefficiency at one end of the panel. Use "
+        "pitt_lee, add a time trend to the formula, or check that cost= matches the frontier."
+    )
+
+    def weights(self, own: Mapping[str, Tensor], pattern: ObservationPattern) -> Tensor:
+        return torch.exp(own["eta"] * (pattern.periods[:, None, None] - pattern.time).to(own["eta"].dtype))
+
+    def values(self, path_coefs: Tensor, span: Tensor) -> list[Tensor]:
+        return [path_coefs / span]
+
+
+class Logistic(TimePath):
+    """gₜ = 1 / (1 + exp(bt + ct²)) (Kumbhakar 1990). The bends are bt + ct² at t = T/2 and at t = T."""
+
+    parameters = (Parameter("b", "ratio"), Parameter("c", "ratio"))
+    size = 2
+    guesses = tuple(
+        (within, path_coefs)
+        for within in (True, False)
+        for path_coefs in (
+            *((-1.0, -2.0), (1.0, 2.0), (-4.0, -12.0), (5.0, 10.0), (-12.0, -24.0)),  # one way throughout
+            *((-3.0, -1.0), (-3.0, 2.0), (-12.0, -2.0), (-12.0, 6.0)),  # up, then down
+            *((1.0, -2.0), (3.0, 0.0), (12.0, 0.0)),  # down, then up
+        )
+    )
+    exponential = False
+    limit = (
+        "The likelihood keeps rising, or is flat, as b and c grow, which turns the path of inefficiency into a step. "
+        "Use bc92 or pitt_lee, or add period dummies to the formula."
+    )
+
+    def weights(self, own: Mapping[str, Tensor], pattern: ObservationPattern) -> Tensor:
+        time = pattern.time.to(own["b"].dtype)
+        return torch.sigmoid(-time * (own["b"] + own["c"] * time))
+
+    def log_path(self, path_coefs: Tensor, scaled_time: Tensor, span: Tensor) -> Tensor:
+        (b, c), time = self.values(path_coefs, span), 1 + (scaled_time + 0.5) * span
+        return logsigmoid(-time * (b + c * time))
+
+    def values(self, path_coefs: Tensor, span: Tensor) -> list[Tensor]:
+        (middle, end), periods = path_coefs.split(1, -1), span + 1
+        return [(4 * middle - end) / periods, (2 * end - 4 * middle) / periods.square()]

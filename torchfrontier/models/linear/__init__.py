@@ -1,0 +1,1 @@
+"""Least squares with each firm's own functions of time, within firms or by GLS."""

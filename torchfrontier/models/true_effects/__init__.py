@@ -1,0 +1,1 @@
+"""Frontiers that tell persistent differences among firms from inefficiency."""

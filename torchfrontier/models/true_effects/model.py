@@ -1,0 +1,148 @@
+"""Frontiers that tell lasting differences among firms from inefficiency."""
+
+from dataclasses import dataclass
+from operator import attrgetter
+from typing import Annotated, ClassVar, Literal
+
+import torch
+from torch import Tensor
+
+from torchfrontier.core.inference.hypotheses import Hypothesis
+from torchfrontier.core.info import ModelInfo, Wording
+from torchfrontier.core.numerics.batching import blockwise
+from torchfrontier.core.optimise.maximisation import all_maxima, maximise
+from torchfrontier.core.options import Between
+from torchfrontier.core.parameters import Layout, Parameter
+from torchfrontier.core.pattern import ObservationPattern
+from torchfrontier.core.protocol import Requirement, Step
+from torchfrontier.core.random import Random
+from torchfrontier.core.records import Problem, Residuals, Solution
+from torchfrontier.models.composed.base import concepts, members_at_once, nesting
+from torchfrontier.models.composed.hypotheses import Gains, likelihood_ratio, no_inefficiency, skewness
+from torchfrontier.models.composed.likelihood import TruncatedNormal
+from torchfrontier.models.composed.pooled import Pooled
+from torchfrontier.models.composed.rows import RowDrawEstimator, explain_divergence, row_errors
+from torchfrontier.models.composed.sfa import BY_ROW
+from torchfrontier.models.true_effects.fit import TrueEffectsFit
+from torchfrontier.models.true_effects.likelihood import FirmErrors, Integral
+from torchfrontier.models.true_effects.search import TrueEffectsMaximisation, TrueEffectsSearch
+
+SIGMA_W = Parameter("sigma_w", "scale", at_zero="firms show no lasting differences that are not inefficiency.")
+SIGMA_H = Parameter(
+    "sigma_h",
+    "scale",
+    at_zero="the lasting differences among firms are not skewed toward inefficiency, so all count as heterogeneity.",
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TRE(RowDrawEstimator):
+    """yᵢₜ = α + Xᵢₜβ + wᵢ + vᵢₜ − uᵢₜ, where wᵢ ~ N(0, σ_w²) is heterogeneity and not inefficiency.
+
+    nodes: for each firm's integral. They are rounded down to a multiple of three.
+    """
+
+    distribution: Literal["half_normal", "truncated_normal", "exponential"] = "half_normal"
+    starts: Annotated[int, Between(1, 1000)] = 4
+    nodes: Annotated[int, Between(12, 600)] = 48
+
+    name = "tre"
+    _title = "True random effects (Greene 2005)"
+    _persistent_parameters: ClassVar[tuple[Parameter, ...]] = (SIGMA_W,)
+
+    @property
+    def info(self) -> ModelInfo:
+        return ModelInfo(
+            title=self._title,
+            criterion="ml",
+            derivatives=2,
+            fit_type=TrueEffectsFit,
+            state_type=Gains,
+            nests=nesting(self.distribution, *BY_ROW, "tre"),
+            wording=Wording(
+                diverged=lambda params: explain_divergence(row_errors(self), params),
+                concepts=concepts(self.distribution),
+            ),
+        )
+
+    def parameters(self, k: int) -> Layout:
+        noise, spread, *shape = row_errors(self).parameters
+        meaning = (
+            "the residuals within firms show no transient inefficiency. If they are skewed the wrong way, check that "
+            "cost= matches the frontier."
+        )
+        spread = spread if self.mu else spread._replace(at_zero=meaning)
+        return Layout(True, k, (noise, spread, *shape, *self._persistent_parameters))
+
+    def block_size(self, step: Step, x: Tensor, *, complete: bool = False) -> int:
+        return members_at_once(x, self.nodes // 2) if step == "predict" else super().block_size(step, x)
+
+    def estimate(self, problem: Problem) -> Solution[Gains]:
+        return maximise(self._maximisation, problem, self)
+
+    def optima(self, problem: Problem) -> list[Solution[Gains]]:
+        return all_maxima(self._maximisation, problem, self)
+
+    @property
+    def _maximisation(self) -> TrueEffectsMaximisation:
+        errors, persistent = row_errors(self), SIGMA_H in self._persistent_parameters
+        steps = TrueEffectsSearch(Pooled(errors, self.starts), self.nodes)
+        return TrueEffectsMaximisation(errors, self.nodes // 2, self.max_iterations, steps, persistent)
+
+    def tests(self) -> dict[str, Hypothesis]:
+        errors = row_errors(self)
+        restrictions = errors.size - errors.spread + len(self._persistent_parameters) - 1
+        tests = {"skewness": skewness("within"), "inefficiency": no_inefficiency(restrictions)}
+        if SIGMA_H in self._persistent_parameters:
+            return tests | {"persistent": likelihood_ratio("no inefficiency persists", attrgetter("transient"), 1)}
+        return tests | {"heterogeneity": likelihood_ratio("firms have no effects", attrgetter("pooled"), 1)}
+
+    def requirements(self, pattern: ObservationPattern, k: int) -> list[Requirement]:
+        repeated = "Too few firms are seen more than once to tell their effects from noise. Use sfa."
+        return [
+            *super().requirements(pattern, k),
+            Requirement(pattern.firms >= 2, "There is one firm, and a spread of effects needs several. Use sfa."),
+            Requirement(pattern.nobs - pattern.firms > k + 2, repeated),
+        ]
+
+    def inefficiency(self, at: Residuals[Gains]) -> Integral:
+        spreads = at.params["sigma_w"], _persistent(at.params).scale
+        return FirmErrors.of(at.values, at.pattern.mask, row_errors(self).error(at.params), *spreads).integrated(
+            self.nodes
+        )
+
+    def loglik_terms(self, at: Residuals[Gains]) -> Tensor:
+        return self.inefficiency(at).loglik * (at.pattern.counts > 0)[..., None]
+
+    def prior_moments(self, at: Residuals[Gains]) -> tuple[Tensor, Tensor, Tensor]:
+        (mean, variance, efficiency), h = super().prior_moments(at), _persistent(at.params)
+        return mean + h.mean(), variance + h.variance(), efficiency * h.log_efficiency().exp()
+
+    def simulate(self, at: Residuals[Gains], random: Random) -> Tensor:
+        firms = (*at.values.shape[:2], 1)
+        effect = (
+            at.params["sigma_w"] * random.normal(*firms) - _persistent(at.params).scale * random.normal(*firms).abs()
+        )
+        return effect + row_errors(self).error(at.params).draw(random, at.values.shape)
+
+    def draw_effect(self, at: Residuals[Gains], random: Random) -> Tensor:
+        def block(at: Residuals[Gains], by_firm: Tensor, by_row: Tensor) -> Tensor:
+            transient, h = self.inefficiency(at).given_draws(*by_firm.split(1, -1))
+            return -(transient.quantile(by_row) + h)[..., 0]
+
+        draws = random.uniform(*at.values.shape[:2], 1, 2), random.uniform(*at.values.shape, 1)
+        return blockwise(block, at, *draws, size=members_at_once(at.values, self.nodes // 2))
+
+
+@dataclass(frozen=True, kw_only=True)
+class GTRE(TRE):
+    """`TRE` less a persistent inefficiency hᵢ, which is half-normal with the scale σ_h. Scores are of hᵢ + uᵢₜ."""
+
+    name = "gtre"
+    _title = "Persistent and transient inefficiency (Colombi, Kumbhakar, Martini and Vittadini 2014)"
+    _persistent_parameters = (SIGMA_W, SIGMA_H)
+
+
+def _persistent(own: dict[str, Tensor]) -> TruncatedNormal:
+    zero = torch.zeros_like(own["sigma_w"])
+    return TruncatedNormal(zero, own.get("sigma_h", zero))

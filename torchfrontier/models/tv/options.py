@@ -1,0 +1,53 @@
+"""The options of the time-varying frontier, and what follows from them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfrontier.core.errors import SpecificationError
+from torchfrontier.core.likelihood import SearchEstimator
+from torchfrontier.core.records import Residuals
+from torchfrontier.core.relative import Trim
+from torchfrontier.core.sample import Observations
+from torchfrontier.core.terms import Regressors, Terms
+from torchfrontier.models.tv.blocks import TRENDS, Name, StateBlocks
+from torchfrontier.models.tv.smoother import Smoothed, smooth
+
+
+@dataclass(frozen=True, kw_only=True)
+class TimeVaryingOptions(SearchEstimator):
+    firm: Name = "random_walk"
+    common: Name = "constant"
+    slopes: Name = "random_walk"
+    varying: Regressors | None = None
+    shift: bool = True
+    trim: Trim = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.slopes == "constant" and self.varying is not None:
+            raise SpecificationError("With slopes='constant' no slope varies. Leave varying out, or choose a trend.")
+
+
+def blocks_of(model: TimeVaryingOptions, k: int) -> StateBlocks:
+    varying = tuple(range(k)) if model.varying is None else Terms.of(model.varying, "x").columns
+    slopes = TRENDS[model.slopes if varying else "constant"]
+    return StateBlocks(TRENDS[model.firm], TRENDS[model.common], slopes, varying if any(slopes) else ())
+
+
+def shifted_regressors(model: TimeVaryingOptions, observations: Observations) -> tuple[Tensor, Tensor]:
+    """The production frontier's regressors less their origin, [batch, k, firm, time], and that origin."""
+    x, pattern = observations.x.movedim(-1, 1).double(), observations.pattern
+    shifted = blocks_of(model, x.shape[1]).varying if model.shift else ()
+    lowest = pattern.observed(x, torch.inf).amin((2, 3)).unbind(1)
+    parts = [value[:, None] if column in shifted else value.new_zeros(len(x), 1) for column, value in enumerate(lowest)]
+    origin = torch.cat([x[:, :0, 0, 0], *parts], 1)
+    return pattern.observed((x - origin[..., None, None]) * (-1 if model.cost else 1)), origin
+
+
+def smoothed(model: TimeVaryingOptions, at: Residuals[Any], *, errors: bool) -> Smoothed:
+    assert at.regressors is not None
+    blocks = blocks_of(model, at.regressors.shape[1])
+    return smooth(blocks, at.values, at.regressors, at.pattern, at.params["variances"], errors=errors)

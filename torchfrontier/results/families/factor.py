@@ -1,0 +1,121 @@
+"""The results of a factor model: its factors, its loadings, and the split of the Solow residual."""
+
+from typing import Literal
+
+import pandas as pd
+import torch
+
+from torchfrontier.core.options import checked
+from torchfrontier.core.pattern import ObservationPattern
+from torchfrontier.core.relative import trimming_limits
+from torchfrontier.core.sample import Observations
+from torchfrontier.core.status import Status
+from torchfrontier.models.factor.base import FactorEstimator, criterion_of, largest_dimension
+from torchfrontier.models.factor.fit import FactorFit, SmoothedFactorFit
+from torchfrontier.models.factor.kss import KSS
+from torchfrontier.results.families.loadings import LoadingsCommentary, LoadingsResults, numbered, period_table
+from torchfrontier.results.member import Member
+from torchfrontier.results.output.summary import number
+from torchfrontier.results.tables import warn_unless_converged
+
+Reference = Literal["mean", "best"]
+
+
+class FactorResults(LoadingsResults):
+    member: Member[FactorFit]
+
+    def factors(self) -> pd.DataFrame:
+        """A row per period: `common`, which is β₀(t), and `factor_1`, `factor_2`, …, strongest first.
+
+        Each factor has a mean square of 1 and is positive in the last period.
+        """
+        return period_table(self, numbered(self, "factor_{}", self.member.fit.factors))
+
+    def solow_residual(self, *, reference: Reference = "mean") -> pd.DataFrame:
+        """The change in y − Xβ since the previous period, and its parts, in log points. Positive is an improvement.
+
+        There is a row for each row used, with `solow_residual` = `technical_change` + `efficiency_change` + `noise`.
+        Technical change is common to all firms. The rest is NaN where the firm's previous period is not observed.
+
+        reference: technical change is that of the "mean" firm, β₀(t), as in Kneip and Sickles (2010), or that of each
+            period's "best" firm, which makes efficiency change the change in the log of `efficiency`.
+        """
+        reference = checked("reference", reference, Reference)
+        warn_unless_converged(self)
+        member, fit, panel = self.member, self.member.fit, self.member.panel
+        observations = Observations(panel.y, panel.x, panel.z, ObservationPattern.of(panel.mask))
+        residual = fit.estimator.residuals(observations, fit.estimates.params[member.index, None], fit.solution).values
+        residual, sign = residual.masked_fill(~panel.mask, torch.nan), -1 if fit.estimator.cost else 1
+        technology = sign * member.own_cells(fit.common[:, None])
+        efficiency = sign * member.own_cells(fit.effect)
+        if reference == "best":
+            # What trimming takes from a firm's effect is counted as noise.
+            trim = 0.0 if fit.solution.first_release else fit.estimator.info.trim
+            floor, best = trimming_limits(efficiency, observations.pattern, trim)
+            best = best.masked_fill(~panel.mask.any(1, keepdim=True), torch.nan)
+            technology, efficiency = technology + best, efficiency.clamp(floor, best) - best
+        levels = {
+            "solow_residual": residual,
+            "technical_change": technology.expand_as(residual),
+            "efficiency_change": efficiency,
+            "noise": residual - technology - efficiency,
+        }
+        changes = {
+            name: member.group.by_row(torch.nn.functional.pad(level[0].diff(), (1, 0), value=torch.nan))
+            for name, level in levels.items()
+        }
+        return member.table(changes)
+
+
+class SmoothedFactorResults(FactorResults):
+    member: Member[SmoothedFactorFit]
+
+    @property
+    def kappa(self) -> float:
+        """The splines' smoothing parameter."""
+        return float(self.member.of(self.member.fit.kappa))
+
+
+class FactorCommentary(LoadingsCommentary, of=FactorResults):
+    result: FactorResults
+
+    def status(self) -> str:
+        if self.member.status == Status.ITERATION_LIMIT:
+            return (
+                "The search stopped before it converged. Too many factors can leave it nowhere to end, above all where "
+                "firms' periods overlap little. Ask for fewer with factors=, or raise max_iterations."
+            )
+        return super().status()
+
+    def facts(self) -> list[tuple[str, str]]:
+        model = self.result.estimator
+        assert isinstance(model, FactorEstimator)
+        how = (
+            "as given" if isinstance(model.factors, int) else f"chosen by {criterion_of(model) or 'the dimension test'}"
+        )
+        return [("Factors", f"{self.result.dimension}, {how}")]
+
+    def notes(self) -> list[str]:
+        model, panel, notes = self.result.estimator, self.member.panel, []
+        assert isinstance(model, FactorEstimator)
+        pattern = ObservationPattern.of(panel.mask)
+        if not isinstance(model.factors, int) and self.result.dimension == largest_dimension(
+            model, pattern, panel.x.shape[-1]
+        ):
+            notes.append(
+                "The number of factors is the most that could be chosen, so the limit has set it. Noise that is "
+                "correlated over time looks like more factors. Compare fits with other values of factors=."
+            )
+        return notes + super().notes()
+
+
+class SmoothedFactorCommentary(FactorCommentary, of=SmoothedFactorResults):
+    result: SmoothedFactorResults
+
+    def facts(self) -> list[tuple[str, str]]:
+        model = self.result.estimator
+        assert isinstance(model, KSS)
+        how = "as given" if model.kappa is not None else "chosen by generalised cross-validation"
+        if model.kappa is None and model.search == "grid" and not 0.12 < self.result.kappa < 8:
+            how += ", at the end of the grid"
+        return [*super().facts(), ("Smoothing", f"kappa {number(self.result.kappa)}, {how}")]
