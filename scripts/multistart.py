@@ -21,8 +21,10 @@ import pandas as pd
 import torch
 
 import torchfrontier as tfr
+from torchfrontier.core.driver import pose
 from torchfrontier.core.numerics.batching import take
 from torchfrontier.core.optimise import gmm
+from torchfrontier.core.optimise.maximisation import Maximisation
 from torchfrontier.core.optimise.search import Search, Start
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.sample import Observations, Sample
@@ -63,7 +65,7 @@ def shaken(point: torch.Tensor, number: int) -> torch.Tensor:
 
 
 def posed(estimator: Any, panel: tfr.Panel) -> Any:
-    return estimator._pose(Observations(panel.y, panel.x, panel.z, ObservationPattern.of(panel.mask)))[0]
+    return pose(estimator, Observations(panel.y, panel.x, panel.z, ObservationPattern.of(panel.mask)))[0]
 
 
 @contextmanager
@@ -83,23 +85,30 @@ def watching(owner: Any, name: str, watcher: Callable[..., None]) -> Iterator[No
 def of_likelihood(estimator: Any, panel: tfr.Panel, count: int) -> float:
     """Shakes the points at which the model's own searches began and ended, within the widest of their bounds."""
     calls: list[tuple[Search, Start, Any]] = []
-    with watching(Search, "_climb", lambda _, end, search, start: calls.append((search, start, end))):
-        point = estimator._solve(posed(estimator, panel))
+    problem, ways = posed(estimator, panel), []
+    with (
+        watching(Search, "_search_from", lambda _, end, search, start: calls.append((search, start, end))),
+        watching(Maximisation, "search", lambda _, __, how, *___: ways.append(how)),
+    ):
+        reported = estimator.estimate(problem)
     size = calls[-1][1].point.shape[1]
     calls = [call for call in calls if call[1].point.shape[1] == size and len(call[1].point)]
     freest = max(reversed(calls), key=lambda call: int((~call[1].bounds.held).sum(-1).max()))
     row = (~freest[1].bounds.held).sum(-1).argmax()[None]
     search, bounds = freest[0].on(row)._replace(max_iterations=300), take(freest[1].bounds, row)
-    if estimator.name != "dynamic":
-        summary = estimator._summarise(posed(estimator, panel))
-        search = Search(estimator._objective, estimator._rounding, summary, 300)
+    if ways:
+        data, solution = ways[0].data(problem), ways[0].solution
+        search = ways[0].search(data, 300)
+    else:  # dynamic, which refines its rule between searches
+        data, solution = estimator._data(problem), estimator._solution
     visited = torch.cat([part for _, start, end in calls for part in (start.point, end.point)])
     picks = visited[torch.randint(len(visited), (count,), generator=RANDOM)]
     wanted = torch.ones(1, dtype=torch.bool)
     ends = search.run_all([Start(shaken(pick[None], number), bounds, wanted) for number, pick in enumerate(picks)])
-    data = estimator._summarise(posed(estimator, panel)) if estimator.name == "dynamic" else search.data
-    solutions = [estimator._solution(end, data) for end in ends if end.converged]
-    return max([0.0] + [float(one.loglik - point.loglik) for one in solutions if one.status <= tfr.Status.BOUNDARY])
+    solutions = [solution(end, data) for end in ends if end.converged]
+    # A start with every variance at zero stalls there, and is taken for an exact fit.
+    maxima = [one.loglik for one in solutions if one.status <= tfr.Status.BOUNDARY and one.loglik.isfinite()]
+    return max([0.0] + [float(loglik - reported.loglik) for loglik in maxima])
 
 
 def of_moments(estimator: Any, panel: tfr.Panel, count: int) -> float:
@@ -206,7 +215,7 @@ def main() -> None:
                     continue
                 if not result.converged:
                     continue
-                fit, check = result._fit, CHECKS.get(model, of_likelihood)
+                fit, check = result.member.fit, CHECKS.get(model, of_likelihood)
                 with torch.no_grad():
                     gap = check(fit.estimator, fit.panel, STARTS.get(model, USUAL_STARTS))
                 checked, missed = checked + 1, missed + (gap > MISS)

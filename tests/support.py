@@ -2,6 +2,7 @@
 
 import socket
 import sys
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pytest
 import torch
 
 import torchfrontier as tfr
+from torchfrontier.models.registry import MODELS
 
 STATES = {"formula": "log(gsp) ~ log(pcap) + log(pc) + log(emp) + unemp", "entity": "state", "time": "year"}
 FARMS = {
@@ -16,8 +18,6 @@ FARMS = {
     "entity": "id",
     "time": "season",
 }
-LAGGED = {"ags"}
-"""Models whose equation has lags. Their `nobs` counts only the rows that have them."""
 any_speed = pytest.mark.filterwarnings("ignore:.*The adjustment speed")
 """For data that no process of partial adjustment made, on which `ags` may rightly warn, as it does in a short panel."""
 
@@ -41,20 +41,74 @@ def draw(batch=3, firms=30, periods=9, k=2, *, seed=0, noise=0.2, walk=0.1, spre
     return tfr.Panel(y, x, mask), effect
 
 
-BY_ROW = {
-    "sfa": {},
-    "bc95": {},
-    "cols": {},
-    "mols": {},
-    "latent_class": {"gap": 3.0},
-    "tre": {"heterogeneity": 0.3},
-    "gtre": {"heterogeneity": 0.3, "persistent": 1.0},
+class Case(NamedTuple):
+    """How the tests of all models meet one. A model without an entry gets the defaults."""
+
+    by_row: dict | None = None  # with inefficiency drawn in every row: what else it needs for one clear optimum
+    quick: dict = {}  # noqa: RUF012 - options that spare it a long search, or the need for many firms
+    variants: tuple = ()  # other options that the contract holds for
+    seconds: float = 0.0  # on a small panel, about
+    in_logs: bool = False  # it takes the response to be a logarithm
+    own_instruments: bool = False  # without regressors it has no moments
+    finds_no_effects: bool = False  # on data without effects it ends on a boundary
+
+
+CASES = {
+    tfr.models.FixedEffects: Case(variants=({"trim": 0.1},)),
+    tfr.models.CSS: Case(variants=({"method": "gls"},)),
+    tfr.models.KSS: Case(variants=({"search": "continuous", "update": False, "factors": 2},)),
+    tfr.models.ALS: Case(quick={"weighting": "white_noise"}, own_instruments=True),
+    tfr.models.BayesSpline: Case(variants=({"differences": 2, "draws": 60, "warmup": 5},)),
+    tfr.models.PittLee: Case(finds_no_effects=True),
+    tfr.models.BC92: Case(variants=({"distribution": "truncated_normal"},)),
+    tfr.models.K90: Case(seconds=1),
+    tfr.models.SFA: Case({}),
+    tfr.models.BC95: Case({}, {"starts": 1}, seconds=1),
+    tfr.models.COLS: Case({}),
+    tfr.models.MOLS: Case({}),
+    tfr.models.LatentClass: Case({"gap": 3.0}, {"starts": 1, "common": "both"}, seconds=1),
+    tfr.models.TRE: Case({"heterogeneity": 0.3}, seconds=1),
+    tfr.models.GTRE: Case({"heterogeneity": 0.3, "persistent": 1.0}, seconds=1),
+    tfr.models.Kalman: Case(
+        variants=(
+            {"effects": "filtered", "trim": 0.1},
+            *({"dynamics": dynamics} for dynamics in ("drift", "trend", "ar1", "stationary_ar1", "ar1_trend")),
+            {"method": "differences"},
+        ),
+        finds_no_effects=True,
+    ),
+    tfr.models.AGS: Case(variants=({"method": "nlgls"}, {"time_effects": "dummies"})),
+    tfr.models.Dynamic: Case(seconds=0.5, in_logs=True),
+    tfr.models.TimeVarying: Case(
+        variants=({"firm": "linear", "common": "double_trend", "varying": "~ x1", "shift": False},), seconds=0.2
+    ),
 }
-"""Models with a draw of inefficiency in every row, and what else they need to see to have one clear optimum."""
-QUICK = {"bc95": {"starts": 1}, "latent_class": {"starts": 1, "common": "both"}, "als": {"weighting": "white_noise"}}
-"""Options that spare the tests of all models these models' long searches, or their need for many firms."""
-COSTLY = {"k90", "bc95", "latent_class", "tre", "gtre"}
-"""Models that take up to a second on a small panel. The tests of all models try them once, among the slow tests."""
+
+
+def case_of(name):
+    return CASES.get(MODELS[name], Case()) if name in MODELS else Case(by_row={}, seconds=1)
+
+
+BY_ROW = {name for name in MODELS if case_of(name).by_row is not None}
+COSTLY = {name for name in MODELS if case_of(name).seconds >= 1}
+"""The tests of all models try these once, among the slow tests."""
+LAGGED = {name for name, model in MODELS.items() if model().info.lagged}
+
+
+def half_normal_density(residual, mask, p):
+    sigma = torch.hypot(p["sigma_u"], p["sigma_v"])
+    z = residual / sigma
+    return 0.5 * (np.log(2 / np.pi) - z**2) - sigma.log() + torch.special.log_ndtr(-z * p["sigma_u"] / p["sigma_v"])
+
+
+def half_normal_efficiency(residual, mask, p):
+    variance = p["sigma_u"] ** 2 + p["sigma_v"] ** 2
+    mean, sd = -residual * p["sigma_u"] ** 2 / variance, p["sigma_u"] * p["sigma_v"] / variance.sqrt()
+    return (torch.special.log_ndtr(mean / sd - sd) - torch.special.log_ndtr(mean / sd) - mean + sd**2 / 2).exp()
+
+
+SCALES = {"sigma_v": "scale", "sigma_u": "scale"}
+MINE = tfr.custom_model("mine", loglik=half_normal_density, parameters=SCALES, efficiency=half_normal_efficiency)
 
 
 def cases(models):
@@ -74,13 +128,13 @@ def draw_by_row(batch=3, firms=30, periods=9, *, seed=0, missing=0.0, gap=0.0, h
 
 def draw_for(model, batch=3, firms=30, periods=9, *, seed=0, missing=0.0, **options):
     """A panel that suits the named model. options: those of `draw`, for the models that it suits."""
-    if model in BY_ROW:
-        return draw_by_row(batch, firms, periods, seed=seed, missing=missing, **BY_ROW[model])[0]
+    if (by_row := case_of(model).by_row) is not None:
+        return draw_by_row(batch, firms, periods, seed=seed, missing=missing, **by_row)[0]
     return draw(batch, firms, periods, seed=seed, missing=missing, **options)[0]
 
 
 def quick(model, **options):
-    return tfr.estimator(model, **QUICK.get(model, {}) | options)
+    return tfr.estimator(model, **case_of(model).quick | options)
 
 
 def frame(panel, member=0):

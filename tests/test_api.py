@@ -215,10 +215,10 @@ def test_groups_have_their_own_dummies_and_means(farms):
 
 def test_groups_share_one_batch_unless_padding_would_dwarf_them(farms, monkeypatch):
     together = tfr.fit(data=farms, by="region", **FARMS)
-    assert len({id(result._member.fit) for result in together.values()}) == 1
+    assert len({id(result.member.fit) for result in together.values()}) == 1
     monkeypatch.setattr(groups, "_FREE_PADDING", -500)
     apart = tfr.fit(data=farms, by="region", **FARMS)
-    assert len({id(result._member.fit) for result in apart.values()}) > 1
+    assert len({id(result.member.fit) for result in apart.values()}) > 1
     assert_frame_equal(apart.params, together.params, atol=1e-6)
 
 

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
-from support import BY_ROW, COSTLY, LAGGED, any_speed, close, draw, draw_for, frame, quick
+from support import MINE, any_speed, case_of, close, draw, draw_for, frame, quick
 
 import torchfrontier as tfr
 from torchfrontier.core.likelihood import LikelihoodEstimator
@@ -15,24 +15,21 @@ from torchfrontier.core.numerics import batching
 from torchfrontier.core.optimise import lbfgs
 from torchfrontier.core.options import changed_options
 from torchfrontier.core.pattern import ObservationPattern
+from torchfrontier.core.protocol import has_intervals
 from torchfrontier.core.sample import Observations
 from torchfrontier.models.registry import MODELS
 
-VARIANTS = [
-    ("bc92", {"distribution": "truncated_normal"}),
-    ("kalman", {"effects": "filtered", "trim": 0.1}),
-    *(("kalman", {"dynamics": dynamics}) for dynamics in ("drift", "trend", "ar1", "stationary_ar1", "ar1_trend")),
-    ("kalman", {"method": "differences"}),
-    ("tv", {"firm": "linear", "common": "double_trend", "varying": "~ x1", "shift": False}),
-    ("fe", {"trim": 0.1}),
-    ("css", {"method": "gls"}),
-    ("kss", {"search": "continuous", "update": False, "factors": 2}),
-    ("bayes_spline", {"differences": 2, "draws": 60, "warmup": 5}),
-    ("ags", {"method": "nlgls"}),
-    ("ags", {"time_effects": "dummies"}),
-]
-ESTIMATORS = [quick(name, **options) for name, options in [*((name, {}) for name in MODELS), *VARIANTS]]
-SAME_FOR_VARIANTS = ("size_of_blocks", "order_of_firms", "float32", "switched_off", "no_trace", "shared_weights")
+USUAL = [*map(quick, MODELS), MINE]
+ESTIMATORS = [*USUAL, *(quick(name, **options) for name in MODELS for options in case_of(name).variants)]
+SAME_FOR_VARIANTS = (
+    "size_of_blocks",
+    "order_of_firms",
+    "float32",
+    "switched_off",
+    "no_trace",
+    "taken_out",
+    "shared_weights",
+)
 """Tests of steps that no option changes."""
 OUTPUTS = ("params", "loglik", "effect", "efficiency", "std_errors")
 
@@ -45,14 +42,14 @@ def pytest_generate_tests(metafunc):
     """Variants, and models that take long, are tried among the slow tests, and on one panel."""
     with_panel, tried = "panel" in metafunc.fixturenames, []
     for estimator in ESTIMATORS:
-        usual = estimator == quick(estimator.name)
+        usual, seconds = estimator in USUAL, case_of(estimator.name).seconds
         test = metafunc.function.__name__
         if not usual and any(word in test for word in SAME_FOR_VARIANTS):
             continue
         if "defined_likelihood" in test and not isinstance(estimator, LikelihoodEstimator):
             continue
-        marks = [pytest.mark.slow] * (estimator.name in COSTLY or not usual)
-        both = usual and estimator.name not in {*COSTLY, "dynamic", "tv"}
+        marks = [pytest.mark.slow] * (seconds >= 1 or not usual)
+        both = usual and not seconds
         in_sines = getattr(estimator, "dynamics", "") in ("drift", "ar1", "ar1_trend")
         for missing in (0.0, 0.1) if both and with_panel else (0.0,) if in_sines else (0.1,):
             name = f"{label(estimator)}-{'gapped' if missing else 'balanced'}"
@@ -95,7 +92,7 @@ def test_outputs_have_their_shapes_and_ranges(estimator, panel, fit):
     assert fit.beta.shape == (3, 2)
     assert fit.cov.shape == (3, len(fit.param_names), len(fit.param_names))
     rows = panel.mask.sum((1, 2))
-    assert (fit.nobs < rows if estimator.name in LAGGED else fit.nobs == rows).all()
+    assert (fit.nobs < rows if estimator.info.lagged else fit.nobs == rows).all()
     assert torch.equal(fit.efficiency.isnan(), ~panel.mask)
     assert torch.equal(fit.effect.isnan(), ~panel.mask)
     assert ((fit.efficiency[panel.mask] > 0) & (fit.efficiency[panel.mask] <= 1)).all()
@@ -116,7 +113,9 @@ def test_a_batch_equals_the_separate_fits(estimator, panel):
 def test_the_size_of_blocks_changes_nothing(estimator, panel, monkeypatch):
     whole, *gradients = with_gradients(estimator, panel.y, panel.x, panel.mask)
     assert whole.std_errors.isfinite().any()
-    monkeypatch.setattr(batching, "_CPU_NUMBERS", {"chunk": 2000, "recursion": 1, "block": 1, "tile": 60})
+    monkeypatch.setattr(
+        batching, "_CPU_NUMBERS", {"copies": 2**23, "chunk": 2000, "recursion": 1, "block": 1, "tile": 60}
+    )
     same(whole, estimator.fit(panel))
     for blocked, gradient in zip(with_gradients(estimator, panel.y, panel.x, panel.mask)[1:], gradients, strict=True):
         close(blocked, gradient, 1e-5)
@@ -147,12 +146,12 @@ def test_masked_values_change_neither_estimates_nor_gradients(estimator):
 
 def test_units_and_origins_change_nothing(estimator, panel, fit):
     units, origins = torch.tensor([1e6, 1e7]).double(), torch.tensor([0, 1e9]).double()
-    if estimator.name == "tv":  # its slopes share one spread, and so one unit, and their origins matter unless shifted
+    if hasattr(estimator, "shift"):  # varying slopes share one variance, so one unit, and origins matter unless shifted
         units, origins = units[[1, 1]], origins * estimator.shift
     moved = estimator.fit(tfr.Panel(panel.y + np.log(1e6), panel.x * units + origins, panel.mask))
     same(moved, fit, outputs=("efficiency", "loglik"))
     close(moved.beta * units, fit.beta)
-    if estimator.name == "dynamic":  # whose logit link takes the response to be a logarithm
+    if case_of(estimator.name).in_logs:
         return
 
     stretched = estimator.fit(tfr.Panel(panel.y * 1e6, panel.x, panel.mask))
@@ -167,7 +166,7 @@ def test_the_order_of_firms_changes_nothing(estimator, panel, fit):
 
 
 def test_a_cost_frontier_mirrors_a_production_frontier(estimator, panel, fit):
-    if estimator.name == "tv":  # a regressor's minimum is not its mirror image's
+    if hasattr(estimator, "shift"):  # a regressor's minimum is not its mirror image's
         estimator = dataclasses.replace(estimator, shift=False)
         fit = estimator.fit(panel)
     cost = dataclasses.replace(estimator, cost=True).fit(tfr.Panel(-panel.y, -panel.x, panel.mask))
@@ -175,7 +174,7 @@ def test_a_cost_frontier_mirrors_a_production_frontier(estimator, panel, fit):
     close(cost.effect, -fit.effect, 1e-6)
     if "Intercept" in fit.param_names:
         close(cost.params[:, 0], -fit.params[:, 0], 1e-6)
-    if estimator._gives_intervals:
+    if has_intervals(estimator):
         close(cost.efficiency_interval()[0], fit.efficiency_interval()[0], 1e-6)
         close(cost.effect_interval()[0], -fit.effect_interval()[1], 1e-6)
 
@@ -210,15 +209,15 @@ def test_a_tiny_panel_gets_a_status(estimator, shape):
 
 
 def test_no_regressors(estimator, panel, fit):
-    whole, estimator = fit, dataclasses.replace(estimator, varying=None) if estimator.name == "tv" else estimator
+    whole, estimator = fit, dataclasses.replace(estimator, varying=None) if hasattr(estimator, "varying") else estimator
     fit = estimator.fit(tfr.Panel(panel.y - 0.5 * panel.x.sum(-1), panel.x[..., :0], panel.mask))
-    if estimator.name == "als":  # which is left without an instrument
+    if case_of(estimator.name).own_instruments:
         assert (fit.status == tfr.Status.INVALID_DATA).all()
         return
     assert fit.converged.all()
     assert fit.beta.shape == (3, 0)
     assert torch.equal(fit.std_errors.isfinite(), fit.solution.free)
-    if estimator.name not in LAGGED:  # whose regressors are also its instruments
+    if not estimator.info.lagged:  # whose regressors are also its instruments
         assert (fit.efficiency - whole.efficiency).abs().nanmean() < 0.05
 
 
@@ -227,10 +226,10 @@ def test_whole_fits_run_under_the_meta_default_device(estimator, panel):
     with torch.device("meta"):
         fit, meta_gradient, _ = with_gradients(estimator, panel.y, panel.x, panel.mask)
         same(fit, expected, 1e-12)
-        if "cluster" in estimator._cov_types:
+        if "cluster" in estimator.info.cov_types:
             clustered = dataclasses.replace(estimator, cov_type="cluster").fit(panel)
             assert torch.equal(clustered.cov.isfinite(), fit.cov.isfinite())
-        if estimator._gives_intervals:
+        if has_intervals(estimator):
             assert fit.efficiency_interval()[0].device == panel.device
     close(meta_gradient, gradient, 1e-12)
 
@@ -277,10 +276,11 @@ def test_a_failed_member_puts_no_nan_into_shared_weights(estimator, panel):
 
 @pytest.mark.parametrize("boundary", [False, True], ids=["interior", "boundary"])
 def test_gradients_equal_finite_differences_of_whole_refits(estimator, panel, boundary, monkeypatch):
-    if estimator.name in ("kalman", "tv"):  # differences magnify what is left of a search over several variances
+    if estimator.info.criterion == "ml" and estimator.info.benchmark == "best_firm":
+        # Differences magnify what is left of a search over several variances
         monkeypatch.setattr(lbfgs, "TOLERANCE", 1e-21)
         monkeypatch.setattr(lbfgs, "NEARLY", 1e-15)
-    if boundary and estimator.name in BY_ROW:  # skewed the wrong way
+    if boundary and case_of(estimator.name).by_row is not None:  # skewed the wrong way
         panel = tfr.Panel(-panel.y, -panel.x, panel.mask)
     elif boundary and getattr(estimator, "dynamics", "").endswith(
         ("ar1", "ar1_trend")
@@ -296,7 +296,7 @@ def test_gradients_equal_finite_differences_of_whole_refits(estimator, panel, bo
             0.5 * panel.x.sum(-1) + 0.2 * (noise - noise.nanmean(-1, keepdim=True)).nan_to_num(), panel.x, panel.mask
         )
         fit = estimator.fit(panel)
-        assert estimator.name not in ("kalman", "pitt_lee") or (fit.status == tfr.Status.BOUNDARY).all()
+        assert not case_of(estimator.name).finds_no_effects or (fit.status == tfr.Status.BOUNDARY).all()
         if not fit.converged.any():
             pytest.skip("this model has no optimum on data without effects")
         panel = panel[fit.converged]
@@ -320,8 +320,23 @@ def test_gradients_equal_finite_differences_of_whole_refits(estimator, panel, bo
         close((y_gradient * dy).sum((1, 2)) + (x_gradient * dx).sum((1, 2, 3)), expected, 1e-4)
 
 
+def test_members_can_be_taken_out_and_detached(estimator, panel, fit):
+    tracked = estimator.fit(tfr.Panel(panel.y.clone().requires_grad_(), panel.x, panel.mask))
+    assert tracked[1].beta.requires_grad and type(tracked[1]) is type(fit)
+    part = tracked.detach()[1:]
+    assert not any(values.requires_grad for values in (part.beta, part.efficiency, part.panel.y))
+    same(fit, part, members=slice(1, None))
+
+
+def test_a_start_from_an_earlier_fit_changes_no_answer(estimator, panel, fit):
+    moved = tfr.Panel(panel.y + 0.003 * tfr.Random(0).normal(*panel.y.shape), panel.x, panel.mask)
+    cold, warm = estimator.fit(moved), estimator.fit(moved, start=fit)
+    same(cold, warm, 1e-4)
+    assert warm.iterations.sum() <= cold.iterations.sum() + 3 * len(panel)
+
+
 def test_intervals_hold_the_estimate_or_are_refused(estimator, panel, fit):
-    if not estimator._gives_intervals:
+    if not has_intervals(estimator):
         with pytest.raises(tfr.SpecificationError, match="no intervals"):
             fit.efficiency_interval()
         return
@@ -335,8 +350,8 @@ def test_intervals_hold_the_estimate_or_are_refused(estimator, panel, fit):
 def test_the_search_maximises_the_defined_likelihood(estimator, panel, fit):
     pattern = ObservationPattern.of(panel.mask)
     params = fit.estimates.params.clone().requires_grad_()  # with a tiny spread in place of a reported zero
-    residual, own = estimator._residual(Observations(panel.y, panel.x, panel.z, pattern), params, fit.solution.state)
-    loglik = estimator._loglik_terms(residual, pattern, own).sum((1, 2))
+    at = estimator.residuals(Observations(panel.y, panel.x, panel.z, pattern), params, fit.solution)
+    loglik = estimator.loglik_terms(at).sum((1, 2))
     close(loglik, fit.loglik, 1e-10)
     distance = torch.autograd.grad(loglik.sum(), params)[0] * fit.std_errors
     first_step = fit.beta.shape[-1] * (getattr(estimator, "method", "") == "differences")
@@ -349,7 +364,7 @@ def test_the_table_layer_needs_nothing_more(estimator, panel):
     fit = estimator.fit(panel[0])
     close(result.params, fit.params[0], 1e-6)
     close(result.efficiency()["efficiency"], fit.efficiency[0][panel.mask[0]], 1e-6)
-    assert estimator._title in str(result.summary())
+    assert estimator.info.title in str(result.summary())
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")

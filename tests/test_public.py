@@ -10,6 +10,7 @@ from torchfrontier.cli import main
 from torchfrontier.models.registry import MODELS
 from torchfrontier.results.families.registry import RESULTS
 from torchfrontier.results.families.structural.results import StructuralBatch, StructuralResults
+from torchfrontier.results.grouped import GroupedBootstrap
 from torchfrontier.results.output.summary import Summary
 
 
@@ -35,13 +36,27 @@ def members(kind, listed):
 
 def interface():
     """A class that users get but cannot import is in angle brackets."""
-    modules = {"": tfr, "models.": tfr.models, "nn.": tfr.nn, "datasets.": tfr.datasets}
+    modules = {"": tfr, "models.": tfr.models, "nn.": tfr.nn, "datasets.": tfr.datasets, "extend.": tfr.extend}
     named = {prefix + name: getattr(module, name) for prefix, module in modules.items() for name in module.__all__}
-    returned = {*RESULTS.values(), StructuralResults, StructuralBatch, Summary, *(m._fit_type for m in MODELS.values())}
+    returned = {
+        *RESULTS.values(),
+        StructuralResults,
+        StructuralBatch,
+        Summary,
+        GroupedBootstrap,
+        *(m().info.fit_type or tfr.Fit for m in MODELS.values()),
+    }
     named |= {f"<{kind.__name__}>": kind for kind in returned if kind not in named.values()}
+    del named["extend.Estimator"]
     classes = [value for value in named.values() if inspect.isclass(value)]
     for name, value in sorted(named.items()):
-        built = name.startswith(("models.", "nn.")) or name in ("Draw", "Estimator", "Panel", "Random", "Technology")
+        built = name.startswith(("models.", "nn.", "extend.")) or name in (
+            "Draw",
+            "Estimator",
+            "Panel",
+            "Random",
+            "Technology",
+        )
         yield name + (arguments(value) if inspect.isfunction(value) or built else "")
         if inspect.isclass(value):
             yield from (f"{name}.{member}" for member in members(value, classes))

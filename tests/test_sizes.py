@@ -44,7 +44,7 @@ def test_the_clustered_hausman_test_has_its_size_and_power_or_no_pvalue():
 @pytest.mark.parametrize(("method", "noise"), [("gmm", 0.01), ("nlgls", 0.0)])
 def test_equal_levels_and_the_interval_for_the_speed_at_the_papers_size(method, noise):
     def fit(spread, batch):
-        drawn = AdjustmentDesign(noise=noise, spread=spread)(tfr.Random(0), batch, 11, 46)
+        drawn = AdjustmentDesign(noise=noise, sigma_u=spread)(tfr.Random(0), batch, 11, 46)
         return tfr.estimator("ags", method=method).fit(tfr.Panel(drawn.y, drawn.x))
 
     null = fit(0.0, 300)

@@ -5,8 +5,9 @@ from linearmodels.iv import IV2SLS, IVGMM
 from scipy.optimize import least_squares
 from support import close, tensor
 
+from torchfrontier.core.inference.covariance import bartlett_terms
 from torchfrontier.core.optimise.gmm import Conditions, overidentification
-from torchfrontier.core.optimise.weighting import Root, Weighting, bartlett_terms
+from torchfrontier.core.optimise.weighting import Root, Weighting
 from torchfrontier.core.status import Status
 
 
@@ -124,10 +125,10 @@ def test_linear_moments_give_the_minimum_from_any_point():
 
 def test_firms_own_moments_equal_a_dense_inverse():
     rng = np.random.default_rng(1)
-    shared, own, errors = rng.normal(size=(3, 5, 8)), rng.normal(size=(2, 5, 8)), rng.normal(size=(40, 2))
-    shared[2], own[1, 3] = own[0], 0.0
-    dense = np.vstack([shared.reshape(3, 40), np.einsum("ij,qit->iqjt", np.eye(5), own).reshape(10, 40)])
-    weighting, moments = Weighting.of(tensor(shared)[None], tensor(own)[None]), dense @ errors
+    shared, firm_specific, errors = rng.normal(size=(3, 5, 8)), rng.normal(size=(2, 5, 8)), rng.normal(size=(40, 2))
+    shared[2], firm_specific[1, 3] = firm_specific[0], 0.0
+    dense = np.vstack([shared.reshape(3, 40), np.einsum("ij,qit->iqjt", np.eye(5), firm_specific).reshape(10, 40)])
+    weighting, moments = Weighting.of(tensor(shared)[None], tensor(firm_specific)[None]), dense @ errors
     whitened = weighting.whiten(tensor(moments)[None])[0]
     assert weighting.rank == np.linalg.matrix_rank(dense) == 11
     close(whitened.T @ whitened, moments.T @ np.linalg.pinv(dense @ dense.T, rcond=1e-10) @ moments)

@@ -9,62 +9,57 @@ import torch
 from support import close
 
 import torchfrontier as tfr
-from torchfrontier.core.likelihood import LikelihoodEstimator
-from torchfrontier.core.numerics.linalg import cross_products
-from torchfrontier.core.optimise.lbfgs import Bounds
-from torchfrontier.core.optimise.maximisation import search_status
-from torchfrontier.core.optimise.search import Start
-from torchfrontier.core.parameters import Parameter
-from torchfrontier.core.records import Prediction, Solution
-from torchfrontier.core.statistics import SufficientStatistics
-from torchfrontier.core.terms import Covariates, Terms
+from torchfrontier import extend
 
 KEYS = {"entity": "id", "time": "season"}
 
 
 @dataclass(frozen=True, kw_only=True)
-class Regression(LikelihoodEstimator):
+class Regression(extend.LikelihoodEstimator):
     """A normal regression in which some terms belong to a parameter."""
 
-    shift: Covariates = "~ 1"
-    name = _title = "regression"
+    shift: extend.Covariates = "~ 1"
+    name = "regression"
+    info = extend.ModelInfo(title="Regression", criterion="ml")
 
-    def _parameters(self):
-        return Parameter("shift", "location", terms=Terms.of(self.shift)), Parameter("log_sigma", "log_scale")
+    def parameters(self, k):
+        shift = extend.Parameter("shift", "location", terms=extend.Terms.of(self.shift))
+        return extend.Layout(False, k, (shift, extend.Parameter("log_sigma", "log_scale")))
 
-    def _requirements(self, pattern, k):
-        return []
+    def loglik_terms(self, at):
+        errors = (at.values - at.params["shift"]) / at.params["log_sigma"].exp()
+        return at.pattern.observed(-0.5 * (np.log(2 * np.pi) + errors.square()) - at.params["log_sigma"])
 
-    def _scan(self, sample):
-        return SufficientStatistics(cross_products(sample.variables), series=sample.variables.mT)
+    def estimate(self, problem):
+        return extend.maximise(FromZero(self), problem, self)
 
-    def _loglik_terms(self, residual, pattern, own):
-        errors = (residual - own["shift"]) / own["log_sigma"].exp()
-        return pattern.observed(-0.5 * (np.log(2 * np.pi) + errors.square()) - own["log_sigma"])
+    def predict(self, at):
+        return extend.Prediction(at.params["shift"], at.values * 0)
 
-    def _summarise(self, problem):
-        return problem.statistics.series.mT, problem.designs, problem.pattern
 
-    def _objective(self, point, summary):
-        variables, designs, pattern = summary
-        layout = self._layout(variables.shape[1] - 1)
-        residual = variables[:, -1] - (point[:, layout.slopes, None, None] * variables[:, :-1]).sum(1)
-        return self._loglik_terms(residual, pattern, layout.ancillary_values(point, designs)).sum((1, 2))
+@dataclass
+class FromZero(extend.Maximisation):
+    model: Regression
 
-    def _rounding(self, point, summary):
-        return 1e-11 * summary[2].nobs
+    def data(self, problem):
+        return problem.sample
 
-    def _maximise(self, search, usable):
-        zero = torch.zeros(len(usable), self._layout(search.data[0].shape[1] - 1).size).double()
-        return search.run(Start(zero, Bounds(zero - 1e3, zero + 1e3), usable)), zero == 0
+    def loglik(self, point, sample):
+        layout = self.model.parameters(sample.variables.shape[1] - 1)
+        params = layout.ancillary_values(point, sample.designs)
+        at = extend.Residuals(sample.residual(point[:, layout.slopes]), sample.pattern, params, None)
+        return self.model.loglik_terms(at).sum((1, 2))
 
-    def _solution(self, outcome, summary):
-        never, nobs = outcome.point.isinf(), summary[2].nobs
-        status = search_status(outcome.converged, never)
-        return Solution(outcome.point, never, ~never, outcome.value, nobs, nobs * 0, status, outcome.iterations)
+    def bounds(self, point, sample):
+        return extend.Bounds(torch.full_like(point, -1e3), torch.full_like(point, 1e3))
 
-    def _predict(self, residual, pattern, own):
-        return Prediction(own["shift"], residual * 0)
+    def highest(self, search, usable):
+        zero = torch.zeros(len(usable), self.model.parameters(search.data.variables.shape[1] - 1).size).double()
+        return self.end(search.run(extend.Start(zero, self.bounds(zero, search.data), usable)), search.data)
+
+    def solution(self, result, sample):
+        solution = extend.Solution.of(result.point, sample.nobs, result.value)
+        return solution._replace(status=extend.search_status(result.converged, solution.at_zero))
 
 
 def test_coefficients_and_errors_come_back_in_the_units_of_the_table(farms):

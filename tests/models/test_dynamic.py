@@ -6,6 +6,7 @@ from scipy import stats
 from support import close, frame
 
 import torchfrontier as tfr
+from torchfrontier.core.driver import pose
 from torchfrontier.core.optimise import derivatives
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.sample import Observations
@@ -94,11 +95,11 @@ def test_a_distant_forecast_is_the_long_run():
 def test_the_short_ways_to_the_derivatives_equal_autograd(monkeypatch):
     """With more slopes than periods, and in several tiles."""
     drawn, model = german_dairy(tfr.Random(0), 2, 140, 4), tfr.estimator("dynamic", delta="~ z0")
-    problem, _ = model._pose(Observations(drawn.y, drawn.x, drawn.x[..., :1], ObservationPattern.of(drawn.mask)))
-    data, reparam, half = model._summarise(problem), model._reparam, torch.full((2,), 0.5).double()
-    point = reparam.encode(data.k, noise=half, skew=half, spread=half, rho=half) + 0.05
+    problem, _ = pose(model, Observations(drawn.y, drawn.x, drawn.x[..., :1], ObservationPattern.of(drawn.mask)))
+    data, reparam, half = model._data(problem), model._reparam, torch.full((2,), 0.5).double()
+    point = reparam.encode(data.k, noise=half, skew=half, sigma=half, rho=half) + 0.05
     whole = objective.QuadratureData.of(data, reparam, Adaptive.of(16))
-    monkeypatch.setattr(accuracy, "fitting", lambda *_: 1)
+    monkeypatch.setattr(accuracy, "items_per_block", lambda *_: 1)
     monkeypatch.setattr(accuracy, "_FEWEST_ROWS", 1)
     tiled = objective.QuadratureData.of(data, reparam, Adaptive.of(16))
     assert len(whole.tiles) == 1 < len(tiled.tiles)

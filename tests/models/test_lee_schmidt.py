@@ -23,7 +23,7 @@ def test_with_a_constant_factor_it_is_fixed_effects(cov_type, missing):
 def test_it_minimises_the_smallest_eigenvalues(farms, options):
     """In a balanced panel the factors are principal components of the residuals (Lee and Schmidt 1993)."""
     result = tfr.fit(data=farms, model="lee_schmidt", **options, **FARMS)
-    panel, constant = result._member.panel, options.get("constant_factor", False)
+    panel, constant = result.member.panel, options.get("constant_factor", False)
     y, x = panel.y[0].numpy(), panel.x[0].numpy()
     moving = options.get("factors", 1) - constant
 

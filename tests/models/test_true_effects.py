@@ -225,5 +225,5 @@ def test_determinants_are_recovered(options):
 def test_the_skewness_test_has_its_size_under_random_effects():
     panel, _ = draw(2000, 60, 4, walk=0, eta=0)  # the effects are skewed, which must not count
     estimates = tfr.estimator("sfa", max_iterations=1).fit(panel)
-    statistic = tfr.estimator("tre")._tests()["skewness"].compute(estimates).statistic
+    statistic = tfr.estimator("tre").tests()["skewness"].compute(estimates).statistic
     close([statistic.mean(), statistic.std()], [0, 1], 0.06)

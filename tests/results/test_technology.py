@@ -200,7 +200,7 @@ def test_growth_and_noise_sum_to_the_growth_of_outputs_less_inputs(data, functio
 
     outputs = change(np.log(data["y1"])) if function == "production" else index(Y)
     inputs = change(np.log(data["cost"])) - index(W) if function == "cost" else index(X)
-    member = result._member
+    member = result.member
     noise = member.group.design.y - member.group.design.x @ result.params.iloc[member.layout.slopes]
     noise = change(noise - result.effects()["effect"]) * (-1 if result.estimator.cost else 1)
     close(growth["tfp_growth"] + noise, outputs - inputs)
@@ -262,7 +262,7 @@ def test_an_option_may_name_terms_that_the_table_lacks(data):
     data = data.drop(columns="t").assign(x1=data["x1"].mask(data["load"] < 0.1, 0))
     specification = technology(form="cobb_douglas", trend="biased", zero_dummies=True)
     result = fit(specification, data, "tv", varying="~ log(x1) + t:log(x2)")
-    assert result._member.fit.estimator.varying.endswith(" x0 + x4")
+    assert result.member.fit.estimator.varying.endswith(" x0 + x4")
 
 
 def test_a_change_to_zero_has_no_scale_effect(data):

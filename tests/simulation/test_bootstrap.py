@@ -6,6 +6,7 @@ from pandas.testing import assert_frame_equal
 from support import COSTLY, FARMS, close, draw, draw_for, frame
 
 import torchfrontier as tfr
+from torchfrontier.core.protocol import simulates
 from torchfrontier.models.registry import MODELS
 
 WELL_SPECIFIED = {"bayes_spline": {"walk": 0.15, "eta": 0}, "kalman": {"walk": 0.15, "eta": 0}, "bc92": {"walk": 0}}
@@ -33,7 +34,7 @@ def fitted(model, firms=60, missing=0.1, cost=False, **options):
 def test_errors_agree_with_the_asymptotic_ones(model, method, cov_type, cost):
     known = {"factors": 1} if model == "ife" else {}  # as the asymptotic errors assume
     result = fitted(model, firms=150, cost=cost, cov_type=cov_type, **known)
-    if method == "parametric" and not result.estimator._simulates:
+    if method == "parametric" and not simulates(result.estimator):
         with pytest.raises(tfr.SpecificationError, match="cannot simulate"):
             result.bootstrap(400, method=method)
         return

@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -211,7 +212,7 @@ def test_a_subclass_is_not_its_parent_nor_another_version_of_itself(tmp_path):
 
 def test_corrected_estimates_never_mix_with_earlier_ones(tmp_path, monkeypatch):
     earlier = tfr.simulate(**STUDY, out=tmp_path).table()
-    monkeypatch.setattr(tfr.models.CSS, "_revision", 2)
+    monkeypatch.setattr(tfr.models.CSS, "info", replace(tfr.models.CSS().info, revision=2))
     with pytest.warns(tfr.FrontierWarning, match="earlier version of css"):
         assert_frame_equal(tfr.simulate(**STUDY, out=tmp_path).table(), earlier)
     next((tmp_path / "blocks").iterdir()).unlink()

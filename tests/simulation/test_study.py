@@ -146,8 +146,8 @@ def test_every_registered_model_can_be_an_estimator():
 
 def test_a_chosen_dimension_is_averaged():
     class Choosing(tfr.models.FixedEffects):
-        def _solve(self, *arguments):
-            solution = super()._solve(*arguments)
+        def estimate(self, *arguments):
+            solution = super().estimate(*arguments)
             return solution._replace(dimension=1 + (solution.params[:, 0] > 0))
 
     study = tfr.simulate("dks1", estimators={"chooser": Choosing(), "plain": "fe"}, **SMALL)

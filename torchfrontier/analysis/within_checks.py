@@ -19,7 +19,7 @@ _FIRMS_TO_CLUSTER = 20
 """For each term that is compared, among the complete firms and among the others."""
 
 
-class _Errors(NamedTuple):
+class _CovarianceOptions(NamedTuple):
     cov_type: CovType
     cov_lags: int | None
 
@@ -55,7 +55,7 @@ class _Within(NamedTuple):
             return cross_products(weights) * (self.residuals.square().sum((1, 2, 3)) / self.dof)[:, None, None]
         shortfall = (self.dof if cov_type == "cluster" else self.pattern.nobs) / self.dof
         terms = (weights * self.residuals).movedim(1, -1)
-        return covariance_of_sum(_Errors(cov_type, lags), terms, self.pattern) * shortfall[:, None, None]
+        return covariance_of_sum(_CovarianceOptions(cov_type, lags), terms, self.pattern) * shortfall[:, None, None]
 
 
 def lagged_inputs(panel: Panel, inputs: Sequence[int], *, trend: bool, cov_lags: int) -> TestResult:

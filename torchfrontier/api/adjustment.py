@@ -135,7 +135,7 @@ def unit_root_test(
     panel = panel.to(usable_device("cpu" if device is None else device))
     remedy = (
         f"A firm needs {fewest_periods(lags, trend)} periods in a row, or more if it has gaps, and a series that its "
-        f"lags do not fit exactly. Add periods{', or lower lags' * (lags > 0)}."
+        f"lags do not fit exactly. Add periods{', or lower lags' if lags else ''}."
     )
     if group.calendar.length <= lags + 1:
         raise DataError(f"There are only {count(group.calendar.length, 'period')}. {remedy}")
@@ -146,7 +146,7 @@ def unit_root_test(
     names = table.column(table.entity).iloc[group.rows[np.unique(group.firm, return_index=True)[1]]]
     columns = pd.DataFrame({name: values.cpu().numpy() for name, values in tests._asdict().items()})
     if len(left_out := names[columns["pvalue"].isna().to_numpy()]):
-        named = ", ".join(map(show, left_out.iloc[:_FIRMS_NAMED])) + ", …" * (len(left_out) > _FIRMS_NAMED)
+        named = ", ".join(map(show, left_out.iloc[:_FIRMS_NAMED])) + (", …" if len(left_out) > _FIRMS_NAMED else "")
         warn(f"The test leaves out {count(len(left_out), 'firm')} ({named}). {remedy}")
     firms = pd.concat([names.reset_index(drop=True), columns], axis=1)
     return UnitRootTest(outcome.statistic, outcome.df, outcome.pvalue, outcome.null, firms)

@@ -18,7 +18,7 @@ from torchfrontier.data.quantities import warn_of_missing
 from torchfrontier.data.rows import Table
 from torchfrontier.data.specification import TechnologyFormula
 from torchfrontier.data.technology import Technology, minimises, title_of
-from torchfrontier.models.registry import check_option_names, estimator
+from torchfrontier.models.registry import with_options
 from torchfrontier.results.base import said
 from torchfrontier.results.families.registry import results_of
 from torchfrontier.results.grouped import GroupedResults, describe_groups
@@ -41,6 +41,7 @@ def fit(
     cost: bool = False,
     cov_type: CovType | None = None,
     device: torch.device | str | None = None,
+    start: Results | None = None,
     **options: Any,
 ) -> Results | GroupedResults:
     """Fit a frontier to a table with one row for each firm and period.
@@ -61,7 +62,7 @@ def fit(
         options["cost"] = True
     if cov_type is not None:
         options["cov_type"] = cov_type
-    chosen = _estimator(model, options)
+    chosen = with_options(model, options)
     device = usable_device("cpu" if device is None else device)
     parsed = TechnologyFormula.of(formula) if isinstance(formula, Technology) else Formula.parse(formula)
     parsed, table = parsed.with_options(formula_options(chosen)), Table.of(data, entity, time, by)
@@ -70,25 +71,20 @@ def fit(
         chosen = _facing(chosen, formula)
         warn_of_missing(table, parsed.columns)
 
-    keys = table.keys_only()
+    if start is not None and not isinstance(start, Results):
+        raise SpecificationError(f"start must be the Results of one earlier fit, not {type(start).__name__}.")
+    keys, earlier = table.keys_only(), {} if start is None else {"start": start.member.fit[start.member.index]}
     results: dict[Hashable, Results] = {}
     for batch in batches(groups):
         on_tensors = replace(chosen, **batch[0].design.options)  # type: ignore[arg-type]
         _check_names(on_tensors, parsed, batch)
-        fitted = on_tensors.fit(to_panel(batch).to(device))
+        fitted = on_tensors.fit(to_panel(batch).to(device), **earlier)
         for index, group in enumerate(batch):
             results[group.label] = results_of(Member(fitted, index, group, parsed, keys, chosen))
     if by is None:
         return _reported(results[None])
     ordered = {group.label: results[group.label] for group in groups}
     return _reported_groups(GroupedResults(by, ordered, int(table.column(by).isna().sum())))
-
-
-def _estimator(model: str | Estimator, options: dict[str, Any]) -> Estimator:
-    if not isinstance(model, Estimator):
-        return estimator(model, **options)
-    check_option_names(type(model), options)
-    return replace(model, **options)
 
 
 def _facing(model: Estimator, technology: Technology) -> Estimator:

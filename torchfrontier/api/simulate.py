@@ -16,18 +16,22 @@ from torchfrontier.results.study import Study
 from torchfrontier.simulation import distributed, runner
 from torchfrontier.simulation.budget import Gigabytes
 from torchfrontier.simulation.designs import Design
-from torchfrontier.simulation.plan import Draws, Efficiency, Plan, Protocol
+from torchfrontier.simulation.plan import Draws, Efficiency, Function, Metric, Plan, Protocol, Setting
 from torchfrontier.simulation.store import Folder, Store
+
+_Model = str | Estimator | Function
 
 
 def simulate(
     design: str | Design | Sequence[str | Design] | Mapping[str, str | Design],
     *,
-    estimators: str | Estimator | Sequence[str | Estimator] | Mapping[str, str | Estimator],
+    estimators: _Model | Sequence[_Model] | Mapping[str, _Model],
     n_firms: int | Sequence[int],
     n_periods: int | Sequence[int],
     replications: int = 1000,
     seed: int = 0,
+    grid: Mapping[str, Sequence[Setting]] | None = None,
+    metrics: Mapping[str, Metric] | None = None,
     coverage: bool = False,
     level: float = 0.95,
     protocol: Protocol = "redraw",
@@ -67,6 +71,8 @@ def simulate(
         n_periods=n_periods,
         replications=replications,
         seed=seed,
+        grid=grid,
+        metrics=metrics,
         coverage=coverage,
         level=level,
         protocol=protocol,

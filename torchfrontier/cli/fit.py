@@ -94,7 +94,7 @@ def fit(context: click.Context, /, config: Path | None, **arguments: Any) -> Non
         files = output and FitFiles(output, models, technology=bool(technology), time=bool(arguments["time"]))
         specification, table, fits = Technology(**technology) if technology else formula, take_table(arguments), {}
         for label, model in models.items():
-            with plain_messages(f"{label}: " * (len(models) > 1)):
+            with plain_messages(f"{label}: " if len(models) > 1 else ""):
                 fits[label] = fit(specification, table, model=model, **arguments)
         whole = compare(fits) if len(fits) > 1 else fits[label]
         click.echo(whole.summary())
@@ -150,7 +150,7 @@ def _estimators(entries: list[str | dict[str, Any]], options: dict[str, Any]) ->
             raise SpecificationError(unknown(f"{owners} option", key, choices))
     if not tables:
         raise SpecificationError("model is an empty list. Name at least one.")
-    return labelled_estimators(list(tables), "model" * (len(tables) > 1))
+    return labelled_estimators(list(tables), ("model" if len(tables) > 1 else ""))
 
 
 def _print_test(restrictions: str, results: dict[tuple[Any, ...], Results]) -> None:

@@ -62,7 +62,9 @@ def _suffixes(labels: list[str]) -> dict[str, str]:
     """What tells the models' files apart. A label may be anything, and a file's name may not."""
     words = ["-".join(re.findall(r"[a-z0-9_]+", label.lower()))[:60] for label in labels]
     numbered = len(set(words)) < len(words) or not all(words)
-    suffixes = (f"-{number}" * numbered + f"-{word}" * bool(word) for number, word in enumerate(words, 1))
+    suffixes = (
+        (f"-{number}" if numbered else "") + (f"-{word}" if word else "") for number, word in enumerate(words, 1)
+    )
     return dict(zip(labels, suffixes if len(labels) > 1 else [""], strict=True))
 
 

@@ -65,4 +65,4 @@ class Output:
         for name, content in files.items():
             write_file(self.folder / name, content)
         *others, last = files
-        click.echo(f"Wrote {', '.join(others) + ' and ' * bool(others)}{last} to {self.folder}.", err=True)
+        click.echo(f"Wrote {', '.join(others) + ' and ' if others else ''}{last} to {self.folder}.", err=True)

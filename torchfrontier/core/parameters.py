@@ -30,7 +30,7 @@ class Parameter(NamedTuple):
     """A scale is a standard deviation and a location any other amount, both in the response's units. A ratio has
     no unit. The log of a scale needs a constant among its terms, if it has any."""
     at_zero: str = ""
-    """What it means for the scores when a spread is estimated as zero."""
+    """What it means for the scores when a standard deviation is estimated as zero."""
     suspect_at_zero: bool = False
     """Whether such a zero more likely points to a mistake than describes the data."""
     terms: Terms | None = None
@@ -38,7 +38,9 @@ class Parameter(NamedTuple):
     regressor: int | None = None
     """The column of x that a name such as `control:x0` ends in. Tables put the term's own name there."""
     elusive: bool = False
-    """Whether scores' intervals are so sensitive to a spread that one near zero widens them as one at zero does."""
+    """Whether scores' intervals are so sensitive to a scale that one near zero widens them as one at zero does."""
+    domain: Literal["positive", "unit"] | None = None
+    """Where a ratio is confined to: above zero, or between zero and one."""
     scope: Callable[[ObservationPattern], Scope] | None = None
     """The rows in which its terms act, if that is not all."""
 

@@ -58,7 +58,7 @@ class ObservationPattern(NamedTuple):
         return torch.where(self.mask.unflatten(0, (-1, *[1] * (values.ndim - 3))), values, elsewhere)
 
     def split(self, firms: int) -> list["ObservationPattern"]:
-        """The coverage of so many firms at a time, on the calendar of the whole."""
+        """The pattern of so many firms at a time, on the calendar of the whole."""
         counts = self.counts.split(firms, 1)
         masks = [self.mask] * len(counts) if self.complete else self.mask.split(firms, 1)
         return [self._replace(mask=mask, counts=part) for mask, part in zip(masks, counts, strict=True)]

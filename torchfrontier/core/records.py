@@ -52,8 +52,8 @@ class Solution(NamedTuple, Generic[State]):
     params: Tensor
     """[batch, p], in the order of the model's `Layout`."""
     at_zero: Tensor
-    """[batch, p]: the spreads that are reported as zero. Where a formula cannot take a zero, `params` holds the
-    sample's resolution instead."""
+    """[batch, p]: the standard deviations that are reported as zero. Where a formula cannot take a zero, `params` holds
+    the sample's resolution instead."""
     free: Tensor
     """[batch, p]: the parameters that are estimated in the interior, and so have a standard error."""
     loglik: Tensor

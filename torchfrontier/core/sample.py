@@ -35,6 +35,10 @@ class Sample(NamedTuple):
     pattern: ObservationPattern
     designs: dict[str, Tensor] = {}  # noqa: RUF012 - of parameters with terms: [batch, column, firm, time]
 
+    @property
+    def nobs(self) -> Tensor:
+        return self.pattern.nobs
+
     def residual(self, slopes: Tensor) -> Tensor:
         """y − Xβ, [batch, firm, time]."""
         return (combination(slopes)[:, None] @ self.variables.flatten(2)).view_as(self.variables[:, -1])
@@ -82,7 +86,7 @@ class Scaling(NamedTuple):
 
     @property
     def resolution(self) -> Tensor:
-        """The smallest standardised spread that can be told from zero."""
+        """The smallest standardised standard deviation that can be told from zero."""
         return (self.rounding[:, -1] / self.scale).clamp_min(FINEST)
 
     def whitening(self, *, cost: bool) -> "Whitening":

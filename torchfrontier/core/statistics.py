@@ -24,7 +24,7 @@ def over_tiles(
     pattern: ObservationPattern,
     *records: Any,
 ) -> tuple[SufficientStatistics, ...]:
-    """Call function(y, x, coverage, *records) on each tile, and join the results."""
+    """Call function(y, x, pattern, *records) on each tile, and join the results."""
     firms = items_per_block("tile", x.shape[2] * (x.shape[3] + 1), x.device)
 
     def members(y: Tensor, x: Tensor, pattern: ObservationPattern, *records: Any) -> tuple[SufficientStatistics, ...]:

@@ -138,7 +138,7 @@ class Roles:
 def _unbalanced(table: Table, group: Group, complete: np.ndarray) -> str:
     firms = pd.unique(table.column(table.entity).iloc[group.rows[~complete[group.firm]]])
     rest = len(firms) - _FIRMS_NAMED
-    named = ", ".join(map(show, firms[:_FIRMS_NAMED])) + f" and {rest:,} more" * (rest > 0)
+    named = ", ".join(map(show, firms[:_FIRMS_NAMED])) + (f" and {rest:,} more" if rest > 0 else "")
     where = "" if table.by is None else f" in {table.by} {show(group.label)}"
     remedy = (
         f"Pass complete_only=True to keep the other {count(int(complete.sum()), 'firm')}, or use fewer periods."

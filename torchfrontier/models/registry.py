@@ -1,5 +1,6 @@
 """The models by name. A model listed here works with `fit`, `by=`, the command line and the contract tests."""
 
+from dataclasses import replace
 from typing import Any
 
 from torchfrontier.core.errors import SpecificationError, unknown
@@ -59,7 +60,14 @@ def estimator(name: str, /, **options: Any) -> Estimator:
     return MODELS[name](**options)
 
 
-def check_option_names(model: type[Estimator], options: dict[str, Any]) -> None:
+def check_option_names(model: type[Estimator], options: dict[str, Any], name: str = "") -> None:
     for option in options:
         if option not in option_types(model):
-            raise SpecificationError(unknown(f"{model.name} option", option, option_types(model)))
+            raise SpecificationError(unknown(f"{name or model.name} option", option, option_types(model)))
+
+
+def with_options(model: str | Estimator, options: dict[str, Any]) -> Estimator:
+    if not isinstance(model, Estimator):
+        return estimator(model, **options)
+    check_option_names(type(model), options)
+    return replace(model, **options)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import pandas as pd
 import torch
@@ -21,6 +21,14 @@ from torchfrontier.nn.training_record import TrainingRecord
 from torchfrontier.system.processes import leave_group_at_exit
 
 _NonNegative = Annotated[float, Between(0, 1e12)]
+
+
+class NeuralPrediction(NamedTuple):
+    """What `Trainer.predict` gives: [firm, time] each, on the grid of the data module's `panel`."""
+
+    frontier: Tensor
+    efficiency: Tensor
+    effect: Tensor
 
 
 class NeuralFrontier(LightningModule):
@@ -128,6 +136,12 @@ class NeuralFrontier(LightningModule):
     def validation_step(self, batch: tuple[Tensor, Tensor, Tensor]) -> Tensor:
         y, x, mask = batch
         return self._logged_loss("val_loss", y, self(self._filled(x, mask)), mask)
+
+    def predict_step(self, batch: tuple[Tensor, Tensor, Tensor]) -> NeuralPrediction:
+        y, x, mask = batch
+        frontier = self(self._filled(x, mask))
+        _, efficiency, effect = self.likelihood((y - frontier).to(frontier.dtype), mask)
+        return NeuralPrediction(torch.where(mask, frontier, torch.nan), efficiency, effect)
 
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
         optimizer = torch.optim.Adam(self.parameters(), self._learning_rate, betas=(0.9, 0.99))

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchfrontier.core.driver import presented
 from torchfrontier.core.errors import DataError, SpecificationError, unknown
+from torchfrontier.core.estimator import Estimator
 from torchfrontier.core.likelihood import LikelihoodEstimator
 from torchfrontier.core.options import Between, changed_options, checked, checked_level, formula_options
 from torchfrontier.core.parameters import Parameter
@@ -19,24 +20,30 @@ from torchfrontier.models.dynamic.model import Dynamic
 from torchfrontier.models.dynamic.options import unverified_rules
 from torchfrontier.models.kalman.model import Kalman
 from torchfrontier.models.kalman.options import dynamics_of
-from torchfrontier.models.registry import estimator
+from torchfrontier.models.registry import with_options
 
-# A spread is its unit times |sinh(raw)|: steps in raw are relative changes, as with a logarithm, yet zero is reached.
-# A rate of change per period is small, and an optimiser's usual steps would overshoot it.
+# A standard deviation is its unit times |sinh(raw)|: steps in raw are relative changes, as with a logarithm, yet zero
+# is reached. A rate of change per period is small, and an optimiser's usual steps would overshoot it.
 _UNITS = {"scale": 0.01, "ratio": 0.1, "location": 1.0}
-_DEFAULT_SPREAD = 0.3
+_USUAL = {"scale": 0.3, "positive": 3.0, "unit": 0.5}
 
 
 def _natural(kind: str, raw: Tensor) -> Tensor:
+    if kind in ("positive", "unit"):
+        return raw.exp() if kind == "positive" else raw.sigmoid()
     if kind == "correlation":
         return raw.tanh() * (1 - torch.finfo(raw.dtype).eps)
     return _UNITS[kind] * (raw.sinh().abs() if kind == "scale" else raw)
 
 
 def _raw(name: str, kind: str, value: float) -> float:
+    if kind == "positive":
+        return math.log(checked(name, value, Annotated[float, Between(1e-12, 1e12)]))
+    if kind == "unit":
+        return -math.log(1 / checked(name, value, Annotated[float, Between(1e-6, 0.999999)]) - 1)
     if kind == "correlation":
         return math.atanh(checked(name, value, Annotated[float, Between(-0.999999, 0.999999)]))
-    # A spread cannot start at zero, where its gradient vanishes.
+    # A standard deviation cannot start at zero, where its gradient vanishes.
     limits = Between(1e-12 if kind == "scale" else -1e12, 1e12)
     scaled = float(checked(name, value, Annotated[float, limits])) / _UNITS[kind]
     return math.asinh(scaled) if kind == "scale" else scaled
@@ -53,13 +60,15 @@ class Likelihood(torch.nn.Module):
 
     Residuals are y less the frontier, [..., firm, time], on a calendar that is the whole of the time axis.
 
-    initial: starting values by name, such as {"sigma_v": 0.1}. Otherwise spreads start at 0.3, and the others at 0
-        unless the subclass says otherwise.
+    initial: starting values by name, such as {"sigma_v": 0.1}. Otherwise standard deviations start at 0.3, and the
+        others at 0 unless the subclass says otherwise.
     options: the model's, such as `cost=True`.
     """
 
-    _model_name: ClassVar[str]
-    _initial: ClassVar[Mapping[str, float]] = {}
+    model: ClassVar[str | Estimator | None] = None
+    """The estimator whose likelihood it is, or its name."""
+    defaults: ClassVar[Mapping[str, float]] = {}
+    """The starting values that differ from the usual ones."""
 
     def __init__(
         self,
@@ -70,20 +79,29 @@ class Likelihood(torch.nn.Module):
         **options: Any,
     ) -> None:
         super().__init__()
-        chosen = estimator(self._model_name, **options)
+        self._options, self._kinds = options, dict[str, str]()
+        self._state: Any = None
+        if self.model is None:
+            if initial or options:
+                raise SpecificationError(f"{type(self).__name__} names no model, so it has no initial= and no options.")
+            return
+        chosen = with_options(self.model, options)
         for option in formula_options(chosen):
             raise SpecificationError(f"A module sees residuals alone, so it has no {option}=. Use torchfrontier.fit.")
-        assert isinstance(chosen, LikelihoodEstimator)
-        self._model, self._options = chosen, options
-        self._state: Any = None
+        if (
+            not isinstance(chosen, LikelihoodEstimator)
+            or chosen.parameters(0).ancillary != chosen.parameters(1).ancillary
+        ):
+            raise SpecificationError(f"The likelihood of {chosen.name} is no function of residuals alone. Use another.")
+        self._model = chosen
         self._kinds = {parameter.name: self._kind(parameter) for parameter in chosen.parameters(0).declared}
-        if "shape" in self._kinds:
+        if self._kinds.get("shape") == "ratio" and getattr(chosen, "distribution", "") == "gamma":
             raise SpecificationError("A module cannot keep the gamma's shape positive. Use distribution='exponential'.")
         for name in initial or {}:
             if name not in self._kinds:
                 raise SpecificationError(unknown("parameter", name, self._kinds))
         for name, kind in self._kinds.items():
-            usual = self._initial.get(name, _DEFAULT_SPREAD if kind == "scale" else 0.0)
+            usual = self.defaults.get(name, _USUAL.get(kind, 0.0))
             raw = _raw(name, kind, (initial or {}).get(name, usual))
             self.register_parameter(f"raw_{name}", torch.nn.Parameter(torch.tensor(raw, device=device, dtype=dtype)))
 
@@ -103,16 +121,18 @@ class Likelihood(torch.nn.Module):
 
     def loglik(self, residual: Tensor, mask: Tensor | None = None) -> Tensor:
         """Each firm's log-likelihood alone, which is all that training needs."""
-        return self._model.loglik_terms(self._arranged(residual, mask)).reshape(*residual.shape[:-1], -1).sum(-1)
+        at = self._arranged(residual, mask)
+        return self._model.loglik_terms(at).reshape(*residual.shape[:-1], -1).sum(-1)
 
     @torch.no_grad()
     def efficiency_interval(
         self, residual: Tensor, mask: Tensor | None = None, *, level: float = 0.95
     ) -> tuple[Tensor, Tensor]:
-        """Lower and upper limits for the efficiency, given the parameters and the network."""
-        at, model = self._arranged(residual, mask), self._model
-        if not isinstance(model, HasIntervals):
-            raise SpecificationError(f"{model.name} gives no intervals for efficiency.")
+        """Lower and upper limits for the efficiency, given the parameters and the network. NaN if there are none."""
+        if self.model is None or not isinstance(model := self._model, HasIntervals):
+            unknown_limit = torch.full_like(residual, torch.nan)
+            return unknown_limit, unknown_limit
+        at = self._arranged(residual, mask)
         limits = model.interval(at, checked_level(level))
         lower, upper = (
             presented(limit, at.values, at.pattern, cost=model.cost)[1].view(residual.shape) for limit in limits
@@ -120,13 +140,15 @@ class Likelihood(torch.nn.Module):
         return lower, upper
 
     def _kind(self, parameter: Parameter) -> str:
-        return parameter.kind
+        return parameter.domain or parameter.kind
 
     def _as_panels(self, values: Tensor) -> Tensor:
         return values.reshape(-1, *values.shape[-2:])
 
     def _arranged(self, residual: Tensor, mask: Tensor | None) -> Residuals[Any]:
         """As the estimator takes them. Nothing here branches on a tensor's values, which `torch.func` forbids."""
+        if self.model is None:
+            raise SpecificationError(f"{type(self).__name__} must set `model`, or else define loglik and forward.")
         if residual.ndim < 2:
             raise DataError(f"The residual must be [..., firm, time] but is {list(residual.shape)}. Add the axes.")
         if residual.dtype not in (torch.float32, torch.float64):
@@ -147,8 +169,8 @@ class Likelihood(torch.nn.Module):
 class KalmanLikelihood(Likelihood):
     """That of the `kalman` model, with its options. Efficiency is relative to the best firm in the call."""
 
-    _model_name = "kalman"
-    _initial: ClassVar[Mapping[str, float]] = {"rho": 0.5}  # at 0 the state cannot be told from the noise
+    model = "kalman"
+    defaults: ClassVar[Mapping[str, float]] = {"rho": 0.5}  # at 0 the state cannot be told from the noise
     _model: Kalman
 
     def __init__(self, **arguments: Any) -> None:
@@ -163,7 +185,7 @@ class KalmanLikelihood(Likelihood):
 class BatteseCoelliLikelihood(Likelihood):
     """That of the `bc92` model, with its options. To hold η at zero, call `raw_eta.requires_grad_(False)`."""
 
-    _model_name = "bc92"
+    model = "bc92"
 
 
 class DynamicLikelihood(Likelihood):
@@ -172,8 +194,8 @@ class DynamicLikelihood(Likelihood):
     A module may not branch on its data, so its rule has 32 nodes, or `nodes`, and is not refined.
     """
 
-    _model_name = "dynamic"
-    _initial: ClassVar[Mapping[str, float]] = {"delta": -0.3, "rho": 0.8, "mu_1": -1.5, "sigma_1": 0.5}
+    model = "dynamic"
+    defaults: ClassVar[Mapping[str, float]] = {"delta": -0.3, "rho": 0.8, "mu_1": -1.5, "sigma_1": 0.5}
     _model: Dynamic
 
     def __init__(self, **arguments: Any) -> None:
@@ -189,7 +211,7 @@ class DynamicLikelihood(Likelihood):
 class PooledLikelihood(Likelihood):
     """Composed errors v − u drawn afresh for every row (Aigner, Lovell and Schmidt 1977), with `pitt_lee`'s options."""
 
-    _model_name = "pitt_lee"
+    model = "pitt_lee"
 
     def _as_panels(self, values: Tensor) -> Tensor:
         return values.reshape(1, -1, 1)  # each row is a firm seen once
@@ -197,4 +219,5 @@ class PooledLikelihood(Likelihood):
 
 def described(likelihood: Likelihood) -> dict[str, Any]:
     """What a checkpoint must agree on besides the weights."""
-    return {"class": type(likelihood).__name__, **changed_options(likelihood._model)}
+    options = {} if likelihood.model is None else changed_options(likelihood._model)
+    return {"class": type(likelihood).__name__, **options}

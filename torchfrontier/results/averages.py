@@ -8,20 +8,19 @@ import numpy as np
 import torch
 
 from torchfrontier.core.status import Status
+from torchfrontier.simulation.columns import COLUMN, OF_SCORES, STATUS_COLUMNS
 from torchfrontier.simulation.correlation import correlations
 from torchfrontier.simulation.metrics import TOTALS
 from torchfrontier.simulation.store import Arrays
-
-STATUS_COLUMNS = ("replications", "failed", *(status.name.lower() for status in list(Status)[1:]), "constant_scores")
-_OF_SCORES = ("mse_effect", "mse_efficiency", "pearson", "spearman", "dimension")
 
 
 def per_replication(arrays: Arrays, **first: np.ndarray) -> dict[str, np.ndarray]:
     """A block's metrics as columns, after the given ones, with NaN for the fits that did not converge."""
     columns = {**first, "mse_beta": (arrays["error"] ** 2).sum(-1)}
-    columns |= {name: arrays[name] for name in _OF_SCORES if name in arrays}
+    columns |= {name: arrays[name] for name in OF_SCORES if name in arrays}
     for name, stored in (("bias", "error"), ("coverage", "covered")):
         columns |= {f"{name}_x{j}": column for j, column in enumerate(arrays.get(stored, np.empty((0, 0))).T)}
+    columns |= {name.removeprefix(COLUMN): arrays[name] for name in sorted(arrays) if name.startswith(COLUMN)}
     return {name: np.where(arrays["status"] <= Status.BOUNDARY, values, np.nan) for name, values in columns.items()}
 
 
@@ -68,7 +67,9 @@ class Averages:
     def row(self) -> dict[str, float]:
         figures = {name: moments.mean() for name, moments in self._moments.items()}
         figures |= {
-            name.replace("bias", "variance"): m.variance() for name, m in self._moments.items() if "bias" in name
+            name.replace("bias", "variance", 1): m.variance()
+            for name, m in self._moments.items()
+            if name.startswith("bias_")
         }
         if self._totals is not None:
             figures["pearson"], figures["spearman"] = _of_averaged_scores(self._totals)
@@ -80,7 +81,7 @@ class Averages:
             total,
             total - converged,
             *self._statuses[1:].tolist(),
-            converged - int(self._moments["pearson"].sums[0]),
+            int(self._moments["mse_efficiency"].sums[0] - self._moments["pearson"].sums[0]),
         )
         return row | dict(zip(STATUS_COLUMNS, counts, strict=True))
 

@@ -223,7 +223,7 @@ def _comparable(fits: _Fits) -> list[str]:
 
 
 def _goodness(result: Results) -> dict[str, float]:
-    """Section 3.2. K counts coefficients, firms' starting values and spreads, but not the noise's."""
+    """Section 3.2. K counts coefficients, firms' starting values and standard deviations, but not the noise's."""
     member, fit, y = result.member, result.member.fit, result.member.group.design.y
     total, rows = np.square(y - y.mean()).sum(), len(y)
     left = np.square(member.by_row(fit.noise)).sum()

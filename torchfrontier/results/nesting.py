@@ -11,7 +11,7 @@ from torchfrontier.data.specification import TechnologyFormula
 from torchfrontier.results.member import Member
 
 _SPANNED = 1e-7
-"""The share of a variable's spread that the larger fit's variables may leave."""
+"""The share of a variable's standard deviation that the larger fit's variables may leave."""
 
 
 def sigmas_at_zero(big: Member, small: Member) -> list[str]:

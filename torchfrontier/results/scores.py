@@ -22,7 +22,7 @@ class ScoreTable(NamedTuple):
     def of(table: pd.DataFrame, keys: Table) -> ScoreTable:
         table = table[table["efficiency"].notna()].reset_index(drop=True)
         if table.empty:
-            raise DataError("This group could not be fitted, so it has no scores. See its message.")
+            raise DataError("This fit has no scores: it failed, or its model gives none. See its notes.")
         values = table[[name for name in ("efficiency", "lower", "upper") if name in table]]
         return ScoreTable(Table(table[keys.keys], keys.entity, keys.time, keys.by), values)
 

@@ -12,8 +12,9 @@ import pandas as pd
 from torchfrontier.core.errors import DataError, SpecificationError, unknown
 from torchfrontier.core.status import Status
 from torchfrontier.data.quantities import column_names
-from torchfrontier.results.averages import STATUS_COLUMNS, Averages, per_replication
+from torchfrontier.results.averages import Averages, per_replication
 from torchfrontier.results.output.summary import Block, Summary, number
+from torchfrontier.simulation.columns import STATUS_COLUMNS
 from torchfrontier.simulation.plan import Scenario
 from torchfrontier.simulation.store import Arrays, Folder, Store
 
@@ -35,6 +36,9 @@ class Study:
         self._store = store
         self._study: dict[str, Any] = store.manifest["study"]
         self._labels = [estimator["label"] for estimator in self._study["estimators"]]
+        scenarios = [Scenario(*scenario)._asdict() for scenario in self._study["scenarios"]]
+        settings = self._study.get("settings", [{}] * len(scenarios))
+        self._cells = [scenario | own for scenario, own in zip(scenarios, settings, strict=True)]
 
     @staticmethod
     def load(folder: str | PathLike[str]) -> "Study":
@@ -46,7 +50,7 @@ class Study:
         return f"<Study: {size} replications of {', '.join(self._labels)}>"
 
     def table(self) -> pd.DataFrame:
-        """A row per estimator, and per design and size if `simulate` was given lists of those.
+        """A row per estimator, and per design, size and cell of the grid if `simulate` was given lists of those.
 
         Each metric is over the fits that converged, and is followed by its Monte Carlo standard error as `…_se`.
         """
@@ -56,7 +60,7 @@ class Study:
         """A row for each fit, with its `status`, its slopes and its metrics. Those of a failed fit are NaN."""
         statuses = np.array(list(Status), dtype=object)
         parts = []
-        for index, scenario in enumerate(self._study["scenarios"]):
+        for index, cell in enumerate(self._cells):
             by_estimator: list[list[pd.DataFrame]] = [[] for _ in self._labels]
             for block in self._blocks(index):
                 for tables, arrays in zip(by_estimator, block, strict=True):
@@ -65,7 +69,7 @@ class Study:
                     tables.append(pd.DataFrame({"status": statuses[arrays["status"]], **columns}))
             for label, tables in zip(self._labels, by_estimator, strict=True):
                 table = pd.concat(tables, ignore_index=True).reset_index(names="replication")
-                parts.append(table.assign(**Scenario(*scenario)._asdict(), estimator=label))
+                parts.append(table.assign(**cell, estimator=label))
         return self._indexed(pd.concat(parts), "replication")
 
     def summary(self) -> Summary:
@@ -82,32 +86,41 @@ class Study:
             facts.append(("Protocol", "effects drawn once; correlations are of the scores' averages over replications"))
         if study["level"] is not None:
             facts.append(("Coverage", f"of {100 * study['level']:g}% intervals"))
-        blocks = [_block(rows) for _, rows in self._rows.groupby(list(Scenario._fields), sort=False)]
+        blocks = [
+            _block(rows, list(self._cells[0])) for _, rows in self._rows.groupby(list(self._cells[0]), sort=False)
+        ]
         notes = ["Over the fits that converged, with Monte Carlo standard errors in parentheses."]
         notes += [f"{status}: {cause}" for status, cause in _CAUSES.items() if self._rows[status].any()]
         return Summary("Monte Carlo study", facts, blocks, notes)
 
-    def plot(self, metrics: str | Sequence[str] = ("mse_beta", "mse_efficiency", "spearman")) -> "Figure":
+    def plot(
+        self, metrics: str | Sequence[str] = ("mse_beta", "mse_efficiency", "spearman"), *, against: str | None = None
+    ) -> "Figure":
         """The estimators side by side, with a panel for each of these columns of `table`."""
-        from torchfrontier.results.output.plots.study import comparison
+        from torchfrontier.results.output.plots.study import comparison, curves
 
         names = list(column_names("metrics", metrics))
         known = [name for name in self._rows if f"{name}_se" in self._rows]
         for name in names:
             if name not in known:
                 raise SpecificationError(unknown("metric", name, known))
+        axes = list(self._cells[0])
+        if against is not None and against not in axes:
+            raise SpecificationError(unknown("axis", against, axes))
+        if against is not None or len(axes) > len(Scenario._fields):
+            return curves(self._rows, names, against or axes[-1], axes, self._study["replications"])
         return comparison(self._rows, names, self._study["replications"])
 
     @cached_property
     def _rows(self) -> pd.DataFrame:
         rows = []
-        for index, scenario in enumerate(self._study["scenarios"]):
+        for index, cell in enumerate(self._cells):
             averages = [Averages() for _ in self._labels]
             for block in self._blocks(index):
                 for average, arrays in zip(averages, block, strict=True):
                     average.add(arrays)
             for label, average in zip(self._labels, averages, strict=True):
-                rows.append({**Scenario(*scenario)._asdict(), "estimator": label, **average.row()})
+                rows.append({**cell, "estimator": label, **average.row()})
         table = pd.DataFrame(rows)
         return table[[name for name in table if name not in STATUS_COLUMNS] + list(STATUS_COLUMNS)]
 
@@ -133,12 +146,13 @@ class Study:
         )
 
 
-def _block(rows: pd.DataFrame) -> Block:
-    design, firms, periods = rows.iloc[0][list(Scenario._fields)]
+def _block(rows: pd.DataFrame, axes: list[str]) -> Block:
+    design, firms, periods, *values = rows.iloc[0][axes]
+    settings = "".join(f", {name} = {value}" for name, value in zip(axes[3:], values, strict=True))
     lines = []
     for name in (name for name in rows if f"{name}_se" in rows and rows[name].notna().any()):
         lines.append([str(name), *(f"{number(value)} " for value in rows[name])])
         lines.append(["", *("" if np.isnan(error) else f"({number(error)})" for error in rows[f"{name}_se"])])
     counted = [name for name in STATUS_COLUMNS if name == "failed" or (name != "replications" and rows[name].any())]
     footer = tuple([name, *(f"{n:,} " for n in rows[name])] for name in counted)
-    return Block([f"{design}, {firms:,} × {periods:,}", *rows["estimator"]], lines, footer)
+    return Block([f"{design}, {firms:,} × {periods:,}{settings}", *rows["estimator"]], lines, footer)

@@ -60,9 +60,10 @@ def summarise(result: FrontierTables) -> Summary:
         title, distribution = (declared.title, declared.distribution) if declared else ("Wald test", "chi2({df:g})")
         outcome = f"{distribution.format(df=test.df)} = {test.statistic:.2f}, p {pvalue_text(test.pvalue, '= ')}"
         facts.append((title, f"that {test.null}: {outcome}"))
+    scores = [] if np.isnan(_scores(result)).all() else [_distribution(_scores(result))]
     blocks = [
         _coefficients(result),
-        _distribution(_scores(result)),
+        *scores,
         *summary_blocks(member),
         *Commentary.on(result).blocks(),
     ]
@@ -123,9 +124,9 @@ def _tested(result: FrontierTables, *, limits: bool = True) -> dict[str, tuple[f
         if limits
         else pd.concat([result.params, result.std_errors, result.tstats, result.pvalues], axis=1)
     )
-    own = zip(result.member.ancillary_names, result.member.layout.ancillary, strict=True)
-    spreads = [name for name, parameter in own if parameter.kind == "scale"]
-    table.loc[spreads, ["tstat", "pvalue"]] = math.nan
+    ancillary = zip(result.member.ancillary_names, result.member.layout.ancillary, strict=True)
+    sigmas = [name for name, parameter in ancillary if parameter.kind == "scale"]
+    table.loc[sigmas, ["tstat", "pvalue"]] = math.nan
     return dict(zip(table.index, table.itertuples(index=False), strict=True))
 
 

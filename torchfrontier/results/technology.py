@@ -118,8 +118,8 @@ def describe(member: Member) -> list[tuple[str, str]]:
         return []
     form = "restricted translog" if technology.blocks else technology.form.replace("cobb_douglas", "Cobb–Douglas")
     features = [f"{form} {title_of(technology)}"]
-    features += [f"{technology.trend.replace('_', '-')} trend"] * (technology.trend != "none")
-    features += ["constant returns imposed"] * technology.constant_returns
+    features += [f"{technology.trend.replace('_', '-')} trend"] if technology.trend != "none" else []
+    features += ["constant returns imposed"] if technology.constant_returns else []
     scaling = {"geometric_mean": "over their geometric means", "minimum": "over their minima", "none": "as given"}
     variables = "quantities, prices and cost" if technology.total_cost else "quantities"
     response = f"{member.formula.response.text}, with {variables} {scaling[technology.normalise]}"

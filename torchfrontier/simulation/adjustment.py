@@ -21,27 +21,27 @@ class AdjustmentDesign:
     Each input and quality is a firm's level plus an AR(1) series. A firm sees last period's inefficiency before it
     chooses its inputs, and makes up for it with more of each.
 
-    rho, rho_spread: the firms' speeds are evenly spaced within rho ± rho_spread.
+    rho, rho_range: the firms' speeds are evenly spaced within rho ± rho_range.
     second_lag: the weight of uᵢ,ₜ₋₂ in uᵢₜ, which the model takes to be zero.
     noise: the standard deviation of v. Without any, the frontier is deterministic.
-    spread: the scale of the half-normal differences in long-run inefficiency.
+    sigma_u: the scale of the half-normal differences in long-run inefficiency.
     response: the rise in each log input for a unit of last period's inefficiency.
     """
 
     rho: float = 0.3
-    rho_spread: float = 0.0
+    rho_range: float = 0.0
     second_lag: float = 0.0
     trend: float = 0.002
     noise: float = 0.01
-    spread: float = 0.15
+    sigma_u: float = 0.15
     response: float = 0.5
 
     def __call__(self, random: Random, batch: int, n_firms: int, n_periods: int, /) -> Draw:
         firms, length, mean_shock = (batch, n_firms), _BURN_IN + n_periods, math.sqrt(2 / math.pi)
         time = torch.arange(1, n_periods + 1, dtype=torch.float64, device=random.device)
-        rho = self.rho + self.rho_spread * torch.linspace(-1, 1, n_firms, dtype=time.dtype, device=time.device)
+        rho = self.rho + self.rho_range * torch.linspace(-1, 1, n_firms, dtype=time.dtype, device=time.device)
         # The least level at which every ξ is non-negative.
-        long_run = _SHOCK * mean_shock / (rho.min() - self.second_lag) + self.spread * random.normal(*firms, 1).abs()
+        long_run = _SHOCK * mean_shock / (rho.min() - self.second_lag) + self.sigma_u * random.normal(*firms, 1).abs()
 
         deviation = _SHOCK * (random.normal(length, *firms).abs() - mean_shock)
         for t in range(2, length):
@@ -58,7 +58,8 @@ class AdjustmentDesign:
         x = torch.cat([x, quarters.to(x.dtype).expand(*firms, -1, -1)], -1)
 
         frontier = x @ x.new_tensor(_BETA) + self.trend * time + self.noise * random.normal(*firms, n_periods)
-        return Draw(frontier - long_run - deviation[..., _BURN_IN:], x, beta=_BETA, effect=-long_run, one_sided=True)
+        y, truth = frontier - long_run - deviation[..., _BURN_IN:], {"trend": self.trend, "rho": self.rho}
+        return Draw(y, x, beta=_BETA, effect=-long_run, one_sided=True, params=truth)
 
 
 ADJUSTMENT_DESIGNS: dict[str, Design] = {"ags": AdjustmentDesign(), "ags_deterministic": AdjustmentDesign(noise=0.0)}

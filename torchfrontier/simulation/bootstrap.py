@@ -13,7 +13,7 @@ from torchfrontier.core.driver import autograd_enabled
 from torchfrontier.core.errors import SpecificationError
 from torchfrontier.core.inference.quantiles import Draws, outer_quantiles
 from torchfrontier.core.info import ModelInfo
-from torchfrontier.core.numerics.batching import Record, blockwise, map_tensors, take
+from torchfrontier.core.numerics.batching import Record, blockwise, join, map_tensors, take
 from torchfrontier.core.panel import Panel
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.protocol import DrawsEffects, Model, Simulates, simulates
@@ -71,7 +71,7 @@ class Bootstrap:
             return blockwise(estimate, y, x, z, mask, size=self.estimator.block_size("fit", x))
 
         with autograd_enabled(), torch.no_grad():
-            return map_tensors(lambda *parts: torch.cat(parts), *self._batcher().over(work, 0, draws))
+            return join(list(self._batcher().over(work, 0, draws)))
 
     @torch.no_grad()
     def efficiency_limits(self, refits: Refits, level: float) -> tuple[Tensor, Tensor]:
@@ -144,7 +144,9 @@ def _limits(
 ) -> tuple[Tensor, Tensor]:
     """For log efficiency, from the estimated effects and from runs of `_draw_effect`."""
     if info.benchmark == "frontier":
-        return outer_quantiles(((run, run) for run in draws.runs()), draws.size, level)
+        # The quantiles of B draws hold a further one with the chance level · (B − 1)/(B + 1).
+        wider = min(1.0, level * (draws.size + 1) / (draws.size - 1))
+        return outer_quantiles(((run, run) for run in draws.runs()), draws.size, wider)
     if info.benchmark == "best_firm":
         return relative_log_limits(effect, draws, pattern, info.trim, level)
     rows = ObservationPattern.of(pattern.mask.expand_as(effect).flatten(1)[..., None])  # each competes as a firm would

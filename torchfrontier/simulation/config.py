@@ -22,6 +22,7 @@ class _StudyConfig(Config):
     protocol: str | None = None
     efficiency: str | None = None
     draws: str | None = None
+    grid: dict[str, list[bool | int | float | str]] | None = None
 
 
 def read_config(path: Path) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Data-generating processes: what a design is, and those of the papers."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Protocol
 
@@ -31,6 +31,7 @@ class Draw:
     z: Tensor | None = None
     cost: bool = False
     one_sided: bool = False
+    params: Mapping[str, Tensor | float] | None = None
 
 
 class Design(Protocol):
@@ -45,10 +46,11 @@ Effects = Callable[[Random, tuple[int, int, int], Tensor], Tensor]
 
 @dataclass(frozen=True)
 class PaperDesign:
-    """y = 0.5x₁ + 0.5x₂ + effect + N(0, 1), which both papers share (Duygun, Kutlu and Sickles 2016, eq. 5)."""
+    """y = 0.5x₁ + 0.5x₂ + effect + N(0, σ_v²), which both papers share (Duygun, Kutlu and Sickles 2016, eq. 5)."""
 
     effects: Effects
     one_sided: bool = False
+    sigma_v: float = 1.0
 
     def __call__(self, random: Random, batch: int, n_firms: int, n_periods: int, /) -> Draw:
         time = torch.arange(1, n_periods + 1, dtype=torch.float64, device=random.device)
@@ -59,7 +61,8 @@ class PaperDesign:
         torch.add(half_sum, half_difference, out=x[..., 0])
         torch.sub(half_sum, half_difference, out=x[..., 1])
         effect = self.effects(random, (batch, n_firms, 1), time)
-        y = random.normal(batch, n_firms, n_periods).add_(half_sum).add_(effect)
+        noise = random.normal(batch, n_firms, n_periods)
+        y = torch.add(half_sum, noise, alpha=self.sigma_v, out=noise).add_(effect)
         return Draw(y, x, beta=(0.5, 0.5), effect=effect, one_sided=self.one_sided)
 
 

@@ -2,7 +2,7 @@
 
 Replications are drawn in runs, each from a stream keyed by the seed, the scenario and the run's number. A run's length
 depends on the panel's size alone. So a replication is the same whatever else is in the study, however many there are,
-and however the work is divided.
+and however the work is divided. A design's settings are not in the key, so the cells of a grid share their draws.
 """
 
 from collections.abc import Callable
@@ -18,7 +18,7 @@ from torchfrontier.core.errors import DataError, SpecificationError
 from torchfrontier.core.numerics.batching import Record, joined, map_tensors
 from torchfrontier.core.panel import Panel
 from torchfrontier.core.random import Random, seeding_torch
-from torchfrontier.simulation.designs import Draw, PaperDesign
+from torchfrontier.simulation.designs import Design, Draw, PaperDesign
 from torchfrontier.simulation.plan import Plan, Scenario
 
 
@@ -29,7 +29,13 @@ class Replications(NamedTuple):
     beta: Tensor  # [batch, k]
     effect: Tensor  # [batch, firm, time]
     cost: bool
-    z: Tensor | None = None
+    z: Tensor | None
+    one_sided: bool
+    params: dict[str, Tensor]  # [batch] each
+
+    @property
+    def draw(self) -> Draw:
+        return Draw(**self._asdict())
 
 
 def run_length(cells: int) -> int:
@@ -48,8 +54,12 @@ def in_runs(make: Callable[[int, int], Record], cells: int, start: int, stop: in
     return joined(map(wanted, range(start // length, -(-stop // length))), stop - start)
 
 
-def draw(plan: Plan, scenario: Scenario, start: int, stop: int, device: torch.device) -> Replications:
-    run = partial(_run, plan, scenario, device if plan.draws == "device" else torch.device("cpu"))
+def draw(plan: Plan, index: int, start: int, stop: int, device: torch.device) -> Replications:
+    """index: of the scenario."""
+    scenario = plan.scenarios[index]
+    run = partial(
+        _run, plan, plan.design_at(index), scenario, device if plan.draws == "device" else torch.device("cpu")
+    )
     drawn = map_tensors(lambda part: part.to(device), in_runs(run, scenario.n_firms * scenario.n_periods, start, stop))
     if plan.protocol == "paper":
         effect = run("effects", 1).effect.to(device).expand_as(drawn.effect)
@@ -57,8 +67,10 @@ def draw(plan: Plan, scenario: Scenario, start: int, stop: int, device: torch.de
     return drawn
 
 
-def _run(plan: Plan, scenario: Scenario, device: torch.device, number: int | str, length: int) -> Replications:
-    design, random = plan.designs[scenario.design], Random(plan.seed, *scenario, number, device=device)
+def _run(
+    plan: Plan, design: Design, scenario: Scenario, device: torch.device, number: int | str, length: int
+) -> Replications:
+    random = Random(plan.seed, *scenario, number, device=device)
     shape = (length, scenario.n_firms, scenario.n_periods)
     with nullcontext() if isinstance(design, PaperDesign) else seeding_torch(random):
         made = design(random, *shape)
@@ -93,4 +105,5 @@ def _checked(made: Draw, shape: tuple[int, int, int], plan: Plan) -> Replication
         raise DataError("protocol='paper' reuses one draw of the effects in every cell. Give them under the mask too.")
     mask = None if made.mask is None else panel.mask
     z = None if made.z is None else panel.z.detach()
-    return Replications(panel.y.detach(), panel.x.detach(), mask, beta, effect, made.cost, z)
+    params = {name: truth(f"params[{name!r}]", value, shape[0]) for name, value in (made.params or {}).items()}
+    return Replications(panel.y.detach(), panel.x.detach(), mask, beta, effect, made.cost, z, made.one_sided, params)

@@ -1,10 +1,13 @@
 """Running a study, a block of replications at a time."""
 
 import hashlib
+import inspect
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from itertools import islice
-from types import CodeType
+from operator import itemgetter
+from types import CodeType, FunctionType
 from typing import Any
 
 import torch
@@ -15,8 +18,8 @@ from torchfrontier.core.estimator import Estimator
 from torchfrontier.core.options import changed_options
 from torchfrontier.simulation.budget import Batcher
 from torchfrontier.simulation.drawing import draw, run_length
-from torchfrontier.simulation.metrics import Metrics, join, measure
-from torchfrontier.simulation.plan import Plan, Scenario
+from torchfrontier.simulation.metrics import Metrics, join_metrics, measure
+from torchfrontier.simulation.plan import Function, Plan
 from torchfrontier.simulation.store import FORMAT, Arrays, ReplicationBlock, Store
 from torchfrontier.version import __version__
 
@@ -33,50 +36,79 @@ def manifest(plan: Plan, device: torch.device) -> dict[str, Any]:
     study = {
         name: getattr(plan, name) for name in ("scenarios", "replications", "seed", "level", "protocol", "efficiency")
     }
+    if any(plan.settings):
+        study["settings"] = plan.settings
+    if plan.metrics:
+        study["metrics"] = {name: _fingerprint(metric) for name, metric in plan.metrics.items()}
     return {
-        "format": FORMAT,
+        "format": FORMAT if any(plan.settings) or plan.metrics else 1,  # the earliest that can be read whole
         "torchfrontier": __version__,
         "study": {**study, "estimators": estimators, "draws": device.type if plan.draws == "device" else "cpu"},
+        "beyond_slopes": True,
         "grid": plan.grid,
         "block_sizes": [
             _RUNS_IN_BLOCK[device.type] * run_length(firms * periods) for _, firms, periods in plan.scenarios
         ],
-        "probes": [_probe(plan, scenario, device) for scenario in plan.scenarios],
+        "probes": [_probe(plan, index, device) for index in range(len(plan.scenarios))],
     }
 
 
-def _described(model: Estimator) -> dict[str, Any]:
+def _described(model: Estimator | Function) -> dict[str, Any]:
     """A class of the user's own inherits its parent's name, so it is told by its own name and by its code."""
+    if not isinstance(model, Estimator):
+        return {"function": _fingerprint(model)}
     description: dict[str, Any] = {"model": model.name, "options": changed_options(model)}
     if model.info.revision > 1:
         description["revision"] = model.info.revision
     if own := [kind for kind in type(model).__mro__[:-1] if kind.__module__.partition(".")[0] not in _NOT_THE_USERS]:
-        code = hashlib.sha256(repr([_code(vars(kind)) for kind in own]).encode()).hexdigest()
-        description["class"] = f"{own[0].__qualname__} ({code[:12]})"
+        description["class"] = f"{own[0].__qualname__} ({_fingerprint(tuple(map(vars, own)))})"
     return description
 
 
-def _code(value: Any) -> Any:
-    """What a class's members do, without the file or the place in it. A notebook's classes have no source to read."""
+def _fingerprint(value: Any) -> str:
+    return hashlib.sha256(repr(_code(value, depth=8)).encode()).hexdigest()[:12]
+
+
+def _code(value: Any, depth: int) -> Any:
+    """What code does, without the file or the place in it. A notebook's functions have no source to read.
+
+    That includes its defaults, what it closes over, and the numbers and functions of its module that it names.
+    """
+    if isinstance(value, str | bytes | int | float | None) or depth == 0:
+        return value if depth else None
+    parts: Any = ()
     if isinstance(value, Mapping):
-        return {name: _code(member) for name, member in sorted(value.items()) if not name.startswith(("__", "_abc"))}
-    if isinstance(value, CodeType):
-        return value.co_code, value.co_names, _code(value.co_consts)
-    if isinstance(value, tuple):
-        return [_code(part) for part in value]
-    for wrapped in ("__code__", "__func__", "fget", "func"):
-        if hasattr(value, wrapped):
-            return _code(getattr(value, wrapped))
-    return value if isinstance(value, str | int | float | None) else type(value).__name__
+        parts = sorted(
+            ((str(k), v) for k, v in value.items() if not str(k).startswith(("__", "_abc"))), key=itemgetter(0)
+        )
+        return [(name, _code(member, depth - 1)) for name, member in parts]
+    if isinstance(value, tuple | list):
+        parts = value
+    elif isinstance(value, CodeType):
+        parts = value.co_code, " ".join(value.co_names), *value.co_consts
+    elif isinstance(value, partial):
+        parts = value.func, value.args, value.keywords
+    elif isinstance(value, Estimator):
+        parts = value.name, changed_options(value)
+    elif isinstance(value, FunctionType) and not value.__module__.startswith("torch"):
+        named = inspect.getclosurevars(value)
+        constants = {
+            name: one for name, one in named.globals.items() if isinstance(one, int | float | str | FunctionType)
+        }
+        parts = value.__code__, value.__defaults__, value.__kwdefaults__, named.nonlocals, constants
+    elif inner := next(filter(None, (getattr(value, name, None) for name in ("__func__", "fget", "func"))), None):
+        parts = (inner,)
+    return [type(value).__name__, *(_code(part, depth - 1) for part in parts)]
 
 
-def _probe(plan: Plan, scenario: Scenario, device: torch.device) -> list[float]:
+def _probe(plan: Plan, index: int, device: torch.device) -> list[float]:
     """Sums over the first two runs of replications, by which a design that has changed is told from the stored one.
 
     After them come whether it is a cost frontier, and its number of regressors.
     """
+    scenario = plan.scenarios[index]
     length = run_length(scenario.n_firms * scenario.n_periods)
-    drawn = draw(plan, scenario, 0, 2 * length, device)
+    drawn = draw(plan, index, 0, 2 * length, device)
     if torch.equal(*drawn.y.nan_to_num().split(length)):
         raise SpecificationError(
             f"The design {scenario.design} draws the same numbers on every call. Draw from its first argument, and do "
@@ -105,18 +137,22 @@ def run(
             if block.scenario not in batchers:
                 k, cells = store.manifest["probes"][block.scenario][-1], scenario.n_firms * scenario.n_periods
                 batchers[block.scenario] = Batcher(memory, cells=cells, k=k, estimators=len(plan.estimators))
-            store.write(block, _compute(plan, block, batchers[block.scenario], device))
+            store.write(
+                block, _compute(plan, block, batchers[block.scenario], device, "beyond_slopes" not in store.manifest)
+            )
             bar.update(block.stop - block.start)
 
 
-def _compute(plan: Plan, block: ReplicationBlock, batcher: Batcher, device: torch.device) -> Arrays:
+def _compute(plan: Plan, block: ReplicationBlock, batcher: Batcher, device: torch.device, slopes_alone: bool) -> Arrays:
+    """slopes_alone: as in a folder that release 0.1.0 began, all of whose blocks must measure the same."""
+
     def work(start: int, stop: int) -> list[Metrics]:
-        return measure(plan, draw(plan, plan.scenarios[block.scenario], start, stop, device), start)
+        return measure(plan, draw(plan, block.scenario, start, stop, device), start, slopes_alone=slopes_alone)
 
     batches = batcher.over(work, block.start, block.stop)
     measured = next(batches)
     for batch in batches:
-        measured = [join([earlier, later]) for earlier, later in zip(measured, batch, strict=True)]
+        measured = [join_metrics([earlier, later]) for earlier, later in zip(measured, batch, strict=True)]
     return {
         f"{number}/{name}": values.cpu().numpy().copy()
         for number, metrics in enumerate(measured)

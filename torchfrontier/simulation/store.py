@@ -6,7 +6,7 @@ import math
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import safetensors
@@ -15,9 +15,11 @@ from pydantic import PositiveInt, TypeAdapter
 from typing_extensions import TypedDict
 
 from torchfrontier.core.errors import DataError, warn
+from torchfrontier.simulation.plan import Scenario
 from torchfrontier.system.files import DRAFT_SUFFIX, write_atomically
 
-FORMAT = 1
+FORMAT = 2
+"""Format 1 is the same without settings and metrics."""
 MANIFEST = "study.json"
 
 Arrays = dict[str, np.ndarray]
@@ -129,7 +131,7 @@ class _Manifest(TypedDict):
     """What reading a folder relies on."""
 
     study: _Study
-    grid: list[Literal["design", "n_firms", "n_periods"]]
+    grid: list[str]
     block_sizes: list[PositiveInt]
     probes: list[tuple[float, float, float, float, bool, int]]
 
@@ -143,7 +145,13 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
         if manifest["format"] <= FORMAT:
             known = TypeAdapter(_Manifest).validate_python(manifest)
             list(zip(known["study"]["scenarios"], known["block_sizes"], known["probes"], strict=True))
-            return manifest
+            settings = manifest["study"].get("settings", [{}] * len(known["probes"]))
+            if all(
+                set(known["grid"]) <= {*Scenario._fields, *one}
+                for one, _ in zip(settings, known["probes"], strict=True)
+            ):
+                return manifest
+            raise ValueError
     except (ValueError, KeyError, TypeError):
         raise DataError(f"{path} is damaged, or is not a study's. Restore it, or use a new folder.") from None
     raise DataError(f"{folder} has format {manifest['format']}, and this release reads up to {FORMAT}. Upgrade it.")
@@ -151,8 +159,8 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
 
 def _difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str:
     old_study, new_study = (_without_revisions(manifest["study"]) for manifest in (stored, wanted))
-    for key, value in new_study.items():
-        if old_study.get(key) != value:
+    for key in new_study | old_study:
+        if old_study.get(key) != (value := new_study.get(key)):
             return f"it has {key} = {json.dumps(old_study.get(key))}, not {json.dumps(value)}"
     for (design, *_), old, new in zip(wanted["study"]["scenarios"], stored["probes"], wanted["probes"], strict=True):
         if not all(math.isclose(a, b, rel_tol=1e-9, abs_tol=1e-12) for a, b in zip(old, new, strict=True)):

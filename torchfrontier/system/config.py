@@ -30,7 +30,7 @@ class Config(BaseModel):
         except ValidationError as error:
             raise SpecificationError(f"{path}: {cls._describe(error)}") from None
         except (ValueError, RecursionError) as error:
-            backslashes = " Put a Windows path in 'single quotes'." * (b"\\" in content)
+            backslashes = " Put a Windows path in 'single quotes'." if b"\\" in content else ""
             raise SpecificationError(f"{path} is not valid TOML in UTF-8: {error}.{backslashes}") from None
 
     @classmethod

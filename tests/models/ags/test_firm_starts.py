@@ -36,7 +36,7 @@ def valleys(values):
 
 def test_both_steps_of_gmm_reach_the_lowest_minimum(drifting):
     fit, several = tfr.estimator("ags", speed="firm").fit(drifting), 0
-    first = fit._from_equation(lambda equation, state: equation.residuals(state["first"])).flatten(1)
+    first = fit._from_equation(lambda equation, state: equation.residuals(state.first)).flatten(1)
     for member, residuals in enumerate((first * fit.estimates.scaling.scale[:, None]).numpy()):
         paper = Paper(drifting[member], 2, speed="firm")
         instruments = np.hstack([paper.d, paper.crossed(np.hstack([paper.time, paper.lag(paper.y, 2)]))])
@@ -50,7 +50,7 @@ def test_both_steps_of_gmm_reach_the_lowest_minimum(drifting):
 
 def test_no_further_round_of_nlgls_finds_a_lower_valley(drifting):
     fit = tfr.estimator("ags", method="nlgls", speed="firm").fit(drifting)
-    variances = fit.solution.state["variances"] * fit.estimates.scaling.scale[:, None].square()
+    variances = fit.solution.state.variances * fit.estimates.scaling.scale[:, None].square()
     for member in range(PANELS):
         paper = Paper(drifting[member], 1, speed="firm")
         weights = np.diag(variances[member].rsqrt().numpy()[paper.firm])

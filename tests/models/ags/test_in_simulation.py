@@ -76,14 +76,14 @@ def test_size_and_power(name):
         "hansen": {"delayed": 0.2} if "method" in options else SECOND_ORDER,
         "exogeneity": SECOND_ORDER,
         "conditional_moment": STOCHASTIC,
-        "equal_inefficiency": {"spread": 0.15},
-        "equal_speeds": {"rho_spread": 0.2},
+        "equal_inefficiency": {"sigma_u": 0.15},
+        "equal_speeds": {"rho_range": 0.2},
     }
 
     def tests(shape, batch, delayed=0.0, **design):
         # With GMM2, the paper's bandwidth leaves Hansen's test just under 3%, since it overstates Λ.
         wider = {"bandwidth": 5} if shape == LONG and name == "GMM2" else {}
-        panel, _ = airlines(batch, *shape, **{"spread": 0.0, **null, **design})
+        panel, _ = airlines(batch, *shape, **{"sigma_u": 0.0, **null, **design})
         y = panel.y[..., 1:] + delayed * panel.x[:, :, :-1, 0] if delayed else panel.y
         return tfr.estimator("ags", **options, **wider).fit(tfr.Panel(y, panel.x[:, :, -y.shape[-1] :])).tests
 
@@ -102,7 +102,7 @@ def test_size_and_power(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("instruments", ["gmm1", "gmm2"])
 def test_the_exogeneity_test_holds_its_size_under_much_noise(instruments):
-    panel, _ = airlines(1000, *LONG, spread=0.0, **STOCHASTIC)
+    panel, _ = airlines(1000, *LONG, sigma_u=0.0, **STOCHASTIC)
     tests = tfr.estimator("ags", instruments=instruments).fit(panel).tests
     show(f"{instruments}: {', '.join(list(tests)[1:])}", *map(rejected, list(tests.values())[1:]))
     assert 0.03 <= rejected(tests["exogeneity"]) <= 0.08

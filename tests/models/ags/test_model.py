@@ -99,7 +99,9 @@ def test_neighbours_padding_blocks_and_sign_change_nothing(options, monkeypatch)
     expected = estimator.fit(panel[1])
     y, x = (torch.full((3, 8, 45, *part.shape[3:]), torch.nan).double() for part in (panel.y, panel.x))
     y[1:, 1:7, 3:43], x[1:, 1:7, 3:43] = -panel.y.masked_fill(~panel.mask, torch.nan), -panel.x
-    monkeypatch.setattr(batching, "_CPU_NUMBERS", {"chunk": 10**7, "recursion": 10**7, "block": 1, "tile": 1500})
+    monkeypatch.setattr(
+        batching, "_CPU_NUMBERS", {"copies": 2**23, "chunk": 10**7, "recursion": 10**7, "block": 1, "tile": 1500}
+    )
     with torch.device("meta"):
         fit = dataclasses.replace(estimator, cost=True).fit(tfr.Panel(y, x, ~y.isnan()))
         found, short_run = outputs(fit, slice(1, 7)), fit.short_run

@@ -6,7 +6,7 @@ from typing import Literal, Protocol
 import torch
 from torch import Tensor
 
-from torchfrontier.core.numerics.linalg import inverse_on
+from torchfrontier.core.numerics.linalg import cross_products, inverse_on
 from torchfrontier.core.optimise import derivatives
 from torchfrontier.core.pattern import ObservationPattern
 
@@ -46,14 +46,39 @@ def sandwich(
 
 def covariance_of_sum(options: CovarianceOptions, terms: Tensor, pattern: ObservationPattern) -> Tensor:
     """terms: [batch, firm, term, p], each with a mean of zero."""
-    cov_type, lags = options.cov_type, options.cov_lags
-    independent = terms.sum(2) if cov_type == "cluster" else terms.flatten(1, 2)
+    if options.cov_type == "newey_west":
+        return _newey_west(terms, pattern.periods, options.cov_lags)
+    independent = terms.sum(2) if options.cov_type == "cluster" else terms.flatten(1, 2)
     outer = independent.mT @ independent
-    if cov_type == "cluster":
-        sizes, firms = terms.abs().flatten(2).sum(-1), pattern.firms
-        informative = (sizes > 1e-9 * sizes.amax(-1, keepdim=True)).sum(-1)  # a firm fitted exactly has no score
-        return outer * torch.where(informative > 1, firms / (firms - 1), torch.nan)[:, None, None]
-    return outer + _autocovariances(terms, pattern.periods, lags) if cov_type == "newey_west" else outer
+    if options.cov_type != "cluster":
+        return outer
+    sizes, firms = terms.abs().flatten(2).sum(-1), pattern.firms
+    informative = (sizes > 1e-9 * sizes.amax(-1, keepdim=True)).sum(-1)  # a firm fitted exactly has no score
+    return outer * torch.where(informative > 1, firms / (firms - 1), torch.nan)[:, None, None]
+
+
+def _newey_west(terms: Tensor, periods: Tensor, lags: int | None) -> Tensor:
+    """By default there are ⌊4(T/100)^(2/9)⌋ lags, for each member's own T."""
+    counts = (4 * (periods / 100) ** (2 / 9)).long() if lags is None else torch.full_like(periods, lags).long()
+    total = terms.new_zeros(len(terms), terms.shape[-1], terms.shape[-1])
+    for count in counts.unique().tolist():
+        total[counts == count] = cross_products(bartlett_terms(terms[counts == count].movedim(-1, 1), count))
+    return total
+
+
+def bartlett_terms(contributions: Tensor, lags: int) -> Tensor:
+    """Terms whose outer products sum to the estimate of Newey and West (1987), from contributions [..., time].
+
+    Bartlett's weight 1 − j/(lags + 1) is the share of the windows of lags + 1 periods around one period that also
+    hold another j periods away. So the terms are the sums over those windows.
+    """
+    length = contributions.shape[-1]
+    reach = min(lags, length - 1)
+    sums = torch.nn.functional.pad(contributions, (0, reach)) if reach else contributions.clone()
+    for lag in range(1, reach + 1):
+        sums[..., lag : lag + length].add_(contributions)
+    sums[..., length - 1].mul_((1 + lags - reach) ** 0.5)  # one stands for all the windows that hold every period
+    return sums.mul_((lags + 1) ** -0.5)
 
 
 def transformed(cov: Tensor, jacobian: Tensor) -> Tensor:
@@ -70,15 +95,3 @@ def delta_variances(function: Callable[[Tensor], Tensor], params: Tensor, cov: T
     """Its diagonal alone, [batch, q]."""
     jacobian = derivatives.scores(function, params)
     return (jacobian @ cov * jacobian).sum(-1)
-
-
-def _autocovariances(terms: Tensor, periods: Tensor, lags: int | None) -> Tensor:
-    """With Bartlett's weights (Newey and West 1987). By default there are ⌊4(T/100)^(2/9)⌋ lags."""
-    length, size = terms.shape[2:]
-    most = int(4 * (length / 100) ** (2 / 9)) if lags is None else lags
-    own = (4 * (periods / 100) ** (2 / 9)).floor() if lags is None else torch.full_like(periods, lags)
-    total = terms.new_zeros(len(terms), size, size)
-    for lag in range(1, min(most + 1, length)):
-        products = terms[:, :, lag:].flatten(1, 2).mT @ terms[:, :, :-lag].flatten(1, 2)
-        total = total + (1 - lag / (own + 1)).clamp_min(0)[:, None, None] * (products + products.mT)
-    return total

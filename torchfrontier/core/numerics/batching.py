@@ -18,12 +18,13 @@ Record = TypeVar("Record")
 # How many numbers of data a CPU works on at once. A GPU wants to be full whatever the work.
 _CPU_NUMBERS = {
     "chunk": 10_000_000,  # a search: long, to spread the interpreter's cost over many members, but bounded in memory
+    "copies": 2**23,  # of members' data, for searches from several starts
     "recursion": 2**21,  # a loop over periods, whose steps each see one of them
     "block": 2**19,  # whole panels, in the outer cache
     "tile": 2**18,  # some firms of some panels, in the inner cache
 }
 _GPU_NUMBERS = 2**26
-Unit = Literal["chunk", "recursion", "block", "tile"]
+Unit = Literal["chunk", "copies", "recursion", "block", "tile"]
 
 
 def map_tensors(function: Callable[..., Tensor], record: Record, *others: Record) -> Record:
@@ -52,6 +53,27 @@ def put(record: Record, members: Tensor, values: Record) -> Record:
     return map_tensors(lambda old, new: old.index_copy(0, members, new), record, values)
 
 
+def join(records: Sequence[Record]) -> Record:
+    """One after another on the batch axis."""
+    return map_tensors(lambda *parts: torch.cat(parts), *records)
+
+
+def split(record: Record, parts: int) -> list[Record]:
+    """The inverse of `join`, for records of one length."""
+    return [map_tensors(lambda tensor: tensor.chunk(parts)[part], record) for part in range(parts)]  # noqa: B023
+
+
+def flattened(record: Any) -> tuple[Tensor, ...]:
+    found: list[Tensor] = []
+
+    def collect(tensor: Tensor) -> Tensor:
+        found.append(tensor)
+        return tensor
+
+    map_tensors(collect, record)
+    return tuple(found)
+
+
 def detach(record: Record) -> Record:
     return map_tensors(Tensor.detach, record)
 
@@ -70,7 +92,7 @@ def blockwise(function: Callable[..., Record], *records: Any, size: int) -> Reco
     """Call a function on at most `size` members at a time, and join what it returns."""
     splits: list[tuple[Tensor, ...]] = []
 
-    def split(tensor: Tensor) -> Tensor:
+    def cut(tensor: Tensor) -> Tensor:
         # One split has one backward step; a slice per block would each allocate a gradient for the whole batch.
         count = math.ceil(len(tensor) / size)
         splits.append(tensor.split(math.ceil(len(tensor) / count)) if count > 1 else (tensor,))
@@ -80,12 +102,12 @@ def blockwise(function: Callable[..., Record], *records: Any, size: int) -> Reco
         remaining = iter(tensors)
         return function(*map_tensors(lambda _: next(remaining), records))
 
-    map_tensors(split, records)
+    map_tensors(cut, records)
     blocks = list(zip(*splits, strict=True))
     if len(blocks) == 1:
         return call(blocks[0])
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in blocks[0]):
-        return map_tensors(lambda *parts: torch.cat(parts), *map(call, blocks))
+        return join(list(map(call, blocks)))
     return joined(((call(tensors), len(tensors[0])) for tensors in blocks), sum(map(len, splits[0])))
 
 

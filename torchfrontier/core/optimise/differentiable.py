@@ -19,7 +19,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torchfrontier.core.errors import SpecificationError
-from torchfrontier.core.numerics.batching import Record, map_tensors
+from torchfrontier.core.numerics.batching import Record, flattened, map_tensors
 from torchfrontier.core.optimise import derivatives
 
 Tensors = tuple[Tensor, ...]
@@ -32,7 +32,7 @@ def differentiable(function: Callable[..., Record], *records: Any, most: int, na
 
     name: of the model, for the error beyond that order.
     """
-    inputs = _flattened(records)
+    inputs = flattened(records)
     tracked = any(
         (tensor.requires_grad and torch.is_grad_enabled()) or forward_ad.unpack_dual(tensor).tangent is not None
         for tensor in inputs
@@ -71,8 +71,8 @@ class _Whole:
             result = self.function(variables if order else tuple(variable.detach() for variable in variables))
         self.template = map_tensors(lambda _: torch.empty(0), result)
         if order:
-            self.graphs[order] = _flattened(result)
-        return _flattened(result)
+            self.graphs[order] = flattened(result)
+        return flattened(result)
 
 
 class _Operation(torch.autograd.Function):
@@ -159,17 +159,6 @@ def _places(vectors: Sequence[Tensor | None]) -> list[int]:
 
 def _chosen(values: Sequence[Any], places: list[int]) -> Tensors:
     return tuple(values[place] for place in places)
-
-
-def _flattened(record: Any) -> Tensors:
-    found: list[Tensor] = []
-
-    def collect(tensor: Tensor) -> Tensor:
-        found.append(tensor)
-        return tensor
-
-    map_tensors(collect, record)
-    return tuple(found)
 
 
 def _filled(template: Any, tensors: Sequence[Tensor]) -> Any:

@@ -43,9 +43,9 @@ class Maximisation(ABC, Generic[Data]):
     def highest(self, search: Search, usable: Tensor) -> End:
         """The best point from the family's starts."""
 
-    @abstractmethod
     def survey(self, search: Search, wanted: Tensor) -> list[End]:
         """The same from each of a wider set of starts, which look for lower maxima too."""
+        return []
 
     @abstractmethod
     def solution(self, result: OptimizeResult, data: Data) -> Solution[Any]:
@@ -100,7 +100,7 @@ def _resumed(how: Maximisation[Any], search: Search, usable: Tensor, start: Warm
 
 
 def search_status(converged: Tensor, at_zero: Tensor, diverged: Tensor | None = None) -> Tensor:
-    """The status of a search, given the spreads [batch, p] that ended at zero."""
+    """The status of a search, given the standard deviations [batch, p] that ended at zero."""
     status = torch.where(at_zero.any(-1), Status.BOUNDARY, Status.CONVERGED)
     status = torch.where(converged, status, Status.ITERATION_LIMIT)
     return status if diverged is None else status.masked_fill(diverged, Status.NO_FINITE_OPTIMUM)

@@ -1,14 +1,25 @@
 """Maximising a batched objective: L-BFGS with restarts, from one start or from several."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchfrontier.core.numerics.batching import blockwise, choose, map_tensors, put, take
+from torchfrontier.core.numerics.batching import (
+    Record,
+    Unit,
+    blockwise,
+    choose,
+    flattened,
+    items_per_block,
+    join,
+    put,
+    split,
+    take,
+)
 from torchfrontier.core.numerics.interpolation import chebyshev_nodes, differentiation_matrix, interpolation_weights
 from torchfrontier.core.numerics.linalg import diagonal, identity_like
 from torchfrontier.core.optimise.derivatives import Curvature, Objective, hessian, value_and_gradient
@@ -18,7 +29,6 @@ ROUND = 40
 """Iterations after which an unfinished member starts afresh from its exact Hessian."""
 TIE = 1e-7
 """Log-likelihoods that differ by less than this count as equal."""
-_COPIED_NUMBERS = 2**23
 _NODES, _STEPS = 11, 50
 
 
@@ -52,45 +62,35 @@ class Search(NamedTuple):
 
     def run_all(self, starts: Sequence[Start]) -> list[OptimizeResult]:
         """The maximum from each of several starts, run side by side on the batch axis."""
-        batch = len(starts[0].point)
-        joined = map_tensors(lambda *parts: torch.cat(parts), *starts)
+        joined = join(starts)
         found, jobs = _untried(joined.point), joined.wanted.nonzero().squeeze(1)
         if len(jobs):
-            searched = blockwise(
-                lambda job: self.on(job % batch)._search_from(take(joined, job)), jobs, size=self._copies()
+            ends = side_by_side(
+                lambda start, data: self._replace(data=data)._search_from(start), starts, self.data, "copies", jobs
             )
-            found = put(found, jobs, searched)
-        return [OptimizeResult(*parts) for parts in zip(*(field.split(batch) for field in found), strict=True)]
+            found = put(found, jobs, ends)
+        return split(found, len(starts))
+
+    def resume(self, found: OptimizeResult, bounds: Bounds, wanted: Tensor | None = None) -> OptimizeResult:
+        """Go on from where a search ended, with its curvature taken afresh."""
+        more = self.run(Start(found.point, bounds, torch.ones_like(found.converged) if wanted is None else wanted))
+        return more._replace(iterations=found.iterations + more.iterations)
+
+    def polish(self, found: OptimizeResult, bounds: Bounds) -> OptimizeResult:
+        """One more search is a Newton step, after which the last digits do not depend on the way there."""
+        last = self.resume(found, bounds, found.converged)
+        return choose(last.converged, last, found)._replace(iterations=last.iterations)
 
     def on(self, members: Tensor) -> "Search":
         return self._replace(data=take(self.data, members))
 
-    def _copies(self) -> int:
-        """How many members' data may be copied for side-by-side starts."""
-        sizes: list[int] = []
-
-        def measure(tensor: Tensor) -> Tensor:
-            sizes.append(tensor[0].numel())
-            return tensor
-
-        map_tensors(measure, self.data)
-        return max(1, _COPIED_NUMBERS // sum(sizes))
-
     def _search_from(self, start: Start) -> OptimizeResult:
-        point, bounds = start.point.clamp(*start.bounds), start.bounds
-        result = self._round(point, bounds, start.inverse_hessian, min(ROUND, self.max_iterations))
-        improving = result.value.isfinite()
-        for spent in range(ROUND, self.max_iterations, ROUND):
-            members = (improving & ~result.converged).nonzero().squeeze(1)
-            if len(members) == 0:
-                break
-            before = take(result, members)
-            after = self.on(members)._round(
-                before.point, take(bounds, members), None, min(ROUND, self.max_iterations - spent)
-            )
-            improving = put(improving, members, (after.point != before.point).any(-1))
-            result = put(result, members, after._replace(iterations=before.iterations + after.iterations))
-        return result
+        def again(members: Tensor, before: OptimizeResult, bounds: Bounds, steps: int) -> tuple[OptimizeResult, Bounds]:
+            return self.on(members)._round(before.point, bounds, None, steps), bounds
+
+        point, limit = start.point.clamp(*start.bounds), self.max_iterations
+        first = self._round(point, start.bounds, start.inverse_hessian, min(ROUND, limit))
+        return restarted(again, first, start.bounds, first.value.isfinite(), range(ROUND, limit, ROUND))[0]
 
     def _round(self, point: Tensor, bounds: Bounds, inverse_hessian: Tensor | None, iterations: int) -> OptimizeResult:
         def evaluate(point: Tensor, data: Any) -> tuple[Tensor, Tensor]:
@@ -106,6 +106,49 @@ class Search(NamedTuple):
         noise = self.rounding(point, self.data)
         result = minimise(evaluate, self.data, point, bounds, inverse_hessian, noise=noise, iterations=iterations)
         return result._replace(value=-result.value)
+
+
+def side_by_side(
+    function: Callable[[Any, Any], Record], starts: Sequence[Any], data: Any, unit: Unit, jobs: Tensor | None = None
+) -> Record:
+    """function(start, data) for each start and member, as one batch in the order of the starts.
+
+    unit: of work, which limits how many copies of members' data there are at once. jobs: the places that are wanted.
+    """
+    joined, tensors = join(starts), flattened(data)
+    batch, device = len(tensors[0]), tensors[0].device
+    jobs = torch.arange(len(starts) * batch, device=device) if jobs is None else jobs
+    size = items_per_block(unit, sum(tensor[0].numel() for tensor in tensors), device)
+    return blockwise(lambda jobs: function(take(joined, jobs), take(data, jobs % batch)), jobs, size=size)
+
+
+def restarted(
+    again: Callable[[Tensor, OptimizeResult, Record, int], tuple[OptimizeResult, Record]],
+    found: OptimizeResult,
+    extra: Record,
+    going: Tensor,
+    spent: range,
+) -> tuple[OptimizeResult, Record]:
+    """Restart the unfinished searches among those that are `going`, for as long as they move.
+
+    again: (members, their results, their `extra`, the most steps) -> new ones.
+    spent: the steps that have been taken at each restart. Its end is their limit.
+    """
+    for taken in spent:
+        if len(members := (going & ~found.converged).nonzero().squeeze(1)) == 0:
+            break
+        before, theirs = take((found, extra), members)
+        after, theirs = again(members, before, theirs, min(spent.step, spent.stop - taken))
+        after = after._replace(iterations=before.iterations + after.iterations)
+        moved = (after.point != before.point).any(-1) | (after.point.shape[1] == 0)  # the place may all be in `extra`
+        found, extra, going = put((found, extra, going), members, (after, theirs, moved))
+    return found, extra
+
+
+def highest_with(ends: Sequence[tuple[OptimizeResult, Record]]) -> tuple[OptimizeResult, Record]:
+    """`highest`, and whatever else goes with each member's winner."""
+    best: Any = highest([result._replace(point=(result.point, extra)) for result, extra in ends])  # type: ignore[arg-type]
+    return best._replace(point=best.point[0]), best.point[1]
 
 
 def highest(results: Sequence[OptimizeResult]) -> OptimizeResult:

@@ -1,8 +1,8 @@
 """Coordinates for a search over several variances, any of which may be zero.
 
-A variance is unit · c(c + toe) for c ≥ 0. The coordinate is nearly a standard deviation, in which a likelihood is
-close to quadratic. Below the toe, which is where the component stops mattering, it is nearly a variance, so the
-gradient does not vanish at zero and zero is an ordinary bound.
+A variance is unit · c(c + offset) for c ≥ 0. The coordinate is nearly a standard deviation, in which a likelihood is
+close to quadratic. Below the linear offset, which is where the component stops mattering, it is nearly a variance, so
+the gradient does not vanish at zero and zero is an ordinary bound.
 """
 
 from typing import NamedTuple

@@ -48,50 +48,56 @@ class Weighting(NamedTuple):
     """
 
     shared: Root  # of what the own moments leave of the shared ones
-    own: Root | None = None  # [batch, firm, q, q]
+    firm_specific: Root | None = None  # [batch, firm, q, q]
     overlap: Tensor | None = None  # [batch, m, firm × q]: the covariance of shared moments with whitened own ones
 
     @staticmethod
-    def of(shared: Tensor, own: Tensor | None = None, *, negligible: Tensor | float = 0.0) -> "Weighting":
+    def of(shared: Tensor, firm_specific: Tensor | None = None, *, negligible: Tensor | float = 0.0) -> "Weighting":
         """From terms whose outer products sum to Λ: see `MomentCovariance`."""
-        return MomentCovariance.of(shared, own).weighting(negligible=negligible)
+        return MomentCovariance.of(shared, firm_specific).weighting(negligible=negligible)
 
     @property
     def rank(self) -> Tensor:
         """[batch]: the number of moments that are not redundant."""
-        return self.shared.kept.sum(-1) + (0 if self.own is None else self.own.kept.sum((1, 2)))
+        return self.shared.kept.sum(-1) + (0 if self.firm_specific is None else self.firm_specific.kept.sum((1, 2)))
 
     def whiten(self, moments: Tensor) -> Tensor:
         """Columns of moments [batch, m + firm × q, column] made uncorrelated, so that their squares sum to m′Λ⁻¹m."""
-        if self.own is None or self.overlap is None:
+        if self.firm_specific is None or self.overlap is None:
             return self.shared.matrix @ moments
         m = self.overlap.shape[1]
-        own = (self.own.matrix @ moments[:, m:].unflatten(1, self.own.kept.shape[1:])).flatten(1, 2)
-        return torch.cat([self.shared.matrix @ (moments[:, :m] - self.overlap @ own), own], 1)
+        firm_specific = (
+            self.firm_specific.matrix @ moments[:, m:].unflatten(1, self.firm_specific.kept.shape[1:])
+        ).flatten(1, 2)
+        return torch.cat([self.shared.matrix @ (moments[:, :m] - self.overlap @ firm_specific), firm_specific], 1)
 
     def solve(self, moments: Tensor) -> Tensor:
         """Λ⁻¹ times columns of moments."""
         whitened, m = self.whiten(moments), self.shared.kept.shape[1]
         shared = self.shared.matrix.mT @ whitened[:, :m]
-        if self.own is None or self.overlap is None:
+        if self.firm_specific is None or self.overlap is None:
             return shared
-        own = (whitened[:, m:] - self.overlap.mT @ shared).unflatten(1, self.own.kept.shape[1:])
-        return torch.cat([shared, (self.own.matrix.mT @ own).flatten(1, 2)], 1)
+        firm_specific = (whitened[:, m:] - self.overlap.mT @ shared).unflatten(1, self.firm_specific.kept.shape[1:])
+        return torch.cat([shared, (self.firm_specific.matrix.mT @ firm_specific).flatten(1, 2)], 1)
 
 
 class MomentCovariance(NamedTuple):
     """Λ itself, without the zeros between different firms."""
 
     shared: Tensor  # [batch, m, m]
-    own: Tensor | None = None  # [batch, firm, q, q]
+    firm_specific: Tensor | None = None  # [batch, firm, q, q]
     between: Tensor | None = None  # [batch, firm, q, m]
 
     @staticmethod
-    def of(shared: Tensor, own: Tensor | None = None) -> "MomentCovariance":
+    def of(shared: Tensor, firm_specific: Tensor | None = None) -> "MomentCovariance":
         """From uncorrelated terms of the moments, [batch, m, firm, term] and [batch, q, firm, term]."""
-        if own is None:
+        if firm_specific is None:
             return MomentCovariance(cross_products(shared))
-        return MomentCovariance(cross_products(shared), products_by_firm(own, own), products_by_firm(own, shared))
+        return MomentCovariance(
+            cross_products(shared),
+            products_by_firm(firm_specific, firm_specific),
+            products_by_firm(firm_specific, shared),
+        )
 
     def weighting(self, *, negligible: Tensor | float = 0.0) -> Weighting:
         """negligible: [batch, 1], a variance that counts as zero."""
@@ -99,36 +105,27 @@ class MomentCovariance(NamedTuple):
         def size(block: Tensor) -> Tensor:
             return (diagonal(block).flatten(1) + negligible * _OWED_TO_RIDGE / _RIDGE).view(block.shape[:-1])
 
-        own = None if self.own is None else Root.of(self.own, size(self.own))
-        left, overlap = self._beside(own)
-        return Weighting(Root.of(left, size(self.shared)), own, overlap)
+        firm_specific = None if self.firm_specific is None else Root.of(self.firm_specific, size(self.firm_specific))
+        left, overlap = self._beside(firm_specific)
+        return Weighting(Root.of(left, size(self.shared)), firm_specific, overlap)
 
     def weighting_like(self, other: Weighting) -> Weighting:
         """For the moments that another weighting keeps, which saves finding them again."""
-        own = None if self.own is None or other.own is None else Root.on(self.own, other.own.kept)
-        left, overlap = self._beside(own)
-        return Weighting(Root.on(left, other.shared.kept), own, overlap)
+        firm_specific = (
+            None
+            if self.firm_specific is None or other.firm_specific is None
+            else Root.on(self.firm_specific, other.firm_specific.kept)
+        )
+        left, overlap = self._beside(firm_specific)
+        return Weighting(Root.on(left, other.shared.kept), firm_specific, overlap)
 
-    def _beside(self, own: Root | None) -> tuple[Tensor, Tensor | None]:
-        if own is None or self.between is None:
+    def _beside(self, firm_specific: Root | None) -> tuple[Tensor, Tensor | None]:
+        if firm_specific is None or self.between is None:
             return self.shared, None
-        overlap = (own.matrix @ self.between).flatten(1, 2).mT
+        overlap = (firm_specific.matrix @ self.between).flatten(1, 2).mT
         return self.shared - overlap @ overlap.mT, overlap
 
 
 def products_by_firm(left: Tensor, right: Tensor) -> Tensor:
     """Each firm's cross products [batch, firm, left, right] of two sets of series [batch, ..., firm, term]."""
     return left.transpose(1, 2) @ right.permute(0, 2, 3, 1)
-
-
-def bartlett_terms(contributions: Tensor, lags: int) -> Tensor:
-    """Terms whose outer products sum to the estimate of Newey and West (1987), from contributions [..., time].
-
-    Bartlett's weight 1 − j/(lags + 1) is the share of the windows of lags + 1 periods around one period that also
-    hold another j periods away. So the terms are the sums over those windows.
-    """
-    length = contributions.shape[-1]
-    sums = torch.nn.functional.pad(contributions, (0, lags))
-    for lag in range(1, lags + 1):
-        sums[..., lag : lag + length].add_(contributions)
-    return sums.mul_((lags + 1) ** -0.5)

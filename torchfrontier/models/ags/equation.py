@@ -113,9 +113,9 @@ class Equation(NamedTuple):
         kept = self.weighting(self.centred(time)).shared.kept if self.form.dummies else one
         return torch.cat([one.expand(-1, self.k), kept, present if self.form.firm_speeds else one], 1)
 
-    def weighting(self, shared: Tensor, own: Tensor | None = None) -> Weighting:
+    def weighting(self, shared: Tensor, firm_specific: Tensor | None = None) -> Weighting:
         """That of least squares on centred columns, common to all firms or crossed with firm dummies."""
-        return Weighting.of(shared, own, negligible=COLLINEAR * self.rows.nobs[:, None])
+        return Weighting.of(shared, firm_specific, negligible=COLLINEAR * self.rows.nobs[:, None])
 
     def _combined(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """aᵢₜ and aᵢ,ₜ₋₁ but for constants, [batch, 1, firm, time] each."""

@@ -15,7 +15,7 @@ from torchfrontier.models.ags.method import Linearised
 class LevelCovariance(NamedTuple):
     """cov φ = diag(own) + loadings · middle · loadings′, which is never formed, since firms may be many."""
 
-    own: Tensor  # [batch, firm]
+    firm_specific: Tensor  # [batch, firm]
     loadings: Tensor  # [batch, firm, r]
     middle: Tensor  # [batch, r, r], symmetric but indefinite
     measured: Tensor  # [batch, firm]: the firms whose own residuals say how precise their level is
@@ -25,25 +25,27 @@ class LevelCovariance(NamedTuple):
         """By the delta method, given θ and its covariance."""
         rho, counts = theta[:, equation.speeds], equation.rows.counts
         by_theta = derivatives.scores(lambda point: equation.long_run(point, linearised.constants(point)), theta)
-        own, measured = linearised.variance / rho.square(), counts > 1
+        firm_specific, measured = linearised.variance / rho.square(), counts > 1
         # Another firm is given the variance of a single row of a typical firm.
-        typical = torch.where(measured, own * counts, 0.0).sum(-1, keepdim=True) / measured.sum(-1, keepdim=True)
+        typical = torch.where(measured, firm_specific * counts, 0.0).sum(-1, keepdim=True) / measured.sum(
+            -1, keepdim=True
+        )
         m, p = linearised.shared.shape[-1], theta.shape[-1]
         middle = torch.nn.functional.pad(cov, (0, m, 0, m))
         middle[:, p:, p:] -= identity_like(middle[:, p:, p:])
         loadings = torch.cat([by_theta, linearised.shared / rho[..., None]], -1)
-        return LevelCovariance(torch.where(measured, own, typical), loadings, middle, measured)
+        return LevelCovariance(torch.where(measured, firm_specific, typical), loadings, middle, measured)
 
     def distance_variances(self, base: Tensor) -> Tensor:
         """Of each firm's level less that of the firm with the index `base` [batch, 1]."""
         apart = self.loadings - self.loadings.take_along_dim(base[..., None], 1)
-        variances = self.own + self.own.gather(1, base) + (apart @ self.middle * apart).sum(-1)
+        variances = self.firm_specific + self.firm_specific.gather(1, base) + (apart @ self.middle * apart).sum(-1)
         return variances.scatter(1, base, 0.0)
 
     def equality(self, levels: Tensor) -> TestResult:
         """That the measured firms have one level. The covariance is inverted by Woodbury's identity."""
-        included = self.measured & (self.own > 0)
-        weights = torch.where(included, self.own.rsqrt(), 0.0)[..., None]
+        included = self.measured & (self.firm_specific > 0)
+        weights = torch.where(included, self.firm_specific.rsqrt(), 0.0)[..., None]
         columns = torch.cat([levels[..., None], self.loadings], -1) * weights
         # Taking columns about their weighted means removes the common level, and with it most of the error.
         columns = columns - weights * (weights.mT @ columns) / weights.square().sum(1, keepdim=True)

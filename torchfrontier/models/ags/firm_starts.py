@@ -23,15 +23,15 @@ _SWEEPS = 15
 class Bilinear(NamedTuple):
     """The criterion Σᵢ‖(Aᵢ − rᵢBᵢ)b‖² + ‖(S − ΣᵢrᵢSᵢ)b‖², with b = (−coefficients, 1) and rᵢ = 1 − ρᵢ."""
 
-    own: Tensor  # [batch, firm, 2K, 2K]: the cross products of Aᵢ and Bᵢ side by side
+    firm_specific: Tensor  # [batch, firm, 2K, 2K]: the cross products of Aᵢ and Bᵢ side by side
     now: Tensor  # [batch, m, K]: S
     before: Tensor  # [batch, firm, m, K]: Sᵢ
 
     @staticmethod
-    def of_firms(own: Tensor) -> "Bilinear":
+    def of_firms(firm_specific: Tensor) -> "Bilinear":
         """Without a second term."""
-        nothing = own[:, :, :0, : own.shape[-1] // 2]
-        return Bilinear(own, nothing[:, 0], nothing)
+        nothing = firm_specific[:, :, :0, : firm_specific.shape[-1] // 2]
+        return Bilinear(firm_specific, nothing[:, 0], nothing)
 
 
 class _Alternation(NamedTuple):
@@ -49,18 +49,18 @@ class _Alternation(NamedTuple):
         size = criterion.now.shape[-1]
         kept = torch.nn.functional.pad(free[:, : size - 1], (0, 1), value=True)[:, None, None]
         both = kept.repeat(1, 1, 1, 2)
-        own = criterion.own * (both & both.mT)
-        squares, mixed = own[..., :size, :size].sum(1, keepdim=True), own[..., :size, size:]
+        firm_specific = criterion.firm_specific * (both & both.mT)
+        squares, mixed = firm_specific[..., :size, :size].sum(1, keepdim=True), firm_specific[..., :size, size:]
         diagonal(squares).add_(~kept[:, 0] + 1e-14 * diagonal(squares) + 1e-100)
-        by_firm = (mixed + mixed.mT).flatten(2), own[..., size:, size:].flatten(2)
+        by_firm = (mixed + mixed.mT).flatten(2), firm_specific[..., size:, size:].flatten(2)
         shared = criterion.now * kept[:, 0], criterion.before * kept
         return _Alternation(squares, *by_firm, *shared, free[:, None, size - 1 :])
 
     def coefficients(self, inertia: Tensor) -> tuple[Tensor, Tensor]:
         """The best for these speeds, and the criterion there."""
         shared = self.now[:, None] - torch.einsum("bpi,bimk->bpmk", inertia, self.before)
-        own = inertia.square() @ self.lagged - inertia @ self.mixed
-        return least_squares(self.squares + own.unflatten(2, self.squares.shape[2:]) + shared.mT @ shared)
+        firm_specific = inertia.square() @ self.lagged - inertia @ self.mixed
+        return least_squares(self.squares + firm_specific.unflatten(2, self.squares.shape[2:]) + shared.mT @ shared)
 
     def inertia(self, coefficients: Tensor) -> Tensor:
         """The best for these coefficients. By Woodbury's identity the cost is linear in firms."""

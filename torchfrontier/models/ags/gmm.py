@@ -69,10 +69,12 @@ class TwoStep:
         weights = covariance.weighting.solve(slope)
 
         def scores() -> Tensor:
-            shared, own = self.instruments.series(equation)
+            shared, firm_specific = self.instruments.series(equation)
             optimal = shared.movedim(1, -1) @ weights[:, None, : shared.shape[1]]
-            if own is not None:
-                optimal = optimal + own.movedim(1, -1) @ weights[:, shared.shape[1] :].unflatten(1, (own.shape[2], -1))
+            if firm_specific is not None:
+                optimal = optimal + firm_specific.movedim(1, -1) @ weights[:, shared.shape[1] :].unflatten(
+                    1, (firm_specific.shape[2], -1)
+                )
             return optimal * equation.residuals(theta).movedim(1, -1)
 
         def constants(theta: Tensor) -> Tensor:

@@ -26,9 +26,9 @@ class Innovations(NamedTuple):
         """With w from each firm's autocorrelation, which is w/(1 + w²). After a gap, ε starts afresh."""
         counts = rows.counts[:, None, :, None]
         products = (residuals[..., 1:] * residuals[..., :-1]).sum(-1, keepdim=True)
-        own = counts * (products / residuals.square().sum(-1, keepdim=True)).nan_to_num(0.0)
-        pooled = own.sum(2, keepdim=True) / counts.sum(2, keepdim=True)
-        correlation = ((own + _POOLED_ROWS * pooled) / (counts + _POOLED_ROWS)).clamp(-_STRONGEST, _STRONGEST)
+        firm_specific = counts * (products / residuals.square().sum(-1, keepdim=True)).nan_to_num(0.0)
+        pooled = firm_specific.sum(2, keepdim=True) / counts.sum(2, keepdim=True)
+        correlation = ((firm_specific + _POOLED_ROWS * pooled) / (counts + _POOLED_ROWS)).clamp(-_STRONGEST, _STRONGEST)
         weight = 2 * correlation / (1 + (1 - 4 * correlation.square()).sqrt())
 
         values, weights = residuals.clone(), rows.observed(weight.expand_as(residuals))

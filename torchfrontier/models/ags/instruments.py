@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchfrontier.core.inference.covariance import bartlett_terms
 from torchfrontier.core.numerics.batching import items_per_block, map_tensors
 from torchfrontier.core.numerics.linalg import cross_products, matvec
-from torchfrontier.core.optimise.weighting import MomentCovariance, Weighting, bartlett_terms, products_by_firm
+from torchfrontier.core.optimise.weighting import MomentCovariance, Weighting, products_by_firm
 from torchfrontier.core.sample import COLLINEAR, combination
 from torchfrontier.models.ags.equation import Equation
 from torchfrontier.models.ags.firm_starts import Bilinear
@@ -47,9 +48,9 @@ class Products(NamedTuple):
         root, own_root, overlap = weighting
         assert self.own_before is not None and own_root is not None and overlap is not None
         now, before, m = weighting.whiten(self.now), own_root.matrix @ self.own_before, overlap.shape[1]
-        own = torch.cat([now[:, m:].view_as(before), before], -1)
+        firm_specific = torch.cat([now[:, m:].view_as(before), before], -1)
         left = self.shared_before - overlap.unflatten(2, before.shape[1:3]).transpose(1, 2) @ before
-        return Bilinear(own.mT @ own, now[:, :m], root.matrix[:, None] @ left)
+        return Bilinear(firm_specific.mT @ firm_specific, now[:, :m], root.matrix[:, None] @ left)
 
 
 def moments(theta: Tensor, products: Products) -> Tensor:
@@ -60,11 +61,11 @@ def moments(theta: Tensor, products: Products) -> Tensor:
 
 def jacobian(theta: Tensor, products: Products) -> Tensor:
     """∂m/∂θ′, [batch, moment, p]."""
-    (_, shared, own), inertia = products.combined(theta)
+    (_, shared, firm_specific), inertia = products.combined(theta)
     by_speed = shared[..., 0].mT
-    if own is not None:
+    if firm_specific is not None:
         membership = torch.eye(inertia.shape[1], dtype=theta.dtype, device=theta.device)[:, None]
-        by_speed = torch.cat([by_speed, (own * membership).flatten(1, 2)], 1)
+        by_speed = torch.cat([by_speed, (firm_specific * membership).flatten(1, 2)], 1)
     return torch.cat([(products.before(inertia) - products.now)[..., :-1], by_speed], -1)
 
 
@@ -73,24 +74,24 @@ class Covariance(NamedTuple):
 
     weighting: Weighting
     shared: Tensor  # [batch, firm, shared instrument]
-    own: Tensor | None  # [batch, firm, own instrument, 1]
+    firm_specific: Tensor | None  # [batch, firm, own instrument, 1]
     variance: Tensor  # [batch, firm]
 
     def predicted(self, moments: Tensor) -> Tensor:
         """The best linear prediction of the firms' mean residuals from the moments, [batch, firm]."""
         multipliers, m = self.weighting.solve(moments[..., None]), self.shared.shape[-1]
         predicted = (self.shared @ multipliers[:, :m])[..., 0]
-        if self.own is None:
+        if self.firm_specific is None:
             return predicted
-        return predicted + (self.own * multipliers[:, m:].view_as(self.own)).sum((2, 3))
+        return predicted + (self.firm_specific * multipliers[:, m:].view_as(self.firm_specific)).sum((2, 3))
 
     def unpredicted(self) -> tuple[Tensor, Tensor]:
         """The covariance of what that prediction leaves, in the two parts of `Linearised`."""
         variance, shared, (root, own_root, overlap) = self.variance, self.shared, self.weighting
-        if self.own is not None and own_root is not None and overlap is not None:
-            own = own_root.matrix @ self.own
-            variance = variance - own.square().sum((2, 3))
-            shared = shared - (overlap.mT.unflatten(1, own.shape[1:3]) * own).sum(2)
+        if self.firm_specific is not None and own_root is not None and overlap is not None:
+            firm_specific = own_root.matrix @ self.firm_specific
+            variance = variance - firm_specific.square().sum((2, 3))
+            shared = shared - (overlap.mT.unflatten(1, firm_specific.shape[1:3]) * firm_specific).sum(2)
         return variance, shared @ root.matrix.mT
 
 
@@ -119,37 +120,46 @@ class Instruments:
         def tile(equation: Equation) -> tuple[Any, Any]:
             # Most instruments are variables of the equation too, so one matrix of cross products holds everything.
             variables = (equation.lag(equation.levels, lag) for lag in (0, 1))
-            columns, own = equation.centred(*variables, *self._others(equation)), self._own(equation)
+            columns, firm_specific = equation.centred(*variables, *self._others(equation)), self._own(equation)
             return cross_products(columns), (
                 shared(products_by_firm(columns, columns[:, size : 2 * size]), 2) if firm_speeds else None,
-                *((None, None) if own is None else (products_by_firm(own, own), products_by_firm(own, columns))),
+                *(
+                    (None, None)
+                    if firm_specific is None
+                    else (products_by_firm(firm_specific, firm_specific), products_by_firm(firm_specific, columns))
+                ),
             )
 
-        gram, (by_firm, among_own, own) = _over_firms(tile, equation)
+        gram, (by_firm, among_own, firm_specific) = _over_firms(tile, equation)
         rows, carried = shared(gram, 1), equation.carried
         now, before = rows[..., :size], (by_firm if firm_speeds else rows[:, None, :, size : 2 * size]) * carried
-        if own is None:
+        if firm_specific is None:
             products, blocks = Products(now.contiguous(), before, None), MomentCovariance(shared(rows, 2))
         else:
-            now = torch.cat([now, own[..., :size].flatten(1, 2)], 1)
-            products = Products(now, before, own[..., size : 2 * size] * carried)
-            blocks = MomentCovariance(shared(rows, 2), among_own, shared(own, 3))
+            now = torch.cat([now, firm_specific[..., :size].flatten(1, 2)], 1)
+            products = Products(now, before, firm_specific[..., size : 2 * size] * carried)
+            blocks = MomentCovariance(shared(rows, 2), among_own, shared(firm_specific, 3))
         return products, blocks.weighting(negligible=COLLINEAR * equation.rows.nobs[:, None])
 
     def covariance(self, equation: Equation, residuals: Tensor, bandwidth: int, earlier: Weighting) -> Covariance:
         """The second pass: Newey–West within firms, uncentred, for the moments that the first pass kept."""
 
         def tile(equation: Equation, residuals: Tensor) -> tuple[Any, Any]:
-            shared, own = map_tensors(
+            shared, firm_specific = map_tensors(
                 lambda series: bartlett_terms(series * residuals, bandwidth), self.series(equation)
             )
             mean = bartlett_terms(residuals / equation.rows.counts.clamp_min(1)[:, None, :, None], bandwidth)
-            with_mean = (shared * mean).sum(-1).mT, None if own is None else products_by_firm(own, mean)
-            blocks = MomentCovariance.of(shared, own)
+            with_mean = (
+                (shared * mean).sum(-1).mT,
+                None if firm_specific is None else products_by_firm(firm_specific, mean),
+            )
+            blocks = MomentCovariance.of(shared, firm_specific)
             return blocks.shared, (blocks[1:], with_mean, mean.square().sum((1, 3)))
 
-        shared, (own, with_mean, variance) = _over_firms(tile, equation, residuals)
-        return Covariance(MomentCovariance(shared, *own).weighting_like(earlier), with_mean[0], with_mean[1], variance)
+        shared, (firm_specific, with_mean, variance) = _over_firms(tile, equation, residuals)
+        return Covariance(
+            MomentCovariance(shared, *firm_specific).weighting_like(earlier), with_mean[0], with_mean[1], variance
+        )
 
     def whitened_weighting(
         self, equation: Equation, innovations: Innovations, bandwidth: int, earlier: Weighting
@@ -161,8 +171,8 @@ class Instruments:
             blocks = MomentCovariance.of(*map_tensors(lambda part: bartlett_terms(part, bandwidth), terms))
             return blocks.shared, blocks[1:]
 
-        shared, own = _over_firms(tile, equation, *innovations)
-        return MomentCovariance(shared, *own).weighting_like(earlier)
+        shared, firm_specific = _over_firms(tile, equation, *innovations)
+        return MomentCovariance(shared, *firm_specific).weighting_like(earlier)
 
     def _among_variables(self, equation: Equation) -> list[tuple[int, slice]]:
         """The shared instruments that the equation itself contains: the lag, and the place among the K variables."""
@@ -180,8 +190,8 @@ class Instruments:
     def _own(self, equation: Equation) -> Tensor | None:
         like = equation.lag(equation.output, 0)
         trend = torch.arange(like.shape[-1], dtype=like.dtype, device=like.device).expand_as(like)
-        own = [trend] * self.own_trend + self._output(equation) * self.own_output
-        return equation.centred(*own) if own else None
+        firm_specific = [trend] * self.own_trend + self._output(equation) * self.own_output
+        return equation.centred(*firm_specific) if firm_specific else None
 
     def _output(self, equation: Equation) -> list[Tensor]:
         return [] if self.output_lag is None else [equation.lag(equation.output, self.output_lag)]

@@ -40,8 +40,8 @@ class Weighted(NamedTuple):
         return self.equation.residuals(theta).square().sum((1, 3))
 
     def variances(self, squares: Tensor) -> Tensor:
-        own = (squares / self.equation.rows.counts.clamp_min(1)).clamp_min(_COLLAPSED * self.common)
-        return torch.where(self.pooled, self.common, own)
+        firm_specific = (squares / self.equation.rows.counts.clamp_min(1)).clamp_min(_COLLAPSED * self.common)
+        return torch.where(self.pooled, self.common, firm_specific)
 
     def collapsed(self, theta: Tensor) -> Tensor:
         return self.variances(self.squares(theta)) <= _COLLAPSED * self.common
@@ -127,16 +127,16 @@ class IteratedGLS:
         now, before = equation.lag(equation.levels[:, :-1], 0), equation.lag(equation.levels, 1)
         if equation.form.dummies:
             before = torch.cat([before[:, : equation.k], before[:, -1:]], 1)
-        shared, own = ([now], [before]) if equation.form.firm_speeds else ([now, before], [])
-        explained, rank = _regression(equation, state, shared, own)
+        shared, firm_specific = ([now], [before]) if equation.form.firm_speeds else ([now, before], [])
+        explained, rank = _regression(equation, state, shared, firm_specific)
         return chi_square(explained, rank - state.free.sum(-1))
 
     def conditional_moment(self, equation: Equation, state: AdjustmentState) -> TestResult:
         """Eq. 15: that the residuals are uncorrelated with each firm's lagged output."""
         by_coefficients, by_speed = equation.derivatives(state.theta)
-        shared, own = [by_coefficients], [equation.lag(equation.output, 1)]
-        (own if equation.form.firm_speeds else shared).append(by_speed)
-        explained, rank = _regression(equation, state, shared, own)
+        shared, firm_specific = [by_coefficients], [equation.lag(equation.output, 1)]
+        (firm_specific if equation.form.firm_speeds else shared).append(by_speed)
+        explained, rank = _regression(equation, state, shared, firm_specific)
         squares, counts = equation.residuals(state.theta).square().sum((1, 3)), equation.rows.counts
         r_squared = explained / (squares / state.variances).sum(-1)
         return chi_square((counts * (counts > 1)).sum(-1) * r_squared, rank - state.free.sum(-1))
@@ -159,9 +159,9 @@ def _unequal(data: Weighted, theta: Tensor, free: Tensor, wanted: Tensor) -> Sta
     equation = data.equation
     if not equation.form.firm_speeds:
         return []
-    own = blockwise(Equation.gram_by_firm, equation, size=_tile(equation))
-    own /= data.variances(data.squares(theta))[..., None, None]
-    return firm_speed_starts(Bilinear.of_firms(own), equation.form, free, wanted)
+    firm_specific = blockwise(Equation.gram_by_firm, equation, size=_tile(equation))
+    firm_specific /= data.variances(data.squares(theta))[..., None, None]
+    return firm_speed_starts(Bilinear.of_firms(firm_specific), equation.form, free, wanted)
 
 
 def _tile(equation: Equation) -> int:
@@ -189,13 +189,16 @@ def _information(equation: Equation, theta: Tensor, variances: Tensor) -> Tensor
 
 
 def _regression(
-    equation: Equation, state: AdjustmentState, shared: list[Tensor], own: list[Tensor]
+    equation: Equation, state: AdjustmentState, shared: list[Tensor], firm_specific: list[Tensor]
 ) -> tuple[Tensor, Tensor]:
     """The sum of squares of e/σᵢ that firm dummies and these series explain, and the rank that these add."""
     weights = state.variances.rsqrt()[:, None, :, None]
     residuals = equation.residuals(state.theta) * weights
     weights = weights / weights.amin(2, keepdim=True)  # the series keep the scale on which rank is judged
-    common, crossed = equation.centred(*shared) * weights, equation.centred(*own) * weights if own else None
+    common, crossed = (
+        equation.centred(*shared) * weights,
+        equation.centred(*firm_specific) * weights if firm_specific else None,
+    )
     moments = (common * residuals).sum((2, 3))
     if crossed is not None:
         moments = torch.cat([moments, (crossed * residuals).sum(-1).mT.flatten(1)], 1)

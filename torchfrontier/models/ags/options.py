@@ -73,8 +73,8 @@ def equation_of(model: AGSOptions, observations: Observations, scaling: Scaling)
     if model.instruments not in (None, "gmm1", "gmm2"):
         values, nobs = named_columns(model, "z").values(z, pattern), pattern.nobs[:, None, None, None]
         values = pattern.observed(values - values.detach().sum((2, 3), keepdim=True) / nobs)
-        spread = (values.detach().square().sum((2, 3), keepdim=True) / nobs).sqrt()
-        covariates = values / spread.masked_fill(spread == 0, 1.0)
+        sigma = (values.detach().square().sum((2, 3), keepdim=True) / nobs).sqrt()
+        covariates = values / sigma.masked_fill(sigma == 0, 1.0)
     return Equation.of(lags_of(model), variables, output, covariates, pattern)
 
 

@@ -5,8 +5,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchfrontier.core.numerics.batching import blockwise, choose, items_per_block, map_tensors, put, take
+from torchfrontier.core.numerics.batching import choose, map_tensors, put, take
 from torchfrontier.core.numerics.linalg import diagonal, inverse_on, matvec
+from torchfrontier.core.optimise.search import side_by_side
 from torchfrontier.models.als.moments import MomentData, Products, jacobian, moments, scaled_jacobian, scaled_moments
 
 _ALTERNATIONS, _STEPS = 2, 8
@@ -37,15 +38,8 @@ def raced(
 
 def _ends(points: Sequence[Tensor], problem: tuple[MomentData, Tensor, Tensor]) -> tuple[Tensor, Tensor]:
     """Side by side on the batch axis: [batch, start, p], and the criterion there."""
-    batch, root = len(points[0]), problem[1]
-    jobs = torch.arange(len(points) * batch, device=root.device)
-
-    def descend(jobs: Tensor, point: Tensor) -> tuple[Tensor, Tensor]:
-        return _descend(point, *take(problem, jobs % batch))
-
-    size = items_per_block("block", root[0].numel(), root.device)
-    ends, values = blockwise(descend, jobs, torch.cat(list(points)), size=size)
-    return ends.unflatten(0, (-1, batch)).transpose(0, 1), values.nan_to_num(torch.inf).view(-1, batch).T
+    ends, values = side_by_side(lambda point, theirs: _descend(point, *theirs), points, problem, "block")
+    return ends.unflatten(0, (len(points), -1)).transpose(0, 1), values.nan_to_num(torch.inf).view(len(points), -1).T
 
 
 def alternated(point: Tensor, products: Products, weights: Tensor, free: Tensor) -> Tensor:

@@ -89,7 +89,7 @@ class SubspaceReparameterisation(NamedTuple):
         return projection.loadings(self.residual(self.coefficients, frame))[:, 0] * (projection.spare > 0)
 
     def maximise(self, wanted: Tensor, iterations: int) -> tuple["SubspaceReparameterisation", OptimizeResult]:
-        """The chart at the nearest minimum. The outcome's value is the log-likelihood but for a constant."""
+        """Anchored at the nearest minimum. The result's value is the log-likelihood but for a constant."""
         left = regression(self.form, self.sample, self.space @ self.rotation)[0][:, :-1]
         tilted = left[:, left.shape[1] - self.form.levels :, None] * self.loadings().mT[:, None, ..., None]
         dense = cross_products(torch.cat([left, tilted.flatten(1, 2)], 1)) / self.variance[:, None, None]

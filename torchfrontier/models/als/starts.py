@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchfrontier.core.numerics.batching import take
+from torchfrontier.core.numerics.batching import split
 from torchfrontier.core.numerics.linalg import cross_products, identity_like, least_squares
 from torchfrontier.core.numerics.within import firm_means
 from torchfrontier.core.optimise.lbfgs import OptimizeResult
-from torchfrontier.core.optimise.search import highest
+from torchfrontier.core.optimise.search import highest_with, side_by_side
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.sample import Sample
 from torchfrontier.models.als.projection import Projection, orthonormal_columns
@@ -31,14 +31,13 @@ def lowest(
         return reparam, OptimizeResult(
             reparam.origin, reparam.variance, usable, torch.zeros_like(usable, dtype=torch.long)
         )
-    jobs = torch.arange(len(starts) * len(usable), device=usable.device)
-    copies, unit, wanted = take((few, resolution, usable), jobs % len(usable))
-    spaces, rotations = (torch.cat(parts) for parts in zip(*starts, strict=True))
-    reparams, rough = SubspaceReparameterisation.at(form, copies, unit, spaces, rotations).maximise(
-        wanted, min(_ROUGH, iterations)
-    )
-    best = highest([take(rough._replace(point=jobs), part) for part in jobs.split(len(usable))])
-    reparam = take(reparams, best.point)
+
+    def roughly(
+        start: tuple[Tensor, Tensor], data: tuple[Sample, Tensor, Tensor]
+    ) -> tuple[OptimizeResult, SubspaceReparameterisation]:
+        return SubspaceReparameterisation.at(form, *data[:2], *start).maximise(data[2], min(_ROUGH, iterations))[::-1]
+
+    best, reparam = highest_with(split(side_by_side(roughly, starts, (few, resolution, usable), "copies"), len(starts)))
     reparam, result = SubspaceReparameterisation.at(form, sample, resolution, reparam.space, reparam.rotation).maximise(
         usable, iterations
     )

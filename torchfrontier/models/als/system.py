@@ -58,7 +58,7 @@ class SystemOptimum(NamedTuple):
 
 @dataclass(frozen=True)
 class System:
-    """resolution: [batch], the smallest spread of residuals that can be told from zero.
+    """resolution: [batch], the smallest standard deviation of residuals that can be told from zero.
     white_noise: whether the second step takes the errors of a single equation to be so. Otherwise they may have any
         covariance within a firm, which takes more firms than moments.
     relative: the equation, if any, whose moments are divided by the standard deviation of its own residuals.

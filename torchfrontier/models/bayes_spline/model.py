@@ -41,7 +41,7 @@ class BayesSpline(BayesSplineOptions):
     """yᵢₜ = Xᵢₜβ + γᵢₜ + vᵢₜ, where the differences of each firm's γ are N(0, ω²) a priori (eqs. 14 and 15).
 
     differences: 1, for effects that wander, or 2, for effects whose slope wanders.
-    sigma_v, omega: a value at which to hold the spread. Otherwise its prior is flat.
+    sigma_v, omega: a value at which to hold the standard deviation. Otherwise its prior is flat.
     chains: how many there are.
     draws: how many each chain keeps.
     warmup: how many it discards first.

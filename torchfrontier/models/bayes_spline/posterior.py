@@ -1,11 +1,12 @@
-"""The posterior of the slopes and the two spreads, with the effects integrated out, and its Gibbs sampler.
+"""The posterior of the slopes and the two standard deviations, with the effects integrated out, and its Gibbs sampler.
 
 In the eigenbasis of the penalty, whose eigenvalues are dⱼ, a firm's residuals are independent with the variances
 σ² + ω²/dⱼ. Write u = log(ω/σ) and τ² = σ² + ω². Given u the model is a weighted regression, whose cross products are
 tabulated once, so that a step of the sampler costs the same whatever the size of the panel.
 
-Drawing the spreads given the effects, as the plainest sampler does, hardly moves when either spread is small, and on
-real data σ usually is. Here they are drawn given the slopes alone, and the effects last of all.
+Drawing the standard deviations given the effects, as the plainest sampler does, hardly moves when either standard
+deviation is small, and on real data σ usually is. Here they are drawn given the slopes alone, and the effects last of
+all.
 """
 
 from collections.abc import Callable
@@ -21,14 +22,14 @@ from torchfrontier.core.random import Random
 from torchfrontier.core.sample import Sample, combination
 
 _WIDEST = 25.0
-"""|u| beyond which a flat prior on the spreads leaves no mass."""
+"""|u| beyond which a flat prior on the standard deviations leaves no mass."""
 _NEGLIGIBLE = 14.0
 """How far below its peak the log density is at the ends of the table."""
 _ZOOMS, _COARSE, _FINE = 3, 32, 128
 
 
 class Prior(NamedTuple):
-    """Flat in the slopes and in each spread that is not held at a value [batch, 1]."""
+    """Flat in the slopes and in each standard deviation that is not held at a value [batch, 1]."""
 
     sigma: Tensor | None
     omega: Tensor | None
@@ -94,7 +95,7 @@ def gibbs(table: PosteriorTable, prior: Prior, *, chains: int, draws: int, warmu
     normals, uniforms = random.normal(steps, chains, size - 1, 1).to(table.gram), random.uniform(steps, chains)
     chi_squares, uniforms = _chi_squares(table.rows[:, 0] - 2, random.uniform(steps, chains)), uniforms.to(table.gram)
     members, flat = torch.arange(batch, device=table.gram.device)[:, None], table.gram.flatten(2).mT
-    wide_prior = Prior(*(None if spread is None else spread[..., None] for spread in prior))
+    wide_prior = Prior(*(None if sigma is None else sigma[..., None] for sigma in prior))
 
     def at(values: Tensor, cell: Tensor, share: Tensor) -> Tensor:
         share = share.view(*share.shape, *[1] * (values.ndim - 2))

@@ -112,6 +112,9 @@ def is_flat(objective: Objective, point: Tensor, data: object, free: Tensor) -> 
     Coordinates are of order one, so at a maximum worth the name their standard errors are far below the few hundred
     that this stands for.
     """
-    curvature = -hessian(objective, point, data)
+    return lacks_curvature(-hessian(objective, point, data), free)
+
+
+def lacks_curvature(curvature: Tensor, free: Tensor) -> Tensor:
     curvature = torch.where(free[:, :, None] & free[:, None, :], curvature, identity_like(curvature))
     return ~cholesky(curvature - _LEAST_CURVATURE * identity_like(curvature))[1]

@@ -42,7 +42,7 @@ class Distribution(ABC):
         return replace(self, shaped=False)
 
     @abstractmethod
-    def prior(self, sigma_u: Tensor, own: Mapping[str, Tensor]) -> Prior: ...
+    def prior(self, sigma_u: Tensor, params: Mapping[str, Tensor]) -> Prior: ...
 
     @abstractmethod
     def with_mean(self, mean: Tensor, shape: Tensor) -> Prior: ...
@@ -52,7 +52,7 @@ class Distribution(ABC):
         """Of `sigma_u` and the `parameters`."""
 
     @abstractmethod
-    def explain_limit(self, own: Mapping[str, float]) -> str:
+    def explain_limit(self, params: Mapping[str, float]) -> str:
         """If these values stand for a limit of the family, what that means and the remedy."""
 
 
@@ -64,9 +64,9 @@ class NormalFamily(Distribution):
     most_skewed = 4 * math.log(0.99995)  # μ/σ_u is −100: nearly exponential
     skewness = (2 - math.pi / 2) / (math.pi / 2 - 1) ** 1.5
 
-    def prior(self, sigma_u: Tensor, own: Mapping[str, Tensor]) -> Prior:
+    def prior(self, sigma_u: Tensor, params: Mapping[str, Tensor]) -> Prior:
         if self.shaped:
-            return TruncatedNormal.of(sigma_u, own["mu"])
+            return TruncatedNormal.of(sigma_u, params["mu"])
         return TruncatedNormal(torch.zeros_like(sigma_u[..., :1, :1]), sigma_u)
 
     def with_mean(self, mean: Tensor, shape: Tensor) -> Prior:
@@ -79,8 +79,8 @@ class NormalFamily(Distribution):
         assert isinstance(prior, TruncatedNormal)
         return [prior.scale] + [prior.location * prior.scale] * self.shaped
 
-    def explain_limit(self, own: Mapping[str, float]) -> str:
-        z = own.get("mu", 0.0) / (own.get("sigma_u") or 1.0)
+    def explain_limit(self, params: Mapping[str, float]) -> str:
+        z = params.get("mu", 0.0) / (params.get("sigma_u") or 1.0)
         if z > 99:
             return _LOOKS_NORMAL.format("mu grows against sigma_u", "half_normal")
         if z < -50:
@@ -99,8 +99,8 @@ class GammaFamily(Distribution):
     most_skewed = -2 * math.log(0.05)
     skewness = 2.0
 
-    def prior(self, sigma_u: Tensor, own: Mapping[str, Tensor]) -> Prior:
-        return Gamma(sigma_u, own["shape"] if self.shaped else None)
+    def prior(self, sigma_u: Tensor, params: Mapping[str, Tensor]) -> Prior:
+        return Gamma(sigma_u, params["shape"] if self.shaped else None)
 
     def with_mean(self, mean: Tensor, shape: Tensor) -> Prior:
         squared_variation = torch.exp(shape / 2)
@@ -110,10 +110,10 @@ class GammaFamily(Distribution):
         assert isinstance(prior, Gamma)
         return [prior.scale] if prior.shape is None else [prior.scale, prior.shape]
 
-    def explain_limit(self, own: Mapping[str, float]) -> str:
-        if own.get("shape", 1.0) > 9999:
+    def explain_limit(self, params: Mapping[str, float]) -> str:
+        if params.get("shape", 1.0) > 9999:
             return _LOOKS_NORMAL.format("the gamma's shape grows", "exponential")
-        if own.get("shape", 1.0) < 0.0501:
+        if params.get("shape", 1.0) < 0.0501:
             return (
                 "The likelihood keeps rising as the gamma's shape falls to zero, which leaves inefficiency to a few "
                 "outliers. Check those rows, or use distribution='exponential'."

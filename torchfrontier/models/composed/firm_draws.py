@@ -14,7 +14,7 @@ from torchfrontier.models.composed import maximum, reparameterisation
 from torchfrontier.models.composed.base import is_flat
 from torchfrontier.models.composed.distributions import NORMAL, Distribution
 from torchfrontier.models.composed.hypotheses import Gains
-from torchfrontier.models.composed.reparameterisation import NOISE, SHAPE, SPREAD, FirmDrawData
+from torchfrontier.models.composed.reparameterisation import NOISE, SHAPE, SIGMA, FirmDrawData
 from torchfrontier.models.composed.time_paths import TimePath
 
 
@@ -47,11 +47,11 @@ class FirmDrawMaximisation(Maximisation[FirmDrawData]):
         log_path = self.path.log_path(at.path_coefs, data.scaled_time, span)
         unit = (data.shares * (2 * log_path).exp()).sum(-1, keepdim=True).rsqrt()
         inefficiency = self.distribution.values(at.prior._replace(scale=at.prior.scale * unit))
-        own = [at.sigma_v, *inefficiency, *self.path.values(at.path_coefs, span)]
-        params = torch.cat([at.intercept, at.slopes, *own], -1)
+        ancillary = [at.sigma_v, *inefficiency, *self.path.values(at.path_coefs, span)]
+        params = torch.cat([at.intercept, at.slopes, *ancillary], -1)
 
         first = data.path_coefs.start
-        no_noise, no_inefficiency = point[:, NOISE] <= data.least_noise.log() + 1e-9, point[:, SPREAD] <= 1e-12
+        no_noise, no_inefficiency = point[:, NOISE] <= data.least_noise.log() + 1e-9, point[:, SIGMA] <= 1e-12
         at_zero = torch.zeros_like(params, dtype=torch.bool)
         at_zero[:, first], at_zero[:, first + 1] = no_noise, no_inefficiency
         free = ~at_zero
@@ -59,7 +59,9 @@ class FirmDrawMaximisation(Maximisation[FirmDrawData]):
 
         diverged = at.path_coefs.abs().amax(-1) >= reparameterisation.steepest(data) * (1 - 1e-9)
         diverged |= (point[:, SHAPE] <= NORMAL) | (point[:, SHAPE] >= self.distribution.most_skewed)
-        if not self.path.exponential:  # a path can level off toward a step long before its bends reach a limit
+        if (
+            not self.path.exponential
+        ):  # a path can level off toward a step long before its path coefficients reach a limit
             path_coefs = torch.zeros_like(point, dtype=torch.bool)
             path_coefs[:, data.path_coefs] = ~no_inefficiency[:, None]
             diverged |= is_flat(self.loglik, point, data, path_coefs)

@@ -31,9 +31,10 @@ class Gains(NamedTuple):
 
 
 def likelihood_ratio(null: str, gain: Callable[[Any], Tensor], restrictions: int) -> Hypothesis:
-    """A null that puts one spread at zero, with the distribution ½χ²(q − 1) + ½χ²(q) for q restrictions (Coelli 1995).
+    """A null that puts one variance at zero, with the distribution ½χ²(q − 1) + ½χ²(q) for q restrictions (Coelli
+    1995).
 
-    With several spreads at zero this is the conservative bound of Kodde and Palm (1986).
+    With several standard deviations at zero this is the conservative bound of Kodde and Palm (1986).
 
     gain: picks from the fit's state its log-likelihood less that under the null.
     """

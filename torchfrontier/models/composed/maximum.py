@@ -1,9 +1,9 @@
 """Finding the highest maximum of the likelihood of one draw per firm, which on real data often has several.
 
 They arise where the model fits badly, so that sources of information disagree: variation within and between firms
-about the slopes, the trends in the mean and in the spread about η. One search starts from moment estimates, and its
-answer stands if the model then shows no sign of strain. Otherwise other starts follow, among them all those of each
-nested model, so that the larger model cannot end lower.
+about the slopes, the trends in the mean and in the standard deviation about η. One search starts from moment estimates,
+and its answer stands if the model then shows no sign of strain. Otherwise other starts follow, among them all those of
+each nested model, so that the larger model cannot end lower.
 """
 
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ from torchfrontier.core.optimise.search import TIE, Search, Start, highest
 from torchfrontier.models.composed import likelihood, moments, reparameterisation
 from torchfrontier.models.composed.distributions import NORMAL
 from torchfrontier.models.composed.moments import Lines, Shape
-from torchfrontier.models.composed.reparameterisation import NOISE, SHAPE, SPREAD, FirmDrawData
+from torchfrontier.models.composed.reparameterisation import NOISE, SHAPE, SIGMA, FirmDrawData
 
 _CONDENSED, _GENTLE = 16, 2.5
 """So many artificial periods give the likelihood to eleven digits while |η|(T − 1) is below this."""
@@ -31,7 +31,7 @@ _APART = 0.05
 
 
 class Family(NamedTuple):
-    """Which of the distribution's shape and the path's bends a model estimates."""
+    """Which of the distribution's shape and the path's path coefficients a model estimates."""
 
     shaped: bool
     time_varying: bool
@@ -110,10 +110,10 @@ def _finished(
     if family.shaped:
         limit = _or_normal_limit(search, family, best)
         best = choose(overall | (limit.value < best.value + _APART), limit, best)
-    none = (best.point[:, SPREAD] <= reparameterisation.LEAST_SPREAD) | (best.value <= pooled.value + TIE)
+    none = (best.point[:, SIGMA] <= reparameterisation.LEAST_SIGMA) | (best.value <= pooled.value + TIE)
     best = choose(none, pooled._replace(iterations=best.iterations), best)
     free = family.bounds(data).interior(best.point)
-    for place in (data.path_coefs, slice(SPREAD, None)):
+    for place in (data.path_coefs, slice(SIGMA, None)):
         free[:, place] &= ~none[:, None]
     return best, free
 
@@ -135,8 +135,7 @@ def _look_further(search: Search, family: Family, lines: Lines) -> OptimizeResul
     best = highest(search.run_all([*_starts(search.data, lines, family, everyone), *smaller]))
     # One more search frees a nested model's maximum. From any other it is a Newton step, after which the last digits
     # do not depend on which start won.
-    last = search.run(Start(best.point, family.bounds(search.data), everyone))
-    return last._replace(iterations=best.iterations + last.iterations)
+    return search.resume(best, family.bounds(search.data))
 
 
 def _anchored(search: Search, family: Family, found: OptimizeResult) -> OptimizeResult:
@@ -151,9 +150,8 @@ def _anchored(search: Search, family: Family, found: OptimizeResult) -> Optimize
         (data, anchor),
         search.max_iterations,
     )
-    more = straightened.run(Start(anchor, family.bounds(data), found.value.isfinite()))
-    point = reparameterisation.unanchored(more.point, data, anchor)
-    return more._replace(point=point, iterations=found.iterations + more.iterations)
+    more = straightened.resume(found, family.bounds(data), found.value.isfinite())
+    return more._replace(point=reparameterisation.unanchored(more.point, data, anchor))
 
 
 def _or_normal_limit(search: Search, family: Family, found: OptimizeResult) -> OptimizeResult:
@@ -180,7 +178,7 @@ def _unstrained(search: Search, lines: Lines, family: Family, found: OptimizeRes
     visible = found.value - pooled.value > 50
     # The slopes' distance from the pooled ones is the part of inefficiency that the regressors could explain.
     distance = point[:, 1 : data.path_coefs.start].square().sum(-1).sqrt()
-    uncorrelated = distance < 0.5 * reparameterisation.SPREAD_UNIT * point[:, SPREAD].sinh()
+    uncorrelated = distance < 0.5 * reparameterisation.SIGMA_UNIT * point[:, SIGMA].sinh()
     long_enough = data.nobs >= 5 * data.firms  # for firms' own series to show a strain
     unstrained = found.converged & visible & uncorrelated & long_enough
     if family.time_varying:

@@ -10,7 +10,7 @@ from torchfrontier.core.numerics.linalg import inverse_on, least_squares
 from torchfrontier.core.optimise.lbfgs import Bounds
 from torchfrontier.core.optimise.search import Start
 from torchfrontier.models.composed import reparameterisation
-from torchfrontier.models.composed.reparameterisation import SPREAD_UNIT, FirmDrawData, FirmDrawParams
+from torchfrontier.models.composed.reparameterisation import SIGMA_UNIT, FirmDrawData, FirmDrawParams
 
 Shape = Literal["plain", "edge", "normal"]
 """The half-normal or the exponential; whatever shape puts the frontier at the best firm; or one close to the normal."""
@@ -20,9 +20,9 @@ class Lines(NamedTuple):
     """What a straight line through each firm's series needs."""
 
     totals: Tensor  # [batch, k + 1, firm]: Σ of each variable
-    trends: Tensor  # [batch, k + 1, firm]: Σ of each variable times the clock, about the firm's own means
+    trends: Tensor  # [batch, k + 1, firm]: Σ of each variable times scaled time, about the firm's own means
     counts: Tensor  # [batch, firm or 1]
-    precision: Tensor  # [batch, firm or 1]: Σ of the clock's square, about the firm's own mean
+    precision: Tensor  # [batch, firm or 1]: Σ of scaled time's square, about the firm's own mean
 
     @staticmethod
     def of(data: FirmDrawData) -> "Lines":
@@ -68,7 +68,7 @@ def trend_misfit(data: FirmDrawData, lines: Lines, at: FirmDrawParams) -> Tensor
 def start(
     data: FirmDrawData, bounds: Bounds, wanted: Tensor, slopes: Tensor, path_coefs: Tensor, shape: Shape
 ) -> Start:
-    """A start with these slopes and bends, and the variances and the frontier that their residuals show."""
+    """A start with these slopes and path coefficients, and the variances and the frontier that their residuals show."""
     nobs, firms = data.nobs[:, None], data.firms[:, None]
     g, sums = reparameterisation.weighted(path_coefs, data)
     mean_g = (data.shares * g).sum(-1, keepdim=True)
@@ -93,7 +93,7 @@ def start(
         slopes - mean / nobs * sums[:, :-1].sum(-1),
         (path_coefs / variation).asinh(),
         0.5 * noise.log(),
-        (mean * variation / SPREAD_UNIT).asinh(),
+        (mean * variation / SIGMA_UNIT).asinh(),
         4 * variation.log(),
     ]
     if not data.path.exponential:
@@ -122,13 +122,13 @@ def _information(
     shares = data.shares * g.square()
     time_variance = total(shares * data.scaled_time.square()) - total(shares * data.scaled_time).square()
     intercept = 2 * total(signal) / variance + nobs * (1 - total(data.shares * g).square()) / noise
-    own = [
+    params = [
         nobs * time_variance * variance / noise * (1 + variation.square()) * (1 + (decay / variation).square()) + 1,
         2 * nobs - data.firms[:, None],
         2 * total(signal.square()) + 1,
         0.25 * variation.square() * total(signal**3) + 0.1,
     ]
-    information = torch.diag_embed(torch.cat([intercept, torch.zeros_like(g_x[..., 0]), *own], -1))
+    information = torch.diag_embed(torch.cat([intercept, torch.zeros_like(g_x[..., 0]), *params], -1))
     slopes = slice(1, data.path_coefs.start)
     information[:, slopes, slopes] = (data.gram[:, :-1, :-1] - (g_x * weight[:, None]) @ g_x.mT) / noise[..., None]
     return information

@@ -68,14 +68,14 @@ class _FirmDraw(ComposedEstimator):
         return super().tests() | {"inefficiency": no_inefficiency(len(self.parameters(0).declared) - 1)}
 
     def requirements(self, pattern: ObservationPattern, k: int) -> list[Requirement]:
-        several = "There is one firm, and a spread of inefficiency needs several. Add firms."
+        several = "There is one firm, and a distribution of inefficiency needs several. Add firms."
         return [Requirement(pattern.firms >= 2, several), *super().requirements(pattern, k)]
 
-    def _error(self, pattern: ObservationPattern, own: dict[str, Tensor]) -> tuple[FirmError, Tensor]:
+    def _error(self, pattern: ObservationPattern, params: dict[str, Tensor]) -> tuple[FirmError, Tensor]:
         """The error, and gₜ in as few cells as it varies over."""
-        weights = self._path.weights(own, pattern)
+        weights = self._path.weights(params, pattern)
         in_cells = pattern.observed(weights.expand(-1, -1, pattern.mask.shape[-1]))
-        return FirmError(own["sigma_v"], self._distribution.prior(own["sigma_u"], own), in_cells), weights
+        return FirmError(params["sigma_v"], self._distribution.prior(params["sigma_u"], params), in_cells), weights
 
     def loglik_terms(self, at: Residuals[Gains]) -> Tensor:
         return self._error(at.pattern, at.params)[0].log_density(at.values, at.pattern.mask)

@@ -110,20 +110,20 @@ class Pooled(NamedTuple):
         """A maximum in the interior can be too shallow to stop a search, so each starts with its ratio held."""
         rows, multistart = search.data, self._multistart(search)
         points = [self.at(rows, ratio) for ratio in _RATIOS]
-        spread = points[0].shape[1] - self.errors.size - 1 + self.errors.spread
-        held = [Start(at, self.bounds(at, rows, plain=True).hold(spread, at[:, spread]), usable) for at in points]
+        sigma = points[0].shape[1] - self.errors.size - 1 + self.errors.sigma_place
+        held = [Start(at, self.bounds(at, rows, plain=True).hold(sigma, at[:, sigma]), usable) for at in points]
         points = [result.point for result in search.run_all(held)] + [self._edge(rows)]
         if self.errors.size > 2:
             points += self._scattered(rows, self.split(points[0])[0] * 0, max(self.starts, 8))
         ends = multistart.ends([(point, usable) for point in points])
-        return [self._settled(multistart, end, spread) for end in ends]
+        return [self._settled(multistart, end, sigma) for end in ends]
 
-    def _settled(self, multistart: MultiStart, end: OptimizeResult, spread: int) -> OptimizeResult:
+    def _settled(self, multistart: MultiStart, end: OptimizeResult, sigma: int) -> OptimizeResult:
         """An end that is all but on a boundary is either moved there, or is no maximum."""
         block, rows = self.split(end.point)[1], multistart.search.data
         ratio, at_zero = self.errors.ratio(block), self.errors.boundary(block, rows.least_noise).at_zero.any(-1)
         end = end._replace(converged=end.converged & (at_zero | (ratio < _CUT_OFF)))
-        return multistart.try_boundary(end, spread, ratio < 0.3)
+        return multistart.try_boundary(end, sigma, ratio < 0.3)
 
     def _scattered(self, rows: RowData, frontier: Tensor, count: int) -> list[Tensor]:
         blocks = scattered(self.errors, rows, rows.moment(2).sqrt(), rows.sample.variables[:, -1])

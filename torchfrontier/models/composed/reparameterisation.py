@@ -1,12 +1,12 @@
-"""The likelihood of one draw per firm on a summary of the data, in the coordinates of the search.
+"""The likelihood of one draw per firm on sufficient statistics, in the coordinates of the search.
 
 In the paper's parameters the likelihood has long curved ridges: the intercept rises with μ, σ_u grows as μ falls,
 and both move with η. These coordinates describe the composed error by its moments instead:
 
     mean       the intercept and slopes of E[y | X], that is, net of mean inefficiency
-    bends      asinh(η(T − 1) / c), or the like for another pattern, which stays finite if η shrinks as μ grows
+    path       asinh(η(T − 1) / c), or the like for another path, which stays finite if η shrinks as μ grows
     noise      log σ_v
-    spread     about the standard deviation of inefficiency in a typical period: linear near 0, then logarithmic
+    sigma      about the standard deviation of inefficiency in a typical period: linear near 0, then logarithmic
     shape      4 log c, with c about inefficiency's coefficient of variation: c → 0 is the normal limit (μ/σ_u → ∞)
                and c → 1 the exponential (μ/σ_u → −∞). The factor keeps a step from leaping over a maximum.
 
@@ -31,10 +31,10 @@ from torchfrontier.models.composed.base import LEAST_NOISE
 from torchfrontier.models.composed.distributions import NORMAL, Distribution
 from torchfrontier.models.composed.time_paths import TimePath
 
-NOISE, SPREAD, SHAPE = -3, -2, -1
+NOISE, SIGMA, SHAPE = -3, -2, -1
 
-SPREAD_UNIT = 0.02
-LEAST_SPREAD = 2e-3
+SIGMA_UNIT = 0.02
+LEAST_SIGMA = 2e-3
 """The search stops here, because at zero the gradient vanishes whether or not zero is best."""
 
 
@@ -59,7 +59,7 @@ class FirmDrawData(NamedTuple):
 
     @property
     def taylor(self) -> Tensor:
-        """1, −clock and clock²/2, the start of the series of exp(−clock): [batch, 3, time]."""
+        """1, −s and clock²/2, the start of the series of exp(−s): [batch, 3, time]."""
         return torch.stack([torch.ones_like(self.scaled_time), -self.scaled_time, self.scaled_time.square() / 2], 1)
 
 
@@ -124,7 +124,7 @@ def widest_bounds(data: FirmDrawData) -> Bounds:
     upper = data.sums.new_full((len(data.sums), data.path_coefs.start + data.path.size + 3), torch.inf)
     lower = -upper
     lower[:, NOISE] = data.least_noise.log()
-    lower[:, SPREAD] = LEAST_SPREAD
+    lower[:, SIGMA] = LEAST_SIGMA
     lower[:, SHAPE], upper[:, SHAPE] = NORMAL, data.distribution.most_skewed
     return Bounds(lower, upper)
 
@@ -158,7 +158,7 @@ def firm_sums(weights: Tensor, data: FirmDrawData) -> Tensor:
 
 
 def decode(point: Tensor, data: FirmDrawData, anchor: Tensor | None = None) -> FirmDrawParams:
-    """anchor: a point whose spread and shape stand in for this one's in the meaning of `mean` and `path_coefs`."""
+    """anchor: a point whose sigma and shape stand in for this one's in the meaning of `mean` and `path_coefs`."""
     intercept, slopes, path_coefs, noise, _, shape = point.split(
         [1, data.path_coefs.start - 1, data.path.size, 1, 1, 1], -1
     )
@@ -175,7 +175,7 @@ def decode(point: Tensor, data: FirmDrawData, anchor: Tensor | None = None) -> F
 
 def _mean_and_variation(point: Tensor) -> tuple[Tensor, Tensor]:
     variation = torch.exp(point[:, SHAPE, None] / 4)
-    return SPREAD_UNIT * point[:, SPREAD, None].sinh() / variation, variation
+    return SIGMA_UNIT * point[:, SIGMA, None].sinh() / variation, variation
 
 
 def unanchored(point: Tensor, data: FirmDrawData, anchor: Tensor) -> Tensor:

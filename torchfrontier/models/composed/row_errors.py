@@ -3,13 +3,14 @@
 A search sees it as a block of coordinates: one for each of its parameters, in their order, and then a flag.
 
                  in proportion                         separately
-    noise        log of the whole error's spread       log σ_v
-    spread       log(1 + λ³)/3, with λ = sd(u)/σ_v     asinh of σ_u over a small unit
+    noise        log sd(v − u)                         log σ_v
+    sigma        log(1 + λ³)/3, with λ = sd(u)/σ_v     asinh of σ_u over a small unit
     shape        as in `distributions.py`              the same, or μ/(1 + σ_u²)
 
 The first kind is nearly orthogonal, and the skewness is linear in it at σ_u = 0, where the likelihood is flat in σ_u
 (Azzalini 1985). The second serves the truncated normal, whose limits at σ_u = 0 and σ_u = ∞ it keeps at a finite
-distance, and classes that share a spread. Both describe the error at the mean of the determinants, whose slopes follow.
+distance, and classes that share a standard deviation. Both describe the error at the mean of the determinants, whose
+slopes follow.
 
 The flag is 1 while the model's level stands for the mean of y, which the data determine best. It is 0 where the level
 stands for the frontier, which data with next to no noise pin down.
@@ -31,14 +32,14 @@ from torchfrontier.models.composed.base import LEAST_NOISE, SIGMA_U, SIGMA_V
 from torchfrontier.models.composed.distributions import NORMAL, Distribution, NormalFamily
 from torchfrontier.models.composed.likelihood import Prior, RowError, TruncatedNormal
 
-HALF_NORMAL_SPREAD = math.sqrt(1 - 2 / math.pi)
+HALF_NORMAL_SD = math.sqrt(1 - 2 / math.pi)
 _UNIT, _LEAST_SIGMA_U, _MOST_SIGMA_U = 0.05, 1e-3, 100.0
 _LEAST_RATIO, _SHARP = 0.01, 10.0
 _STEEPEST = 4.0
-"""The slope of a log spread on a standardised determinant that stands for infinity."""
+"""The slope of a log standard deviation on a standardised determinant that stands for infinity."""
 _FLOOR = 1e-5
-"""Determinants could drive some rows' spreads so low that rounding swamps the likelihood. A search stops here."""
-_NO_SPREAD = (
+"""Determinants could drive some rows' variances so low that rounding swamps the likelihood. A search stops here."""
+_NO_SIGMA = (
     "either inefficiency is an exact function of the determinants, max(mu, 0), which suggests that they belong in the "
     "frontier, or, if mu is zero too, there is none: check that cost= matches the frontier."
 )
@@ -62,15 +63,15 @@ class RowErrors:
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
-        noise, spread = (
+        noise, sigma = (
             plain if terms is None else Parameter(f"log_{plain.name}", "log_scale", terms=terms)
             for plain, terms in ((SIGMA_V, self.log_sigma_v), (SIGMA_U, self.log_sigma_u))
         )
         if self.mu is not None:
-            spread = spread._replace(at_zero=_NO_SPREAD)
+            sigma = sigma._replace(at_zero=_NO_SIGMA)
         elif self.log_sigma_v is not None:
-            spread = spread._replace(at_zero=SIGMA_U.at_zero.replace("pooled", "weighted"))
-        return (noise, spread, *(parameter._replace(terms=self.mu) for parameter in self.distribution.parameters))
+            sigma = sigma._replace(at_zero=SIGMA_U.at_zero.replace("pooled", "weighted"))
+        return (noise, sigma, *(parameter._replace(terms=self.mu) for parameter in self.distribution.parameters))
 
     @cached_property
     def layout(self) -> Layout:
@@ -82,14 +83,14 @@ class RowErrors:
         return self.layout.size
 
     @property
-    def spread(self) -> int:
+    def sigma_place(self) -> int:
         """The place of σ_u. All before it belongs to the noise, and all from it on to inefficiency."""
         return len(self.parameters[0].coefficients())
 
     @property
     def shape(self) -> int:
         """The place of μ, or of the gamma's shape."""
-        return self.spread + len(self.parameters[1].coefficients())
+        return self.sigma_place + len(self.parameters[1].coefficients())
 
     @property
     def truncated(self) -> bool:
@@ -99,36 +100,44 @@ class RowErrors:
     def separate(self) -> bool:
         return self.truncated or self.shared
 
-    def error(self, own: Mapping[str, Tensor]) -> RowError:
-        sigma_v, sigma_u = (own[name] if name in own else own[f"log_{name}"].exp() for name in ("sigma_v", "sigma_u"))
-        return RowError(sigma_v, self.distribution.prior(sigma_u, own))
+    def error(self, params: Mapping[str, Tensor]) -> RowError:
+        sigma_v, sigma_u = (
+            params[name] if name in params else params[f"log_{name}"].exp() for name in ("sigma_v", "sigma_u")
+        )
+        return RowError(sigma_v, self.distribution.prior(sigma_u, params))
 
     def in_search(self, params: Tensor, designs: Mapping[str, Tensor]) -> RowError:
         """The error at parameters [batch, ..., parameter] in standard units, as [batch, ..., firm, time]."""
-        own = {name: params[..., place, None] for name, place in self.layout.places.items()}
+        ancillary = {name: params[..., place, None] for name, place in self.layout.places.items()}
         for name in self.layout.linear:
             design = designs[name]
-            values = own[name].reshape(len(design), -1, design.shape[1]) @ design.flatten(2)
-            own[name] = values.view(*params.shape[:-1], *design.shape[2:])
+            values = ancillary[name].reshape(len(design), -1, design.shape[1]) @ design.flatten(2)
+            ancillary[name] = values.view(*params.shape[:-1], *design.shape[2:])
             if name == "log_sigma_v" or (name == "log_sigma_u" and self.truncated):
-                own[name] = own[name].clamp_min(math.log(_FLOOR))
-        return self.error(own)
+                ancillary[name] = ancillary[name].clamp_min(math.log(_FLOOR))
+        return self.error(ancillary)
 
     def decode(self, block: Tensor) -> tuple[Tensor, Tensor]:
         """The parameters [..., parameter], and how far the frontier lies above the model's level [..., 1]."""
         sigma_v, prior, shape = self._at_centre(block)
         sigma_u = prior.scale if self.log_sigma_u is None else prior.scale.clamp_min(1e-30).log()
         noise = sigma_v if self.log_sigma_v is None else sigma_v.log()
-        params = [noise, block[..., 1 : self.spread], sigma_u, block[..., self.spread + 1 : self.shape], shape]
+        params = [
+            noise,
+            block[..., 1 : self.sigma_place],
+            sigma_u,
+            block[..., self.sigma_place + 1 : self.shape],
+            shape,
+        ]
         return torch.cat(params, -1), block[..., -1:] * prior.mean()
 
     def _at_centre(self, block: Tensor) -> tuple[Tensor, Prior, Tensor]:
         """σ_v and the prior at the determinants' mean, and the parameters of the shape."""
-        sigma_v, spread, shape = block[..., :1].exp(), block[..., self.spread, None], block[..., self.shape : -1]
+        sigma_v, sigma, shape = block[..., :1].exp(), block[..., self.sigma_place, None], block[..., self.shape : -1]
         if self.separate:
-            sigma_u = _UNIT * spread.sinh()
+            sigma_u = _UNIT * sigma.sinh()
         else:
-            ratio = torch.expm1(3 * spread.masked_fill(spread == 0, 1.0)).pow(1 / 3) * (spread > 0)
+            ratio = torch.expm1(3 * sigma.masked_fill(sigma == 0, 1.0)).pow(1 / 3) * (sigma > 0)
             sigma_v = sigma_v * (1 + ratio.square()).rsqrt()
             sigma_u = ratio * sigma_v
         if self.truncated:
@@ -137,7 +146,7 @@ class RowErrors:
         if self.distribution.shaped:
             shape = torch.exp(-shape / 2)
             return sigma_v, self.distribution.prior(sigma_u / shape.sqrt(), {"shape": shape}), shape
-        unit = HALF_NORMAL_SPREAD if isinstance(self.distribution, NormalFamily) else 1.0
+        unit = HALF_NORMAL_SD if isinstance(self.distribution, NormalFamily) else 1.0
         return sigma_v, self.distribution.prior(sigma_u / unit, {}), shape
 
     def encode(self, total: Tensor, ratio: Tensor | float, shape: float = 0.0) -> Tensor:
@@ -147,12 +156,12 @@ class RowErrors:
         """
         block, ratio = total.new_zeros(*total.shape, self.size + 1), torch.zeros_like(total) + ratio
         sigma_v, block[..., -1] = total * (1 + ratio.square()).rsqrt(), 1.0
-        spread, shapes = ratio * sigma_v, torch.full_like(total, shape)
+        sigma, shapes = ratio * sigma_v, torch.full_like(total, shape)
         if self.truncated:
-            spread = spread / TruncatedNormal(shapes, torch.ones_like(total)).variance().sqrt()
-            shapes = shapes * spread / (1 + spread.square()) * (self.mu is None or self.mu.constant)
+            sigma = sigma / TruncatedNormal(shapes, torch.ones_like(total)).variance().sqrt()
+            shapes = shapes * sigma / (1 + sigma.square()) * (self.mu is None or self.mu.constant)
         block[..., 0] = (sigma_v if self.separate else total).log()
-        block[..., self.spread] = (spread / _UNIT).asinh() if self.separate else ratio.pow(3).log1p() / 3
+        block[..., self.sigma_place] = (sigma / _UNIT).asinh() if self.separate else ratio.pow(3).log1p() / 3
         if self.distribution.shaped:
             block[..., self.shape] = shapes
         return block
@@ -163,14 +172,14 @@ class RowErrors:
         return (prior.variance().sqrt() / sigma_v)[..., 0]
 
     def total(self, block: Tensor) -> Tensor:
-        """The spread of the whole error at the determinants' mean, [...]."""
+        """The standard deviation of the whole error at the determinants' mean, [...]."""
         sigma_v, prior, _ = self._at_centre(block)
         return (sigma_v.square() + prior.variance()).sqrt()[..., 0]
 
     def rounding(self, block: Tensor) -> Tensor:
         """Of one row's log density, [...], which is the difference of terms as large as e²/σ_v² and μ²/σ_u²."""
         sigma_v, prior, shape = self._at_centre(block)
-        least = (sigma_v[..., 0] * torch.exp(-2 * block[..., 1 : self.spread].abs().sum(-1))).clamp_min(_FLOOR)
+        least = (sigma_v[..., 0] * torch.exp(-2 * block[..., 1 : self.sigma_place].abs().sum(-1))).clamp_min(_FLOOR)
         largest = (1 + prior.mean()[..., 0].square()) / least.square()
         if self.truncated:
             largest = largest + shape.square().sum(-1) / prior.scale[..., 0].clamp_min(_LEAST_SIGMA_U).square()
@@ -194,7 +203,7 @@ class RowErrors:
         return block, lift
 
     def bounds(self, block: Tensor, least_noise: Tensor, *, plain: bool = False) -> Bounds:
-        """They hold the flag, and all of inefficiency if its spread is exactly zero.
+        """They hold the flag, and all of inefficiency if its standard deviation is exactly zero.
 
         plain: hold the shape and the determinants' slopes at zero too.
         """
@@ -208,25 +217,25 @@ class RowErrors:
             limits = math.asinh(_LEAST_SIGMA_U / _UNIT), math.asinh(_MOST_SIGMA_U / _UNIT)
         else:
             limits = math.log1p(_LEAST_RATIO**3) / 3, -math.log(LEAST_NOISE)
-        lower[..., self.spread], upper[..., self.spread] = limits
+        lower[..., self.sigma_place], upper[..., self.sigma_place] = limits
         for limit in (lower, upper):
-            limit[..., self.spread :] *= block[..., self.spread, None] > 0
+            limit[..., self.sigma_place :] *= block[..., self.sigma_place, None] > 0
             limit[..., -1] = block[..., -1]
         return Bounds(lower, upper)
 
     def boundary(self, block: Tensor, least_noise: Tensor) -> BoundaryStatus:
         lower, upper = self.bounds(block, least_noise)
-        low, high, none = block <= lower, block >= upper, block[..., self.spread] == 0
-        no_noise = low[..., 0] | (high[..., self.spread] & ~none & (not self.separate))
-        no_spread = low[..., self.spread]
+        low, high, none = block <= lower, block >= upper, block[..., self.sigma_place] == 0
+        no_noise = low[..., 0] | (high[..., self.sigma_place] & ~none & (not self.separate))
+        no_sigma = low[..., self.sigma_place]
         at_zero = torch.zeros_like(low[..., :-1])
         at_zero[..., 0] = no_noise & (self.log_sigma_v is None)
-        at_zero[..., self.spread] = no_spread & (self.log_sigma_u is None)
+        at_zero[..., self.sigma_place] = no_sigma & (self.log_sigma_u is None)
         free = ~at_zero
-        free[..., self.spread :] &= ~none[..., None]
+        free[..., self.sigma_place :] &= ~none[..., None]
 
         limiting = (low | high)[..., :-1] & free
         limiting[..., 0] = no_noise & (self.log_sigma_v is not None)
-        limiting[..., self.spread] = no_spread & (self.log_sigma_u is not None)
-        limiting[..., self.spread] |= high[..., self.spread] & ~none & self.separate
+        limiting[..., self.sigma_place] = no_sigma & (self.log_sigma_u is not None)
+        limiting[..., self.sigma_place] |= high[..., self.sigma_place] & ~none & self.separate
         return BoundaryStatus(at_zero, free, limiting.any(-1) | self.unbounded(block))

@@ -51,8 +51,8 @@ class RowDrawEstimator(ComposedEstimator):
     """Inefficiency is drawn anew for every row.
 
     mu: a formula for the truncated normal's μ, such as "~ age + size".
-    log_sigma_u: a formula for the log of the spread of inefficiency.
-    log_sigma_v: a formula for the log of the spread of noise.
+    log_sigma_u: a formula for the log of the standard deviation of inefficiency.
+    log_sigma_v: a formula for the log of the standard deviation of noise.
     starts: the most searches that are made for a shape or for determinants. The first is from the model without them.
     """
 

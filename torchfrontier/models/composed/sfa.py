@@ -70,7 +70,7 @@ class SFA(RowDrawEstimator):
 
     def tests(self) -> dict[str, Hypothesis]:
         errors = row_errors(self)
-        return super().tests() | {"inefficiency": no_inefficiency(errors.size - errors.spread)}
+        return super().tests() | {"inefficiency": no_inefficiency(errors.size - errors.sigma_place)}
 
     def loglik_terms(self, at: Residuals[Gains]) -> Tensor:
         return at.pattern.observed(row_errors(self).error(at.params).log_density(at.values))

@@ -22,7 +22,7 @@ from torchfrontier.models.composed.base import LEAST_NOISE, SIGMA_U, SIGMA_V, On
 from torchfrontier.models.composed.distributions import DISTRIBUTIONS
 from torchfrontier.models.composed.fit import ComposedFit
 from torchfrontier.models.composed.likelihood import Inefficiency, RowError
-from torchfrontier.models.composed.row_errors import HALF_NORMAL_SPREAD
+from torchfrontier.models.composed.row_errors import HALF_NORMAL_SD
 
 
 class _Shift(NamedTuple):
@@ -172,9 +172,9 @@ class MOLS(_Shifted):
     def parameters(self, k: int) -> Layout:
         return Layout(True, k, (SIGMA_V,) * self.noise + (SIGMA_U, *DISTRIBUTIONS[self.distribution].parameters))
 
-    def _error(self, own: dict[str, Tensor]) -> RowError:
-        sigma_v = own["sigma_v"] if self.noise else torch.zeros_like(own["sigma_u"])
-        return RowError(sigma_v, DISTRIBUTIONS[self.distribution].prior(own["sigma_u"], own))
+    def _error(self, params: dict[str, Tensor]) -> RowError:
+        sigma_v = params["sigma_v"] if self.noise else torch.zeros_like(params["sigma_u"])
+        return RowError(sigma_v, DISTRIBUTIONS[self.distribution].prior(params["sigma_u"], params))
 
     def _shift(self, residual: Tensor, weights: Tensor) -> _Shift:
         distribution = DISTRIBUTIONS[self.distribution]
@@ -191,7 +191,7 @@ class MOLS(_Shifted):
         no_noise = ((variance >= second) & skewed) | exact | (not self.noise)
         variance = torch.where(no_noise, second, variance) * ~none
         shape = (4 * variance**3 / third.square()).masked_fill(none | (not distribution.shaped), 1.0)
-        sigma_u = safe_sqrt(variance / shape) / (HALF_NORMAL_SPREAD if self.distribution == "half_normal" else 1)
+        sigma_u = safe_sqrt(variance / shape) / (HALF_NORMAL_SD if self.distribution == "half_normal" else 1)
         sigma_v = safe_sqrt(second - variance).clamp_min(LEAST_NOISE)
         mean = distribution.prior(sigma_u[..., None], {"shape": shape[..., None]}).mean()[..., 0]
 
@@ -212,11 +212,14 @@ class MOLS(_Shifted):
         limits, layout = SigmaLimits.unknown(wanted.sides), self.parameters(observations.x.shape[-1])
         if not self.noise:
             return limits
-        distribution, own = DISTRIBUTIONS[self.distribution], layout.ancillary_values(estimates.params, {})
-        prior, noise = self._error(own).prior, layout.places["sigma_v"].start
-        skewness = 2 * own["shape"].rsqrt() if distribution.shaped else distribution.skewness
+        distribution, ancillary = DISTRIBUTIONS[self.distribution], layout.ancillary_values(estimates.params, {})
+        prior, noise = self._error(ancillary).prior, layout.places["sigma_v"].start
+        skewness = 2 * ancillary["shape"].rsqrt() if distribution.shaped else distribution.skewness
         margin = wanted.critical * (6 / estimates.nobs[:, None, None]).sqrt() / skewness
-        total, unit = own["sigma_v"].square() + prior.variance(), distribution.prior(torch.ones_like(margin), own)
+        total, unit = (
+            ancillary["sigma_v"].square() + prior.variance(),
+            distribution.prior(torch.ones_like(margin), ancillary),
+        )
         for place, skew in ((noise, 1 - margin), (noise + 1, margin)):
             variance = total * skew.clamp(0, 0.99) ** (2 / 3)
             sigma_u, params = (variance / unit.variance()).sqrt(), estimates.params.clone()

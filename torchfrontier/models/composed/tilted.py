@@ -1,7 +1,7 @@
 """The density proportional to w^(P − 1) exp(zw − w²/2) on w > 0, which gamma inefficiency has given the residuals.
 
 Its integral I(z, P) is a parabolic cylinder function. It is found by the trapezoidal rule in log w, on nodes that
-are close around the peak and spread out along the left tail, which is long when P is small.
+are close around the peak and standard deviation out along the left tail, which is long when P is small.
 """
 
 from collections.abc import Callable

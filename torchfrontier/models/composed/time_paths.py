@@ -1,7 +1,7 @@
 """The paths gₜ that a firm's one draw of inefficiency follows over time, as parts that take any distribution.
 
-A search describes a path by its `path_coefs`, [batch, size], on a clock that runs from −1/2 to 1/2 over the panel. With
-all of them zero the path is flat.
+A search describes a path by its `path_coefs`, [batch, size], on a scaled time that runs from −1/2 to 1/2 over the
+panel. With all of them zero the path is flat.
 """
 
 from collections.abc import Mapping
@@ -21,18 +21,18 @@ class TimePath:
     parameters: ClassVar[tuple[Parameter, ...]] = ()
     size: ClassVar[int] = 1
     guesses: ClassVar[tuple[tuple[bool, tuple[float, ...]], ...]] = ()
-    """Further starts: whether the slopes come from variation within firms, and the bends."""
+    """Further starts: whether the slopes come from variation within firms, and the path coefficients."""
     exponential: ClassVar[bool] = True
-    """Whether the path is exp(−bend · clock), for which the search has short cuts."""
+    """Whether the path is exp(−coefficient · scaled time), for which the search has short cuts."""
     limit: ClassVar[str] = ""
-    """What it means when the bends grow without end, and the remedy."""
+    """What it means when the path coefficients grow without end, and the remedy."""
 
     def weights(self, own: Mapping[str, Tensor], pattern: ObservationPattern) -> Tensor:
         """gₜ from the parameters, broadcasting against [batch, firm, time]."""
         return torch.ones_like(own["sigma_u"])
 
     def log_path(self, path_coefs: Tensor, scaled_time: Tensor, span: Tensor) -> Tensor:
-        """log gₜ from the bends, [batch, time]. span: T − 1, [batch, 1]."""
+        """log gₜ from the path coefficients, [batch, time]. span: T − 1, [batch, 1]."""
         return path_coefs * (0.5 - scaled_time)
 
     def values(self, path_coefs: Tensor, span: Tensor) -> list[Tensor]:
@@ -58,7 +58,7 @@ class Decay(TimePath):
 
 
 class Logistic(TimePath):
-    """gₜ = 1 / (1 + exp(bt + ct²)) (Kumbhakar 1990). The bends are bt + ct² at t = T/2 and at t = T."""
+    """gₜ = 1 / (1 + exp(bt + ct²)) (Kumbhakar 1990). The path coefficients are bt + ct² at t = T/2 and at t = T."""
 
     parameters = (Parameter("b", "ratio"), Parameter("c", "ratio"))
     size = 2

@@ -11,8 +11,8 @@ from torchfrontier.core.numerics.batching import Record, choose, items_per_block
 from torchfrontier.models.dynamic.quadrature.rows import FilterRows, tiles
 from torchfrontier.models.dynamic.quadrature.rules import Adaptive, Fixed, Rule
 
-# Adaptive rules are exact where the model is nearly linear, however small a spread is. Where it is far from linear
-# they improve slowly, and then an even grid serves.
+# Adaptive rules are exact where the model is nearly linear, however small a standard deviation is. Where it is far from
+# linear they improve slowly, and then an even grid serves.
 RULES: tuple[Callable[[], Rule], ...] = (
     *(partial(Adaptive.of, count) for count in (24, 32, 64, 128)),
     *(partial(Fixed.even, count, reach) for count, reach in ((160, 8.0), (320, 10.0), (640, 13.0))),
@@ -26,7 +26,7 @@ _FEWEST_ROWS = 2048
 class Check(NamedTuple):
     """A rule beside the next finer one."""
 
-    quadrature_level: Tensor  # [batch]: its place in LADDER
+    quadrature_level: Tensor  # [batch]: its place in RULES
     error: Tensor  # [batch]: the sum over firms of their absolute difference
     value: Tensor  # [batch]: its log-likelihood
     finer: Tensor  # [batch, firm]: the terms of the other's
@@ -41,7 +41,7 @@ def tolerance(nobs: Tensor) -> Tensor:
 
 
 def verify(loglik: Callable[[Rule, Any], Tensor], record: Any, nobs: Tensor, current: Tensor) -> tuple[Check, Check]:
-    """Each member's current rung, and the first from there on that meets the tolerance, or else the best.
+    """Each member's current level, and the first from there on that meets the tolerance, or else the best.
 
     loglik: (rule, some members of the record) -> [members, firm].
     """

@@ -12,7 +12,7 @@ from torchfrontier.core.numerics.special import LOG_2PI
 from torchfrontier.models.dynamic.quadrature.process import Link, inefficiency, slope, state_at, stationary_start
 from torchfrontier.models.dynamic.quadrature.rules import Fixed
 
-_NODES, _REACH = 4001, 10.0  # which resolve the link for a long-run spread of up to 200
+_NODES, _REACH = 4001, 10.0  # which resolve the link for a long-run standard deviation of up to 200
 
 
 class Estimate(NamedTuple):
@@ -36,8 +36,8 @@ class Transition(NamedTuple):
         rule = Fixed.even(_NODES, _REACH).to(self.values)
 
         def averages(values: Tensor) -> Tensor:
-            mean, spread = stationary_start(*values.split(1, 1))
-            efficiency = torch.exp(-inefficiency(mean + spread * rule.nodes.mT, self.link))
+            mean, sigma = stationary_start(*values.split(1, 1))
+            efficiency = torch.exp(-inefficiency(mean + sigma * rule.nodes.mT, self.link))
             return torch.cat([efficiency @ rule.roots.square(), torch.exp(-inefficiency(mean, self.link))], 1)
 
         value, error = self._with_error(averages)
@@ -51,8 +51,8 @@ class Transition(NamedTuple):
         state = state_at(-efficiency.log(), self.link)
 
         def log_density(values: Tensor) -> Tensor:
-            mean, spread = stationary_start(*values.split(1, 1))
-            normal = -0.5 * (((state - mean) / spread).square() + LOG_2PI) - spread.log()
+            mean, sigma = stationary_start(*values.split(1, 1))
+            normal = -0.5 * (((state - mean) / sigma).square() + LOG_2PI) - sigma.log()
             return normal - (efficiency * slope(state, self.link)).log()
 
         value, error = self._with_error(log_density)
@@ -67,8 +67,8 @@ class Transition(NamedTuple):
 
         size, error = self.values[:, 1].abs(), self.cov[:, 1, 1].sqrt()
         value, margin = periods(size), critical * error
-        spread = (value * error / -(size * size.log())).masked_fill(size >= 1, torch.nan)
-        return Estimate(value, spread, periods(size - margin), periods(size + margin))
+        sigma = (value * error / -(size * size.log())).masked_fill(size >= 1, torch.nan)
+        return Estimate(value, sigma, periods(size - margin), periods(size + margin))
 
     def _with_error(self, function: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
         return function(self.values), delta_variances(function, self.values, self.cov).sqrt()

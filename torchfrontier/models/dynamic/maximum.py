@@ -16,7 +16,10 @@ from torchfrontier.models.dynamic.quadrature.rules import Rule
 from torchfrontier.models.dynamic.reparameterisation import DynamicReparameterisation
 
 _APPROACH = 3  # steps after which the curvature is estimated afresh
-_LASTING, _FLEETING = (0.75, 0.5, 0.65, 0.98), (0.4, 0.2, 0.9, 0.3)  # second starts: noise, skew, spread and ρ
+_PERSISTENT, _TRANSIENT = (
+    (0.75, 0.5, 0.65, 0.98),
+    (0.4, 0.2, 0.9, 0.3),
+)  # second starts: noise, skew, standard deviation and ρ
 _SKEWED = (0.3, 1.0, 0.9, 0.95), (0.7, 1.0, 0.6, 0.6)
 _SMALL = 5000
 """Up to this many cells the likelihood is so far from quadratic that the search's last step is a poor one. A step of
@@ -53,8 +56,8 @@ def survey(
     """The same from each of several starts. The skewed ones look for a frontier close to the data."""
     search, one = _search(data, reparam, accuracy.RULES[0](), iterations), torch.ones_like(data.scale)
     points = [_by_moments(data, reparam)] + [
-        reparam.encode(data.k, noise=noise * one, skew=skew * one, spread=spread * one, rho=rho * one)
-        for noise, skew, spread, rho in (_LASTING, _FLEETING, *_SKEWED)
+        reparam.encode(data.k, noise=noise * one, skew=skew * one, sigma=sigma * one, rho=rho * one)
+        for noise, skew, sigma, rho in (_PERSISTENT, _TRANSIENT, *_SKEWED)
     ]
     return [_verified(_search_from(search, point, wanted), data, reparam, rule, iterations) for point in points]
 
@@ -81,8 +84,8 @@ def _explore(search: Search, data: DynamicData, usable: Tensor) -> OptimizeResul
     doubted = usable & (~result.converged | (bounded & ~(lasting & reparam.stationary)))
     if not doubted.any():
         return result
-    noise, skew, spread, rho = data.scale.new_tensor([_LASTING, _FLEETING])[(lasting & result.converged).long()].mT
-    opposite = reparam.encode(data.k, noise=noise, skew=skew, spread=spread, rho=rho)
+    noise, skew, sigma, rho = data.scale.new_tensor([_PERSISTENT, _TRANSIENT])[(lasting & result.converged).long()].mT
+    opposite = reparam.encode(data.k, noise=noise, skew=skew, sigma=sigma, rho=rho)
     return highest([result, _search_from(search, opposite, doubted)])
 
 
@@ -109,7 +112,7 @@ def _by_moments(data: DynamicData, reparam: DynamicReparameterisation) -> Tensor
     share = (first / rho).nan_to_num(0.5).clamp(0.2, 0.99)
     third = -residual.pow(3).sum((1, 2)) / data.nobs
     skew = (third / (3 * share.square())).nan_to_num(0.1).clamp(0.1, 1.0)
-    return reparam.encode(data.k, noise=(1 - share).sqrt(), skew=skew, spread=share.sqrt(), rho=rho)
+    return reparam.encode(data.k, noise=(1 - share).sqrt(), skew=skew, sigma=share.sqrt(), rho=rho)
 
 
 def _search_from(search: Search, point: Tensor, wanted: Tensor) -> OptimizeResult:
@@ -135,10 +138,8 @@ def _refined(
         data = QuadratureData.of(record[1], reparam, rule)
         return objective.in_panel_order(objective.firm_loglik(record[0], data), data)
 
-    def resume(rule: Rule, record: tuple[OptimizeResult, DynamicData], steps: int = iterations) -> OptimizeResult:
-        before, search = record[0], _search(record[1], reparam, rule, steps)
-        after = search.run(Start(before.point, reparam.bounds(before.point), torch.ones_like(before.converged)))
-        return after._replace(iterations=before.iterations + after.iterations)
+    def resume(rule: Rule, record: tuple[OptimizeResult, DynamicData]) -> OptimizeResult:
+        return _search(record[1], reparam, rule, iterations).resume(record[0], reparam.bounds(record[0].point))
 
     result, quadrature_level, _ = found
     if rule is not None:
@@ -154,10 +155,9 @@ def _refined(
         )
 
     if data.mask[0].numel() <= _SMALL:
-        polished = resume(accuracy.RULES[0](), (result, data), 2)
-        result = choose(result.converged & polished.converged, polished, result)
+        result = _search(data, reparam, accuracy.RULES[0](), 2).polish(result, reparam.bounds(result.point))
     members = torch.arange(len(quadrature_level), device=quadrature_level.device)
-    while True:  # a rung only rises
+    while True:  # a level only rises
         own, best = accuracy.verify(loglik, (result.point, data), data.nobs, quadrature_level)
         # A finer rule may lead the search to where it is the less accurate one, and its maximum is then not kept.
         checked, before = (

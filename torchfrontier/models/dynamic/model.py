@@ -32,7 +32,7 @@ from torchfrontier.models.dynamic.objective import DynamicData, QuadratureData
 from torchfrontier.models.dynamic.options import DynamicOptions, Quadrature, by_rule, chosen_rule, paths_of
 from torchfrontier.models.dynamic.paths import Paths, Statistics
 from torchfrontier.models.dynamic.quadrature.rules import Rule
-from torchfrontier.models.dynamic.reparameterisation import NOISE, PERSISTENCE, SHOCK, SPREAD, DynamicReparameterisation
+from torchfrontier.models.dynamic.reparameterisation import NOISE, PERSISTENCE, SHOCK, SIGMA, DynamicReparameterisation
 
 _WIDEST_IN_LOGS = 15.0  # a standard deviation of the pooled residuals
 
@@ -41,7 +41,8 @@ _WIDEST_IN_LOGS = 15.0  # a standard deviation of the pooled residuals
 class Dynamic(DynamicOptions):
     """yᵢₜ = α + Xᵢₜβ + vᵢₜ + log TEᵢₜ, where a function s of TE follows sᵢₜ = δ + ρsᵢ,ₜ₋₁ + wᵢₜ (eq. 3.1 to 3.3).
 
-    stationary: whether a firm's first state has the long-run distribution, or a mean and a spread of its own.
+    stationary: whether a firm's first state has the long-run distribution, or a mean and a standard deviation of its
+        own.
     link: s is log((1 − TE) / TE) under "logit", and log(−log TE) under "log" (eq. 2.13).
     delta: environmental variables in the state equation, such as "~ age + size". The first state's mean then has
         them too.
@@ -81,7 +82,10 @@ class Dynamic(DynamicOptions):
         size = self.parameters(k).size
         return [
             Requirement(pattern.counts.amax(-1) >= 3, wording.TOO_SHORT),
-            Requirement(pattern.firms >= 2, "There is one firm, and a spread of efficiency needs several. Add firms."),
+            Requirement(
+                pattern.firms >= 2,
+                "There is one firm, and a distribution of efficiency needs several. Add firms.",
+            ),
             Requirement(pattern.nobs > size, f"There are too few rows for {size} parameters. Add data or drop terms."),
         ]
 
@@ -178,12 +182,12 @@ class Dynamic(DynamicOptions):
         return (data.scale > _WIDEST_IN_LOGS) & (self.link == "logit")
 
     def _params(self, point: Tensor, scale: Tensor) -> Tensor:
-        """In standard units. The state's spreads have no unit, so they are divided by the one that the core applies."""
+        """In standard units. The state's sigmas have no unit, so they are divided by the one that the core applies."""
         values = self._reparam.decode(point[..., None], scale)._asdict()
-        own = [
+        params = [
             values[p.name][..., 0] / (scale[:, None] if p.kind == "scale" else 1) for p in self.parameters(0).declared
         ]
-        return torch.cat([values["intercept"][..., 0], point[:, self._reparam.size :], *own], -1)
+        return torch.cat([values["intercept"][..., 0], point[:, self._reparam.size :], *params], -1)
 
     def _solution(self, result: OptimizeResult, data: DynamicData) -> Solution[Any]:
         point, nobs = result.point.detach(), data.nobs
@@ -192,9 +196,9 @@ class Dynamic(DynamicOptions):
         unit_root = ~inside[:, PERSISTENCE, None] & self.stationary
         at_zero = torch.zeros_like(params, dtype=torch.bool)
         at_zero[:, places["sigma_v"]] = floored[:, NOISE, None]
-        at_zero[:, places["sigma_w"]] = floored[:, SPREAD if self.stationary else SHOCK, None] | unit_root
+        at_zero[:, places["sigma_w"]] = floored[:, SIGMA if self.stationary else SHOCK, None] | unit_root
         if not self.stationary:
-            at_zero[:, places["sigma_1"]] = floored[:, SPREAD, None]
+            at_zero[:, places["sigma_1"]] = floored[:, SIGMA, None]
         free = ~at_zero
         free[:, places["delta"]] = free[:, places["rho"]] = ~unit_root
         exact = at_zero[:, places["sigma_v"].start] & at_zero[:, places["sigma_w"].start]

@@ -80,8 +80,8 @@ def firm_loglik(point: Tensor, data: QuadratureData) -> Tensor:
     """[batch, firm], in the order of the tiles."""
 
     def block(point: Tensor, data: QuadratureData) -> Tensor:
-        own, slopes = point.tensor_split([data.reparam.size], 1)
-        return torch.cat([_loglik(own[..., None], tile.residual(slopes), tile, data) for tile in data.tiles], 1)
+        params, slopes = point.tensor_split([data.reparam.size], 1)
+        return torch.cat([_loglik(params[..., None], tile.residual(slopes), tile, data) for tile in data.tiles], 1)
 
     return blockwise(block, point, data, size=data.block)
 
@@ -114,9 +114,9 @@ def outer_product(point: Tensor, data: QuadratureData) -> Tensor:
     The rule must be adaptive, since a fixed one shares its transitions among firms.
     """
 
-    def of_tile(own: Tensor, residual: Tensor, tile: Tile, data: QuadratureData) -> Tensor:
-        own = own[..., None].expand(-1, -1, residual.shape[1])
-        by_own, by_residual = torch.autograd.grad(_loglik(own, residual, tile, data).sum(), (own, residual))
+    def of_tile(params: Tensor, residual: Tensor, tile: Tile, data: QuadratureData) -> Tensor:
+        params = params[..., None].expand(-1, -1, residual.shape[1])
+        by_own, by_residual = torch.autograd.grad(_loglik(params, residual, tile, data).sum(), (params, residual))
         by_firm = tile.rows.steps.by_firm(torch.cat([by_own, -by_residual[:, None] * tile.regressors], 1))
         return by_firm @ by_firm.mT
 
@@ -128,30 +128,30 @@ def hessian(_: Any, point: Tensor, data: QuadratureData) -> Tensor:
     return _summed(_tile_hessian, point, data)
 
 
-def _tile_hessian(own: Tensor, residual: Tensor, tile: Tile, data: QuadratureData) -> Tensor:
-    total = _loglik(own[..., None], residual, tile, data).sum()
-    by_own, by_residual = torch.autograd.grad(total, (own, residual), create_graph=True)
+def _tile_hessian(params: Tensor, residual: Tensor, tile: Tile, data: QuadratureData) -> Tensor:
+    total = _loglik(params[..., None], residual, tile, data).sum()
+    by_own, by_residual = torch.autograd.grad(total, (params, residual), create_graph=True)
     regressors, steps = tile.regressors, tile.rows.steps
 
     def along(gradient: Tensor, directions: Tensor, *variables: Tensor) -> list[Tensor]:
         """Derivatives of a gradient along [direction, ...], as [batch, ..., direction] for each variable."""
-        together = max(1, data.block // len(own))  # small panels share the interpreter's cost among directions
+        together = max(1, data.block // len(params))  # small panels share the interpreter's cost among directions
         parts = [
             torch.autograd.grad(gradient, variables, some, retain_graph=True, is_grads_batched=True)
             for some in directions.split(together)
         ]
         return [torch.cat(columns).movedim(0, -1) for columns in zip(*parts, strict=True)]
 
-    units = torch.eye(own.shape[1], dtype=own.dtype, device=own.device)[:, None].expand(-1, *own.shape)
-    among_own, with_residual = along(by_own, units, own, residual)
+    units = torch.eye(params.shape[1], dtype=params.dtype, device=params.device)[:, None].expand(-1, *params.shape)
+    among_own, with_residual = along(by_own, units, params, residual)
     across, k = -regressors @ with_residual, regressors.shape[1]
     if k == 0:
         return among_own
     if k <= len(steps.counts):
         among_slopes = regressors @ along(by_residual, regressors.transpose(0, 1), residual)[0]
     else:  # Firms are independent, so one direction moves the same step of them all.
-        chosen = steps.step == torch.arange(len(steps.counts), device=own.device)[:, None, None]
-        (responses,) = along(by_residual, chosen.to(own.dtype).expand(-1, *residual.shape), residual)
+        chosen = steps.step == torch.arange(len(steps.counts), device=params.device)[:, None, None]
+        (responses,) = along(by_residual, chosen.to(params.dtype).expand(-1, *residual.shape), residual)
         pairs = zip(responses.unbind(-1), steps.split(regressors), strict=True)
         among_slopes = torch.stack(
             [resized(steps.by_firm(regressors * response[:, None]), moved) @ moved.mT for response, moved in pairs]
@@ -165,19 +165,19 @@ def _summed(
     """The sum over tiles of a function that differentiates by the model's own coordinates and by the residual."""
 
     def block(point: Tensor, data: QuadratureData) -> Tensor:
-        own, slopes = point.tensor_split([data.reparam.size], 1)
+        params, slopes = point.tensor_split([data.reparam.size], 1)
         total = point.new_zeros(*point.shape, point.shape[1])
         for tile in data.tiles:
             with torch.enable_grad():
-                total += function(own.clone().requires_grad_(), tile.residual(slopes).requires_grad_(), tile, data)
+                total += function(params.clone().requires_grad_(), tile.residual(slopes).requires_grad_(), tile, data)
         return total
 
     return blockwise(block, point.detach(), detach(data), size=data.block)
 
 
-def _loglik(own: Tensor, residual: Tensor, tile: Tile, data: QuadratureData) -> Tensor:
+def _loglik(params: Tensor, residual: Tensor, tile: Tile, data: QuadratureData) -> Tensor:
     """Of a tile's firms. own: [batch, coordinate, 1 or row]."""
-    values = data.reparam.decode(own, data.scale)._asdict()
+    values = data.reparam.decode(params, data.scale)._asdict()
     if tile.design is not None:
         values |= {name: (values[name] * tile.design).sum(1, keepdim=True) for name in ("delta", "mu_1")}
     parameters = {name: value[:, 0] for name, value in values.items()}

@@ -31,16 +31,16 @@ class Paths(NamedTuple):
 
     residual: Tensor  # [batch, firm, time]
     mask: Tensor
-    own: dict[str, Tensor]  # [batch, 1, 1], or [batch, firm, time] for one that depends on covariates
+    params: dict[str, Tensor]  # [batch, 1, 1], or [batch, firm, time] for one that depends on covariates
     link: Link
     traceable: bool  # whether no shape may depend on a value, as under torch.func
 
     @staticmethod
-    def of(residual: Tensor, mask: Tensor, own: dict[str, Tensor], link: Link, *, traceable: bool) -> "Paths":
+    def of(residual: Tensor, mask: Tensor, params: dict[str, Tensor], link: Link, *, traceable: bool) -> "Paths":
         mask = mask.expand_as(residual)
-        chosen = {name: own[name] for name in ("sigma_v", "delta", "rho", "sigma_w")}
-        start = (own["mu_1"], own["sigma_1"]) if "mu_1" in own else None
-        chosen["mu_1"], chosen["sigma_1"] = start or stationary_start(own["delta"], own["rho"], own["sigma_w"])
+        chosen = {name: params[name] for name in ("sigma_v", "delta", "rho", "sigma_w")}
+        start = (params["mu_1"], params["sigma_1"]) if "mu_1" in params else None
+        chosen["mu_1"], chosen["sigma_1"] = start or stationary_start(params["delta"], params["rho"], params["sigma_w"])
         if chosen["delta"].shape[-1] > 1:
             chosen["delta"] = held_through_gaps(chosen["delta"], mask)
         return Paths(residual, mask, chosen, link, traceable)
@@ -83,14 +83,14 @@ class Paths(NamedTuple):
 
     def simulated(self, random: Random) -> Tensor:
         """New residuals, with each firm's state started at its first observed period."""
-        own = {name: values.expand_as(self.residual) for name, values in self.own.items()}
+        params = {name: values.expand_as(self.residual) for name, values in self.params.items()}
         running = self.mask.cumsum(-1) > self.mask.long()
-        drift, rho = torch.where(running, own["delta"], own["mu_1"]), own["rho"] * running
-        shocks = drift + torch.where(running, own["sigma_w"], own["sigma_1"]) * random.normal(*running.shape)
+        drift, rho = torch.where(running, params["delta"], params["mu_1"]), params["rho"] * running
+        shocks = drift + torch.where(running, params["sigma_w"], params["sigma_1"]) * random.normal(*running.shape)
         states = [torch.zeros_like(shocks[..., 0])]
         for shock, persistence in zip(shocks.unbind(-1), rho.unbind(-1), strict=True):
             states.append(shock + persistence * states[-1])
-        return own["sigma_v"] * random.normal(*running.shape) - inefficiency(torch.stack(states[1:], -1), self.link)
+        return params["sigma_v"] * random.normal(*running.shape) - inefficiency(torch.stack(states[1:], -1), self.link)
 
     def parameters(self, rule: Rule, to_the_end: bool = False) -> tuple[FilterRows, ...]:
         if self.traceable:
@@ -100,10 +100,11 @@ class Paths(NamedTuple):
         return accuracy.layout(self.mask, rule, to_the_end=to_the_end)
 
     def _process(self, rows: FilterRows) -> Process:
-        own = {
-            name: values[:, 0] if values.shape[1:] == (1, 1) else rows.pack(values) for name, values in self.own.items()
+        params = {
+            name: values[:, 0] if values.shape[1:] == (1, 1) else rows.pack(values)
+            for name, values in self.params.items()
         }
-        return Process.of(rows, self.link, rows.pack(self.residual), **own)
+        return Process.of(rows, self.link, rows.pack(self.residual), **params)
 
 
 def expectations(posterior: Posterior, link: Link) -> Prediction:

@@ -20,16 +20,16 @@ from torchfrontier.models.dynamic.quadrature.process import Link, inefficiency, 
 CENTRE = 0  # the intercept less the inefficiency at the typical first state
 NOISE = 1
 SKEW = 2  # log(1 + q), where q = u″/u′² at that state, in standard units. At zero the model is linear.
-SPREAD = 3  # of the first state
+SIGMA = 3  # of the first state
 PERSISTENCE = 4
 SHOCK = 5  # with a free start only, like the next
 DRIFT = 6  # the expected change after the first period
 
 FLOOR = 1e-5
-"""What stands for a spread of zero, in standard units. The likelihood depends on its square."""
+"""What stands for a standard deviation of zero, in standard units. The likelihood depends on its square."""
 LEAST_SKEW, MOST_SKEW = 1e-3, 1e3
-_BEND = 0.1  # a spread's coordinate is linear in its square below this, and logarithmic above
-_LARGEST_SPREAD = 30.0
+_BEND = 0.1  # a standard deviation's coordinate is linear in its square below this, and logarithmic above
+_LARGEST_SIGMA = 30.0
 _LARGEST_RHO = 2.0
 _NEAR_ONE, _NEAREST_ONE = 0.01, 1e-10
 
@@ -58,8 +58,8 @@ class DynamicReparameterisation:
         return SHOCK + self.covariates if self.stationary else DRIFT + 1 + 2 * self.covariates
 
     @property
-    def spreads(self) -> list[int]:
-        return [NOISE, SPREAD] if self.stationary else [NOISE, SPREAD, SHOCK]
+    def sigmas(self) -> list[int]:
+        return [NOISE, SIGMA] if self.stationary else [NOISE, SIGMA, SHOCK]
 
     def decode(self, point: Tensor, scale: Tensor) -> DynamicParams:
         """point: [batch, coordinate, 1], or with a copy for each row. scale: [batch], the standard unit."""
@@ -71,7 +71,7 @@ class DynamicReparameterisation:
         # The change of state that moves u by a standard unit, shortened as a lognormal's is by its own skew.
         unit = scale / slope(level, self.link) * (0.5 * (2 * skew.square()).log1p()).sqrt() / skew
         effects = unit * point[:, self.size - self.covariates * (2 - self.stationary) : self.size]
-        mu_1, sigma_1 = torch.cat([level, effects[:, : self.covariates]], 1), unit * _spread(own[SPREAD])
+        mu_1, sigma_1 = torch.cat([level, effects[:, : self.covariates]], 1), unit * _spread(own[SIGMA])
         if self.stationary:
             rho = (1 + _NEAR_ONE) * own[PERSISTENCE].tanh()
             delta, sigma_w = (1 - rho) * mu_1, sigma_1 * ((1 - rho) * (1 + rho)).sqrt()
@@ -81,19 +81,19 @@ class DynamicReparameterisation:
         intercept = own[CENTRE] + inefficiency(level, self.link) / scale
         return DynamicParams(intercept, scale * _spread(own[NOISE]), delta, rho, sigma_w, mu_1, sigma_1)
 
-    def encode(self, k: int, *, noise: Tensor, skew: Tensor, spread: Tensor, rho: Tensor) -> Tensor:
+    def encode(self, k: int, *, noise: Tensor, skew: Tensor, sigma: Tensor, rho: Tensor) -> Tensor:
         """The point of a stationary process with these values [batch] in standard units, and the pooled slopes."""
         point = noise.new_zeros(len(noise), self.size + k)
-        point[:, NOISE], point[:, SKEW], point[:, SPREAD] = _coordinate(noise), skew.log1p(), _coordinate(spread)
+        point[:, NOISE], point[:, SKEW], point[:, SIGMA] = _coordinate(noise), skew.log1p(), _coordinate(sigma)
         point[:, PERSISTENCE] = (rho / (1 + _NEAR_ONE)).atanh() if self.stationary else rho
         if not self.stationary:
-            point[:, SHOCK] = _coordinate(spread * (1 - rho.square()).sqrt())
+            point[:, SHOCK] = _coordinate(sigma * (1 - rho.square()).sqrt())
         return point
 
     def bounds(self, point: Tensor) -> Bounds:
         lower, upper = torch.full_like(point, -torch.inf), torch.full_like(point, torch.inf)
-        for spread in self.spreads:
-            lower[:, spread], upper[:, spread] = 0.0, math.log1p((_LARGEST_SPREAD / _BEND) ** 2)
+        for sigma in self.sigmas:
+            lower[:, sigma], upper[:, sigma] = 0.0, math.log1p((_LARGEST_SIGMA / _BEND) ** 2)
         lower[:, SKEW], upper[:, SKEW] = math.log1p(LEAST_SKEW), math.log1p(MOST_SKEW)
         reach = math.atanh((1 - _NEAREST_ONE) / (1 + _NEAR_ONE)) if self.stationary else _LARGEST_RHO
         lower[:, PERSISTENCE], upper[:, PERSISTENCE] = -reach, reach
@@ -105,8 +105,8 @@ class DynamicReparameterisation:
     def diverged(self, point: Tensor) -> Tensor:
         """Whether a parameter is on its way to infinity, or firms do not differ and so leave the level open."""
         interior, upper = self.interior(point), self.bounds(point).upper
-        escaped = ~interior[:, SKEW] | (point >= upper)[:, self.spreads].any(-1)
-        alike = ~interior[:, self.spreads[1:]].any(-1) & (self.covariates == 0)
+        escaped = ~interior[:, SKEW] | (point >= upper)[:, self.sigmas].any(-1)
+        alike = ~interior[:, self.sigmas[1:]].any(-1) & (self.covariates == 0)
         return escaped | alike | (~interior[:, PERSISTENCE] & (not self.stationary))
 
 
@@ -114,5 +114,5 @@ def _spread(coordinate: Tensor) -> Tensor:
     return (FLOOR**2 + _BEND**2 * coordinate.expm1()).sqrt()
 
 
-def _coordinate(spread: Tensor) -> Tensor:
-    return (spread / _BEND).square().log1p()
+def _coordinate(sigma: Tensor) -> Tensor:
+    return (sigma / _BEND).square().log1p()

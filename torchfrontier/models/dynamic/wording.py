@@ -34,14 +34,14 @@ def later_periods(pattern: ObservationPattern) -> Scope:
     return Scope(pattern.mask & ~first_periods(pattern).mask, " after the firms' first periods", _OR_STATIONARY)
 
 
-def divergence(own: dict[str, float], *, stationary: bool, fixed_nodes: bool) -> str:
+def divergence(params: dict[str, float], *, stationary: bool, fixed_nodes: bool) -> str:
     """Why there is no finite optimum, from the values at which the search stopped."""
     if fixed_nodes:
         return (
             "The cause may be the rule: with nodes that do not follow the data, the likelihood has false peaks where a "
             "spread is small. Leave out integration= and nodes=. If that fit converges inside the bounds, raise nodes."
         )
-    if not stationary and abs(own["rho"]) > 2 - 1e-9:
+    if not stationary and abs(params["rho"]) > 2 - 1e-9:
         return "The likelihood keeps rising as |rho| grows past 2. Try stationary=True."
     return (
         "The data do not say where the frontier is. Its level shows only in the skew of the firms' effects, and these "

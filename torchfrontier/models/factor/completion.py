@@ -88,7 +88,7 @@ def _warmed(model: Factors, residuals: GappedResiduals, dimension: Tensor) -> Fa
 def _search_from(
     model: Factors, residuals: GappedResiduals, dimension: Tensor, wanted: Tensor, iterations: int
 ) -> tuple[Factors, OptimizeResult]:
-    """The nearest maximum. The outcome's point is not kept, and its value is the log-likelihood."""
+    """The nearest maximum. The result's point is not kept, and its value is the log-likelihood."""
     reparam = FactorReparameterisation.at(model, dimension, residuals.pattern)
     start = reparam.start(1, wanted)
     start.bounds.lower[:, -1] = (residuals.resolution / model.noise).log().clamp_max(0)
@@ -145,8 +145,8 @@ def em_step(model: Factors, residuals: GappedResiduals, dimension: Tensor) -> tu
     factors, values = components.leading(dimension), components.values
     left = (values * ~in_use(dimension, values.shape[-1])).sum(-1) / (present.sum(-1) - dimension).clamp_min(1)
     variance = torch.maximum(left, residuals.resolution.square())[:, None]
-    spreads = torch.maximum(values - variance, 1e-4 * variance)[:, None, : factors.shape[-1]].sqrt()
-    return Factors(mean, factors * spreads, variance[:, 0].sqrt()), factors
+    sigmas = torch.maximum(values - variance, 1e-4 * variance)[:, None, : factors.shape[-1]].sqrt()
+    return Factors(mean, factors * sigmas, variance[:, 0].sqrt()), factors
 
 
 def expected(model: Factors, residuals: GappedResiduals) -> Moments:
@@ -188,8 +188,8 @@ def regress(
 def _moved(point: Tensor, reparam: FactorReparameterisation) -> tuple[Factors, Tensor]:
     """The model at a point, and the part of the move that only rotates the loadings.
 
-    A move within the span shifts and stretches the loadings in proportion to their spread, which is how well the
-    data determine it.
+    A move within the span shifts and stretches the loadings in proportion to their standard deviation, which is how
+    well the data determine it.
     """
     (common, functions, noise), within, log_noise = reparam.read(point)
     shift, stretch = within[..., :1], (within[..., 1:] + within[..., 1:].mT) / 2

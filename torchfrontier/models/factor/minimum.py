@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfrontier.core.numerics.batching import blockwise, choose, items_per_block, map_tensors, put, take
+from torchfrontier.core.numerics.batching import choose, split, take
 from torchfrontier.core.numerics.linalg import cholesky, cross_products, inverse_factor, least_squares, matvec
 from torchfrontier.core.numerics.special import safe_sqrt
 from torchfrontier.core.optimise.lbfgs import OptimizeResult
-from torchfrontier.core.optimise.search import ROUND, highest
+from torchfrontier.core.optimise.search import ROUND, highest_with, restarted, side_by_side
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.random import Random
 from torchfrontier.core.sample import Sample
@@ -63,8 +63,12 @@ class _Place(NamedTuple):
 
 
 class Minimum(NamedTuple):
+    result: OptimizeResult
     place: _Place
-    result: OptimizeResult  # without its point; the value is the log-likelihood but for a constant
+
+
+def lowest(minima: list[Minimum]) -> Minimum:
+    return Minimum(*highest_with(minima))
 
 
 def defactored(sample: Sample, dimension: Tensor) -> Tensor:
@@ -76,14 +80,6 @@ def defactored(sample: Sample, dimension: Tensor) -> Tensor:
 
 def lowest_minimum(data: FactorData, starts: list[Tensor], dimension: Tensor, iterations: int) -> Minimum:
     return lowest(_minima(data, starts, dimension, iterations, len(starts)))
-
-
-def lowest(minima: list[Minimum]) -> Minimum:
-    batch = len(minima[0].result.value)
-    joined = map_tensors(lambda *parts: torch.cat(parts), *minima)
-    jobs = torch.arange(len(minima) * batch, device=joined.result.value.device)
-    numbered = joined.result._replace(point=jobs)
-    return take(joined, highest([take(numbered, part) for part in jobs.split(batch)]).point)
 
 
 def in_doubt(data: FactorData, found: Minimum, dimension: Tensor) -> Tensor:
@@ -127,26 +123,26 @@ def _minima(data: FactorData, starts: list[Tensor], dimension: Tensor, iteration
     kept: how many go on at most. Where that is fewer than all, they are those with the least sums of squares so far.
     """
     batch, count = len(dimension), len(starts)
-    jobs = torch.arange(count * batch, device=dimension.device)
+    members = torch.arange(batch, device=dimension.device)
 
-    def approach(jobs: Tensor, beta: Tensor) -> tuple[_Place, Tensor]:
-        guesses = jobs // batch if kept < count else torch.zeros_like(jobs)
-        place, errors = _approach(*take((data, dimension), jobs % batch), beta, guesses)
+    def approach(start: tuple[Tensor, Tensor], theirs: tuple[FactorData, Tensor]) -> tuple[_Place, Tensor]:
+        place, errors = _approach(*theirs, *start)
         return place.widened(int(dimension.max())), errors
 
-    size = items_per_block("recursion", data.sample.variables[0].numel(), dimension.device)
-    place, errors = blockwise(approach, jobs, torch.cat(starts), size=size)
+    guessed = [(beta, torch.full_like(dimension, number * (kept < count))) for number, beta in enumerate(starts)]
+    place, errors = side_by_side(approach, guessed, (data, dimension), "recursion")
     fits = errors.flatten(1).view(count, batch, -1).transpose(0, 1)
     squares = (fits.square().sum(-1) * place.reparam.anchor.noise.view(count, batch).T.square()).nan_to_num(torch.inf)
-    order = squares.argsort(stable=True) if kept < count else torch.arange(count, device=jobs.device).expand(batch, -1)
+    order = (
+        squares.argsort(stable=True) if kept < count else torch.arange(count, device=members.device).expand(batch, -1)
+    )
     fits = fits.take_along_dim(order[..., None], 1)
     met = (torch.cdist(fits, fits).square() < _SAME).tril(-1).any(-1)
     going = met.byte().argsort(stable=True)[:, :kept]
-    chosen = (order.gather(1, going) * batch + jobs[:batch, None]).T.flatten()
+    chosen = (order.gather(1, going) * batch + members[:, None]).T.flatten()
     data, dimensions = take((data, dimension), chosen % batch)
     data = data._replace(usable=data.usable & ~met.gather(1, going).T.flatten())
-    found = _minimum(data, take(place, chosen), dimensions, iterations)
-    return [take(found, part) for part in jobs[: kept * batch].split(batch)]
+    return split(_minimum(data, take(place, chosen), dimensions, iterations), kept)
 
 
 def _approach(data: FactorData, dimension: Tensor, beta: Tensor, guess: Tensor) -> tuple[_Place, Tensor]:
@@ -165,9 +161,9 @@ def _approach(data: FactorData, dimension: Tensor, beta: Tensor, guess: Tensor) 
         left = sample._replace(variables=Span.of(factors, pattern).remainder(sample.variables))
         gram = cross_products(left.variables)
         beta, _ = least_squares(gram)
-    # Least-squares loadings hold noise, so even a factor that is all noise has a spread.
-    spreads = torch.hypot(model.functions.norm(dim=1), model.noise[:, None])
-    reparam = FactorReparameterisation.at(model._replace(functions=factors * spreads[:, None]), dimension, pattern)
+    # Least-squares loadings hold noise, so even a factor that is all noise has a standard deviation.
+    sigmas = torch.hypot(model.functions.norm(dim=1), model.noise[:, None])
+    reparam = FactorReparameterisation.at(model._replace(functions=factors * sigmas[:, None]), dimension, pattern)
     unit = inverse_factor(cholesky(gram[:, :-1, :-1] / pattern.nobs[:, None, None])[0]).mT
     noise = model.noise[:, None, None]
     return _Place(reparam, beta, unit * noise), left.residual(beta) / noise
@@ -176,17 +172,15 @@ def _approach(data: FactorData, dimension: Tensor, beta: Tensor, guess: Tensor) 
 def _minimum(data: FactorData, place: _Place, dimension: Tensor, iterations: int) -> Minimum:
     """The nearest minimum of the sum of squares.
 
-    A chart puts a right angle from its anchor infinitely far away, so a long search is anchored afresh now and then.
+    A reparameterisation puts a right angle from its anchor infinitely far away, so a long search is anchored afresh now
+    and then.
     """
-    found = _leg(data, place, dimension, min(_LEG, iterations))
-    for spent in range(_LEG, iterations, _LEG):
-        members = (data.usable & ~found.result.converged).nonzero().squeeze(1)
-        if len(members) == 0:
-            break
-        place, result = _leg(*take((data, found.place, dimension), members), min(_LEG, iterations - spent))
-        result = result._replace(iterations=result.iterations + found.result.iterations[members])
-        found = put(found, members, Minimum(place, result))
-    return found
+
+    def again(members: Tensor, _: OptimizeResult, place: _Place, steps: int) -> Minimum:
+        return _leg(take(data, members), place, dimension[members], steps)
+
+    first = _leg(data, place, dimension, min(_LEG, iterations))
+    return Minimum(*restarted(again, *first, data.usable, range(_LEG, iterations, _LEG)))
 
 
 def _leg(data: FactorData, place: _Place, dimension: Tensor, iterations: int) -> Minimum:
@@ -195,12 +189,12 @@ def _leg(data: FactorData, place: _Place, dimension: Tensor, iterations: int) ->
     model, beta, _ = place.read(result.point)
     squares = _squares(model, sample.residual(beta), pattern, reparam.used) * model.noise.square()
     value = -0.5 * pattern.nobs * torch.maximum(squares, pattern.nobs * resolution.square()).log()
-    frame, spreads = (
+    frame, sigmas = (
         FactorReparameterisation.at(model, dimension, pattern).frame,
         reparam.anchor.functions.norm(dim=1, keepdim=True),
     )
-    reparam = reparam._replace(anchor=model._replace(functions=frame * spreads), frame=frame)
-    return Minimum(_Place(reparam, beta, place.unit), result._replace(point=result.point[:, :0], value=value))
+    reparam = reparam._replace(anchor=model._replace(functions=frame * sigmas), frame=frame)
+    return Minimum(result._replace(point=result.point[:, :0], value=value), _Place(reparam, beta, place.unit))
 
 
 def objective(point: Tensor, data: tuple[_Place, Sample]) -> Tensor:

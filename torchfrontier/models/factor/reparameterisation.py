@@ -85,7 +85,7 @@ class FactorReparameterisation(NamedTuple):
 def maximise(
     objective: derivatives.Objective, data: Any, start: Start, nobs: Tensor, iterations: int
 ) -> OptimizeResult:
-    """Where a log-likelihood of so many rows peaks. The outcome's value is not that of the objective."""
+    """Where a log-likelihood of so many rows peaks. The result's value is not that of the objective."""
     assert start.inverse_hessian is not None
     search = Search(
         lambda point, given: _MAGNIFICATION * objective(point, given[0]),

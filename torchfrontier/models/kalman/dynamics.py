@@ -45,23 +45,23 @@ class Dynamics(NamedTuple):
         return self.free_rho and not self.has_slope
 
     @property
-    def spreads(self) -> int:
+    def sigmas(self) -> int:
         return 2 + self.wandering_slope
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        spreads = (SIGMA_V, Parameter("sigma_level", "scale", at_zero=self.without_shocks), SIGMA_SLOPE)
-        return spreads[: self.spreads] + (Parameter("rho", "ratio"),) * self.free_rho
+        sigmas = (SIGMA_V, Parameter("sigma_level", "scale", at_zero=self.without_shocks), SIGMA_SLOPE)
+        return sigmas[: self.sigmas] + (Parameter("rho", "ratio"),) * self.free_rho
 
     def state_space(self, variances: Tensor, rho: Tensor | None) -> StateSpace:
-        """variances: [..., spread]. The results keep that last axis, as one period."""
+        """variances: [..., variance]. The results keep that last axis, as one period."""
         noise, level, *rest = variances.split(1, -1)
         slope = rest[0] if rest else torch.zeros_like(level) if self.has_slope else None
         return StateSpace(noise, level, slope, rho, self.stationary, self.prior_variance, self.square_root)
 
-    def of(self, own: dict[str, Tensor]) -> StateSpace:
-        spreads = [own[parameter.name] for parameter in self.parameters[: self.spreads]]
-        return self.state_space(torch.cat(spreads, -1).square(), own.get("rho"))
+    def of(self, params: dict[str, Tensor]) -> StateSpace:
+        sigmas = [params[parameter.name] for parameter in self.parameters[: self.sigmas]]
+        return self.state_space(torch.cat(sigmas, -1).square(), params.get("rho"))
 
 
 _ONLY_THROUGH_DRIFT = "firms' effects have no shocks of their own, and change smoothly."

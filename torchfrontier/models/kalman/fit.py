@@ -71,8 +71,8 @@ class KalmanFit(Fit):
         def block(observations: Observations, estimates: Estimates) -> OneStepErrors:
             residual, space = self._filtered_by(observations, estimates)
             error, variance, counted = likelihood.errors(residual, observations.pattern.mask, space)
-            error, spread = -error if self.estimator.cost else error, variance.sqrt()
-            parts = (error, spread.expand_as(error), error / spread)
+            error, sigma = -error if self.estimator.cost else error, variance.sqrt()
+            parts = (error, sigma.expand_as(error), error / sigma)
             return OneStepErrors(*(torch.where(counted > 0, part, torch.nan).to(self.panel.dtype) for part in parts))
 
         return self.from_data(block)

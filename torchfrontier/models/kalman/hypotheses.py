@@ -64,7 +64,7 @@ def _no_shocks(model: KalmanOptions, dynamics: Name, fit: Fit) -> TestResult:
             observations = two_step.with_controls(model, observations, estimates.solution.state)
         problem, status = pose(plain, observations)
         solution, data = plain.estimate(problem), whitening.summarise(dynamics_of(plain), problem)
-        null = torch.nn.functional.pad(torch.ones_like(data.nobs)[:, None], (0, dynamics_of(plain).spreads - 1))
+        null = torch.nn.functional.pad(torch.ones_like(data.nobs)[:, None], (0, dynamics_of(plain).sigmas - 1))
         gram, log_determinant = whitening.whiten_one(null, None, data)
         gain = solution.loglik - concentrated(residual_squares(gram), log_determinant, data.nobs, data.least)[0]
         known = (status == Status.CONVERGED) & (solution.status <= Status.BOUNDARY) & gain.isfinite()

@@ -38,10 +38,10 @@ class KalmanOptimum(NamedTuple):
     """What a point of the search stands for."""
 
     beta: Tensor  # with the intercept, if there is one
-    variances: Tensor  # [batch, spread]
+    variances: Tensor  # [batch, variance]
     rho: Tensor | None  # [batch, 1]
-    at_zero: Tensor  # [batch, spread]
-    free: Tensor  # [batch, spread], and ρ
+    at_zero: Tensor  # [batch, variance]
+    free: Tensor  # [batch, variance], and ρ
     exact: Tensor  # whether the model fits the data exactly
     diverged: Tensor
 
@@ -50,10 +50,10 @@ class KalmanOptimum(NamedTuple):
 def reparameterised(data: KalmanData) -> KalmanData:
     """Their unit is the size of a one-step error. A stationary level is measured by its whole variance instead."""
     dynamics, periods = data.dynamics, data.periods[:, None]
-    powers = torch.arange(dynamics.spreads, device=periods.device)
+    powers = torch.arange(dynamics.sigmas, device=periods.device)
     shape, rho = periods ** -(powers // 2), torch.full_like(periods, 0.95) if dynamics.free_rho else None
     squares = residual_squares(whiten_one(shape, rho, data)[0])
-    unit = torch.maximum(squares / data.nobs, data.least)[:, None].repeat(1, dynamics.spreads)
+    unit = torch.maximum(squares / data.nobs, data.least)[:, None].repeat(1, dynamics.sigmas)
     if dynamics.stationary:
         unit[:, 1] = (residual_squares(data.gram) / data.nobs).maximum(data.least)
     if rho is not None:  # a diffuse start absorbs ρᵗ, which a full set of period dummies spans whatever ρ is
@@ -136,7 +136,7 @@ def optimum(point: Tensor, data: KalmanData) -> KalmanOptimum:
     beta, _ = least_squares(whiten_one(variances, rho, data)[0])
     exact = _decoded(point, data)[0].sum(-1) <= 2 * data.least
     free = bounds_at(point, data).interior(point) & ~exact[:, None]
-    at_zero, diverged = ~free[:, : dynamics.spreads], torch.zeros_like(exact)
+    at_zero, diverged = ~free[:, : dynamics.sigmas], torch.zeros_like(exact)
     if dynamics.stationary:  # σ_level vanishes as |ρ| reaches 1, and without it ρ means nothing
         free[:, 1:] = free[:, 1:].all(-1, keepdim=True)
         at_zero = ~free[:, :2]
@@ -158,7 +158,7 @@ def _prepared(search: Search) -> Search:
 def _decoded(point: Tensor, data: KalmanData) -> tuple[Tensor, Tensor | None]:
     dynamics, reparam = data.dynamics, data.reparam
     assert reparam is not None
-    variances = reparam.variances(point[:, : dynamics.spreads])
+    variances = reparam.variances(point[:, : dynamics.sigmas])
     if not dynamics.stationary:
         return variances, point[:, -1:] if dynamics.free_rho else None
     pull = _pull(data).variances(point[:, -1:])
@@ -202,7 +202,7 @@ def rho_grid(data: KalmanData) -> Tensor:
 
 
 def _shapes(data: KalmanData) -> Tensor:
-    """Ratios of the variances that span the kinds of path, [batch, shape, spread]."""
+    """Ratios of the variances that span the kinds of path, [batch, shape, variance]."""
     one = torch.ones_like(data.periods)
     none, slow = 0 * one, 1 / data.periods
     if data.dynamics.wandering_slope:
@@ -244,8 +244,8 @@ def _information(point: Tensor, data: KalmanData) -> Tensor:
     difference = 4 * torch.sin(shares * (torch.pi / 2)).square()
     level = difference if dynamics.has_slope else torch.ones_like(difference)
     noise = level * (difference if rho is None else (1 - rho).square() + rho * difference)
-    parts = torch.stack([noise, level, torch.ones_like(level)][: dynamics.spreads], 1)
-    rates = data.reparam.rates(point[:, : dynamics.spreads])
+    parts = torch.stack([noise, level, torch.ones_like(level)][: dynamics.sigmas], 1)
+    rates = data.reparam.rates(point[:, : dynamics.sigmas])
     if rho is not None and dynamics.stationary:
         rates = torch.cat([rates[:, :1], rates[:, 1:] * (1 - rho.square())], -1)
     slopes = parts * rates[..., None] / (variances[:, None] @ parts)

@@ -86,7 +86,7 @@ def diffuse_states(dynamics: Dynamics, pattern: ObservationPattern) -> Tensor:
 def whiten(variances: Tensor, rho: Tensor | None, data: KalmanData) -> tuple[Tensor, Tensor]:
     """Σ ηη′/F over the variables' one-step errors, and Σ log F, for each of several candidates.
 
-    variances: [batch, candidate, spread]. rho: [batch, candidate, 1].
+    variances: [batch, candidate, variance]. rho: [batch, candidate, 1].
     """
     dynamics, spectra = data.dynamics, data.spectra
     if spectra is None:

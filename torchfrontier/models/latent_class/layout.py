@@ -1,9 +1,9 @@
 """The parameters of a mixture of frontiers.
 
 They begin with the intercept and slopes of the average frontier, with the classes weighted by their shares. A term
-that does not vary by class appears there alone. Each class's own coefficients and spreads follow, then the spreads
-that the classes have in common, then the log odds. In standard units a class's coefficients are its departures from
-the average along the rows of `basis`.
+that does not vary by class appears there alone. Each class's own coefficients and standard deviations follow, then the
+standard deviations that the classes have in common, then the log odds. In standard units a class's coefficients are its
+departures from the average along the rows of `basis`.
 """
 
 from collections.abc import Sequence
@@ -29,7 +29,7 @@ _AT_ZERO = {
 
 def arranged(classes: Classes, departures: Tensor, errors: Tensor, odds: Tensor) -> Tensor:
     """Values [batch, class, ...] in the order of the parameters after the average frontier."""
-    noise, inefficiency = errors.tensor_split([classes.errors.spread], -1)
+    noise, inefficiency = errors.tensor_split([classes.errors.sigma_place], -1)
     parts = (noise, classes.common_noise), (inefficiency, classes.common_inefficiency)
     own = torch.cat([departures, *(part for part, common in parts if not common)], -1)
     return torch.cat([own.flatten(1), *(part[:, 0] for part, common in parts if common), odds[:, :-1].flatten(1)], -1)

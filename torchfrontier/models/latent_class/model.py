@@ -42,7 +42,8 @@ class LatentClass(RowDrawEstimator):
     membership: whether a class holds for all of an "entity"'s rows, or is drawn for each "observation".
     log_odds: a formula for the log odds of each class against the last.
     varying: a formula for the frontier's terms that differ among classes; by default all of them.
-    common: which spread all classes share, with its determinants. The shape of inefficiency goes with "sigma_u".
+    common: which standard deviation all classes share, with its determinants. The shape of inefficiency goes with
+        "sigma_u".
     min_share: a maximum at which a class has less than this share of the rows does not count.
     starts: how many random ones are searched from. With 8 or more, twice as many again start from the best of many
         mixtures of normal regressions, and rounds of half as many follow around the best maximum.
@@ -119,18 +120,18 @@ class LatentClass(RowDrawEstimator):
     def tests(self) -> dict[str, Hypothesis]:
         """The skewness of pooled residuals says nothing of a mixture, so the ratio stands alone."""
         errors, copies = self._row_errors, 1 if self.common in ("sigma_u", "both") else self.classes
-        restrictions = (errors.size - errors.spread) * copies
+        restrictions = (errors.size - errors.sigma_place) * copies
         ratio = hypotheses.likelihood_ratio("there is no inefficiency", attrgetter("gain"), restrictions)
         return super().tests() | {"inefficiency": ratio}
 
-    def _explain_divergence(self, own: dict[str, float]) -> str:
+    def _explain_divergence(self, params: dict[str, float]) -> str:
         for number in range(1, self.classes + 1):
-            values = {name.removeprefix(f"class{number}:"): value for name, value in own.items()}
+            values = {name.removeprefix(f"class{number}:"): value for name, value in params.items()}
             if limit := self._row_errors.distribution.explain_limit(values):
                 return f"Class {number} is at a limit of its distribution. {limit}"
         causes = ["from every start a class collapsed onto a few rows or merged with another"]
-        causes += ["the determinants in log_odds separate the classes perfectly"] * bool(self._odds)
-        causes += ["a class has rows without inefficiency or without noise"] * bool(self._row_errors.layout.linear)
+        causes += ["the determinants in log_odds separate the classes perfectly"] if self._odds else []
+        causes += ["a class has rows without inefficiency or without noise"] if self._row_errors.layout.linear else []
         return (
             f"Either {', or '.join(causes)}, or a term does not vary among a class's rows. Use fewer classes, varying "
             "terms or determinants, or more starts, and check that cost= matches the frontier. If one class is truly "
@@ -147,11 +148,11 @@ class LatentClass(RowDrawEstimator):
         departure = (coefficients @ layout.varying.design(x, pattern).flatten(2)).unflatten(-1, x.shape[1:3])
         return at._replace(params=at.params | {"departure": -departure if self.cost else departure})
 
-    def _mixture(self, pattern: ObservationPattern, own: dict[str, Tensor]) -> tuple[RowError, Tensor]:
+    def _mixture(self, pattern: ObservationPattern, params: dict[str, Tensor]) -> tuple[RowError, Tensor]:
         """The classes' errors, and the logs of their prior probabilities."""
 
         def stacked(name: str, classes: int) -> Tensor:
-            return torch.stack([own.get(f"class{j + 1}:{name}", own.get(name)) for j in range(classes)], 1)  # type: ignore[misc]
+            return torch.stack([params.get(f"class{j + 1}:{name}", params.get(name)) for j in range(classes)], 1)  # type: ignore[misc]
 
         error = self._row_errors.error({p.name: stacked(p.name, self.classes) for p in self._row_errors.parameters})
         log_odds = stacked("log_odds", self.classes - 1)

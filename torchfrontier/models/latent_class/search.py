@@ -21,7 +21,7 @@ from torchfrontier.models.latent_class import likelihood
 from torchfrontier.models.latent_class.clustering import best_mixtures
 
 _NARROWEST = 0.01
-"""A class whose error has less than this share of the widest one's spread has collapsed."""
+"""A class whose error has less than this share of the widest one's standard deviation has collapsed."""
 _ROUNDS, _PATIENCE = 10, 3
 """The most rounds of searches around the best maximum, and how many in a row may fail to better it."""
 _THOROUGH, _MIXTURES_A_START = 8, 60
@@ -68,8 +68,8 @@ class Classes(NamedTuple):
     def _copied(self, blocks: Tensor) -> Tensor:
         """The coordinates [class, coordinate] that a class takes from the first. Its own are held at zero."""
         copied = torch.zeros_like(blocks[0], dtype=torch.bool)
-        copied[1:, : self.errors.spread].fill_(self.common_noise)
-        copied[1:, self.errors.spread : -1].fill_(self.common_inefficiency)
+        copied[1:, : self.errors.sigma_place].fill_(self.common_noise)
+        copied[1:, self.errors.sigma_place : -1].fill_(self.common_inefficiency)
         return copied
 
     def decode(self, parts: Parts, rows: RowData) -> tuple[Tensor, Tensor]:
@@ -123,9 +123,9 @@ class Classes(NamedTuple):
         """Whether no class has shrunk onto a few rows, which it can then fit as closely as it likes."""
         parts = self.unpack(point)
         size = self.shares(parts, rows).amin(-1) * rows.nobs
-        spreads = self.errors.total(parts.blocks)
+        sigmas = self.errors.total(parts.blocks)
         enough = (size >= self.least_share * rows.nobs) & (size >= 2 * (self.varying.size + self.errors.size))
-        wide = spreads.amin(-1) >= _NARROWEST * spreads.amax(-1)
+        wide = sigmas.amin(-1) >= _NARROWEST * sigmas.amax(-1)
         return enough & wide & ~self.errors.unbounded(parts.blocks).any(-1)
 
     def ordered(self, point: Tensor, rows: RowData) -> Tensor:
@@ -149,7 +149,7 @@ class Classes(NamedTuple):
         points = [freed, self._one_class(search, usable), *self._scattered(rows, starts - 1, seed, 1.0)]
         points += self._clustered(rows, starts, seed, 1.0)
         best = self._bettered(search, multistart.best([(point, usable) for point in points]), starts, seed, 1.0)
-        first = rows.sample.variables.shape[1] + (self.number - 1) * self.varying.size + self.errors.spread
+        first = rows.sample.variables.shape[1] + (self.number - 1) * self.varying.size + self.errors.sigma_place
         for index in range(1 if self.common_inefficiency else self.number):
             negligible = self.errors.negligible(self.unpack(best.point).blocks[:, index])
             best = multistart.try_boundary(best, first + index * (self.errors.size + 1), negligible)
@@ -177,7 +177,7 @@ class Classes(NamedTuple):
         return self._start(Parts(frontier, next(zeros), block[:, None].repeat(1, self.number, 1), next(zeros)))
 
     def _scattered(self, rows: RowData, starts: int, seed: int, ratio: float) -> Iterator[Tensor]:
-        """Random frontiers, spreads and odds around pooled least squares. Every member gets the same numbers."""
+        """Random frontiers, variances and odds around pooled least squares. Every member gets the same numbers."""
         random, variables = Random(seed, "classes"), rows.sample.variables
 
         def normal(size: int) -> Tensor:
@@ -227,7 +227,7 @@ class Classes(NamedTuple):
         return best
 
     def _around(self, point: Tensor, rows: RowData, starts: int, random: Random, ratio: float) -> Iterator[Tensor]:
-        """Shaken frontiers, with little noise in each class in turn, and half of them with the spreads passed on."""
+        """Shaken frontiers, with little noise in each class in turn, and half of them with the variances passed on."""
         frontier, departures, blocks, odds = self.unpack(point.clone())
         lift, total = self.errors.decode(blocks)[1][..., 0], self.errors.total(blocks)
         blocks[..., -1] = 1.0

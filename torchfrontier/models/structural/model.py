@@ -24,7 +24,7 @@ from torchfrontier.models.als.system import System, SystemOptimum
 from torchfrontier.models.structural.cost import CostFunction, Plants, terms
 
 _RESOLUTION = 1e-7
-"""The least spread of residuals that counts as noise. Log costs, shares and rental prices have no unit."""
+"""The least standard deviation of residuals that counts as noise. Log costs, shares and rental prices have no unit."""
 
 
 class StructuralEstimates(NamedTuple):

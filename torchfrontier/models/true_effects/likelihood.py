@@ -2,7 +2,7 @@
 
     eᵢₜ = (wᵢ − hᵢ) + (vᵢₜ − uᵢₜ),    w and v normal,    h half-normal
 
-The lasting part δ = w − h is itself a composed error with a known density, so a firm's likelihood is one integral,
+The persistent part δ = w − h is itself a composed error with a known density, so a firm's likelihood is one integral,
 over δ. Its integrand is log-concave. That lets a few evaluations bound where the mass lies, and Gauss–Legendre rules
 cover that window in three panels. A small σ_v or σ_w makes a cliff at one end, which then gets a panel to itself.
 
@@ -171,9 +171,9 @@ class Integral(NamedTuple):
         transient, h = self.given_draws((index + 0.5) / _POINTS, (index * _STRIDE % _POINTS + 0.5) / _POINTS)
         means = transient.mean() + h
         mean = means.mean(-1, keepdim=True)
-        spread = (transient.variance() + (means - mean).square()).mean(-1, keepdim=True).sqrt()
+        sigma = (transient.variance() + (means - mean).square()).mean(-1, keepdim=True).sqrt()
         odds = (probability / (1 - probability)) ** 0.5  # Cantelli's inequality brackets the quantile
-        low, high = (mean - spread / odds).relu(), mean + spread * odds
+        low, high = (mean - sigma / odds).relu(), mean + sigma * odds
 
         def excess(total: Tensor) -> Tensor:
             return transient.probability_below(total - h).mean(-1, keepdim=True) - probability

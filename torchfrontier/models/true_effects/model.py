@@ -1,4 +1,4 @@
-"""Frontiers that tell lasting differences among firms from inefficiency."""
+"""Frontiers that tell persistent differences among firms from inefficiency."""
 
 from dataclasses import dataclass
 from operator import attrgetter
@@ -27,11 +27,11 @@ from torchfrontier.models.true_effects.fit import TrueEffectsFit
 from torchfrontier.models.true_effects.likelihood import FirmErrors, Integral
 from torchfrontier.models.true_effects.search import TrueEffectsMaximisation, TrueEffectsSearch
 
-SIGMA_W = Parameter("sigma_w", "scale", at_zero="firms show no lasting differences that are not inefficiency.")
+SIGMA_W = Parameter("sigma_w", "scale", at_zero="firms show no persistent differences that are not inefficiency.")
 SIGMA_H = Parameter(
     "sigma_h",
     "scale",
-    at_zero="the lasting differences among firms are not skewed toward inefficiency, so all count as heterogeneity.",
+    at_zero="the persistent differences among firms are not skewed toward inefficiency, so all count as heterogeneity.",
 )
 
 
@@ -66,13 +66,13 @@ class TRE(RowDrawEstimator):
         )
 
     def parameters(self, k: int) -> Layout:
-        noise, spread, *shape = row_errors(self).parameters
+        noise, sigma, *shape = row_errors(self).parameters
         meaning = (
             "the residuals within firms show no transient inefficiency. If they are skewed the wrong way, check that "
             "cost= matches the frontier."
         )
-        spread = spread if self.mu else spread._replace(at_zero=meaning)
-        return Layout(True, k, (noise, spread, *shape, *self._persistent_parameters))
+        sigma = sigma if self.mu else sigma._replace(at_zero=meaning)
+        return Layout(True, k, (noise, sigma, *shape, *self._persistent_parameters))
 
     def block_size(self, step: Step, x: Tensor, *, complete: bool = False) -> int:
         return members_at_once(x, self.nodes // 2) if step == "predict" else super().block_size(step, x)
@@ -91,7 +91,7 @@ class TRE(RowDrawEstimator):
 
     def tests(self) -> dict[str, Hypothesis]:
         errors = row_errors(self)
-        restrictions = errors.size - errors.spread + len(self._persistent_parameters) - 1
+        restrictions = errors.size - errors.sigma_place + len(self._persistent_parameters) - 1
         tests = {"skewness": skewness("within"), "inefficiency": no_inefficiency(restrictions)}
         if SIGMA_H in self._persistent_parameters:
             return tests | {"persistent": likelihood_ratio("no inefficiency persists", attrgetter("transient"), 1)}
@@ -101,13 +101,13 @@ class TRE(RowDrawEstimator):
         repeated = "Too few firms are seen more than once to tell their effects from noise. Use sfa."
         return [
             *super().requirements(pattern, k),
-            Requirement(pattern.firms >= 2, "There is one firm, and a spread of effects needs several. Use sfa."),
+            Requirement(pattern.firms >= 2, "There is one firm, and a distribution of effects needs several. Use sfa."),
             Requirement(pattern.nobs - pattern.firms > k + 2, repeated),
         ]
 
     def inefficiency(self, at: Residuals[Gains]) -> Integral:
-        spreads = at.params["sigma_w"], _persistent(at.params).scale
-        return FirmErrors.of(at.values, at.pattern.mask, row_errors(self).error(at.params), *spreads).integrated(
+        sigmas = at.params["sigma_w"], _persistent(at.params).scale
+        return FirmErrors.of(at.values, at.pattern.mask, row_errors(self).error(at.params), *sigmas).integrated(
             self.nodes
         )
 
@@ -143,6 +143,6 @@ class GTRE(TRE):
     _persistent_parameters = (SIGMA_W, SIGMA_H)
 
 
-def _persistent(own: dict[str, Tensor]) -> TruncatedNormal:
-    zero = torch.zeros_like(own["sigma_w"])
-    return TruncatedNormal(zero, own.get("sigma_h", zero))
+def _persistent(params: dict[str, Tensor]) -> TruncatedNormal:
+    zero = torch.zeros_like(params["sigma_w"])
+    return TruncatedNormal(zero, params.get("sigma_h", zero))

@@ -23,7 +23,7 @@ from torchfrontier.core.records import Solution
 from torchfrontier.models.composed.hypotheses import Gains, within_firms
 from torchfrontier.models.composed.likelihood import normal_loglik
 from torchfrontier.models.composed.pooled import Pooled, ratio_from, scattered
-from torchfrontier.models.composed.row_errors import HALF_NORMAL_SPREAD, BoundaryStatus
+from torchfrontier.models.composed.row_errors import HALF_NORMAL_SD, BoundaryStatus
 from torchfrontier.models.composed.rows import RowData, RowMaximisation
 from torchfrontier.models.true_effects.likelihood import FirmErrors
 
@@ -38,11 +38,11 @@ class TrueEffectsSearch(NamedTuple):
     def decode(self, point: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The intercept and slopes, the parameters of vᵢₜ − uᵢₜ, σ_w and σ_h."""
         frontier, params = self.pooled.decode(point[:, :SIZE])
-        spread, split = _UNIT * safe_sqrt(torch.expm1(2 * point[:, SIZE, None])), point[:, SPLIT, None]
+        sigma, split = _UNIT * safe_sqrt(torch.expm1(2 * point[:, SIZE, None])), point[:, SPLIT, None]
         root = split.masked_fill(split == 0, 1.0).pow(1 / 3) * (split > 0)
-        sigma_h = spread * root / HALF_NORMAL_SPREAD
+        sigma_h = sigma * root / HALF_NORMAL_SD
         frontier = torch.cat([frontier[:, :1] + math.sqrt(2 / math.pi) * sigma_h, frontier[:, 1:]], -1)
-        return frontier, params, spread * (1 - root.square()).sqrt(), sigma_h
+        return frontier, params, sigma * (1 - root.square()).sqrt(), sigma_h
 
     def loglik(self, point: Tensor, rows: RowData) -> Tensor:
         (frontier, params, sigma_w, sigma_h), (_, pattern, designs) = self.decode(point), rows.sample
@@ -98,12 +98,12 @@ class TrueEffectsSearch(NamedTuple):
         slopes, residual = within_firms(rows.sample)
         counts = rows.sample.pattern.counts
         cubes = residual.pow(3).sum((1, 2)) / ((counts - 1).relu() * (counts - 2) / counts.clamp_min(1)).sum(-1)
-        ratio = ratio_from(-cubes / _within_spread(rows, residual) ** 3 / errors.distribution.skewness)
+        ratio = ratio_from(-cubes / _within_sigma(rows, residual) ** 3 / errors.distribution.skewness)
         slopes = normal.point[:, 1 : 1 + slopes.shape[1]]
         starts = [(self._at(rows, slopes, ratio), usable), (self._at(rows, slopes, 5.0), usable)]
         best = self._multistart(search, plain=True).best(starts)
         if errors.size > 2:
-            blocks = scattered(errors, rows, _within_spread(rows, residual), residual)
+            blocks = scattered(errors, rows, _within_sigma(rows, residual), residual)
             frontier = starts[0][0][:, : 1 + slopes.shape[1]]
             others = [
                 torch.cat([frontier, block, starts[0][0][:, SIZE:]], -1)
@@ -118,7 +118,7 @@ class TrueEffectsSearch(NamedTuple):
         """The maximum of the whole model, given that with hᵢ = 0."""
         rows, multistart = search.data, self._multistart(search)
         fresh = self._at(rows, transient.point[:, 1 : rows.sample.variables.shape[1]], 1.0)
-        both = (transient.point[:, SIZE] > 0) & (transient.point[:, self._spread(fresh)] > 0)
+        both = (transient.point[:, SIZE] > 0) & (transient.point[:, self._sigma_place(fresh)] > 0)
         starts = [choose(both, transient.point, fresh).clone(), fresh]
         for start, split in zip(starts, (0.3, 0.95), strict=True):
             start[:, SPLIT] = split
@@ -136,28 +136,28 @@ class TrueEffectsSearch(NamedTuple):
 
     def _settled(self, multistart: MultiStart, best: OptimizeResult) -> OptimizeResult:
         block = self.pooled.split(best.point[:, :SIZE])[1]
-        best = multistart.try_boundary(best, self._spread(best.point), self.pooled.errors.negligible(block))
+        best = multistart.try_boundary(best, self._sigma_place(best.point), self.pooled.errors.negligible(block))
         best = multistart.try_boundary(best, SIZE, best.point[:, SIZE] < 0.05)
         return multistart.polished(multistart.try_boundary(best, SPLIT, best.point[:, SPLIT] < 1e-3))
 
-    def _spread(self, point: Tensor) -> int:
+    def _sigma_place(self, point: Tensor) -> int:
         """The place of σ_u."""
-        return point.shape[1] + SIZE - self.pooled.errors.size - 1 + self.pooled.errors.spread
+        return point.shape[1] + SIZE - self.pooled.errors.size - 1 + self.pooled.errors.sigma_place
 
     def _multistart(self, search: Search, *, plain: bool = False) -> MultiStart:
         # The effects absorb a change of level, so little noise does not pin the frontier down.
         return MultiStart(search, lambda point: self.bounds(point, search.data, plain=plain), lambda point: point)
 
     def _at(self, rows: RowData, slopes: Tensor, ratio: Tensor | float) -> Tensor:
-        """The point with these slopes, the spreads that their residuals show, this sd(u)/σ_v, and no hᵢ."""
+        """The point with these slopes, the standard deviations that their residuals show, this sd(u)/σ_v, and no hᵢ."""
         residual, pattern = rows.sample.residual(slopes), rows.sample.pattern
-        sigma = _within_spread(rows, within(residual, pattern))
+        sigma = _within_sigma(rows, within(residual, pattern))
         between = (residual.square().sum((1, 2)) / rows.nobs - sigma.square()).clamp_min(0.01)
         size, zero = 0.5 * (between[:, None] / _UNIT**2).log1p(), torch.zeros_like(between[:, None])
         return torch.cat([zero, slopes, self.pooled.errors.encode(sigma, ratio), size, zero], -1)
 
 
-def _within_spread(rows: RowData, deviations: Tensor) -> Tensor:
+def _within_sigma(rows: RowData, deviations: Tensor) -> Tensor:
     variance = deviations.square().sum((1, 2)) / (rows.nobs - rows.sample.pattern.firms)
     return torch.maximum(variance.sqrt(), rows.least_noise)
 

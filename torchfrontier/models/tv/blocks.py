@@ -39,10 +39,10 @@ _SIGMA_V = Parameter(
 )
 
 
-def _spreads(names: tuple[str, str], subject: str, trend: Trend) -> tuple[Parameter, ...]:
+def _sigmas(names: tuple[str, str], subject: str, trend: Trend) -> tuple[Parameter, ...]:
     meanings = f"there are no random steps in {subject}.", f"the rate of change of {subject} has no shocks."
-    spreads = [Parameter(name, "scale", meaning) for name, meaning in zip(names, meanings, strict=True)]
-    return tuple(spreads[: trend.orders])
+    sigmas = [Parameter(name, "scale", meaning) for name, meaning in zip(names, meanings, strict=True)]
+    return tuple(sigmas[: trend.orders])
 
 
 class StateBlocks(NamedTuple):
@@ -57,9 +57,9 @@ class StateBlocks(NamedTuple):
     def parameters(self) -> tuple[Parameter, ...]:
         return (
             _SIGMA_V,
-            *_spreads(("sigma_level", "sigma_slope"), "firms' effects", self.firm),
-            *_spreads(("sigma_common", "sigma_common_slope"), "the common trend", self.common),
-            *_spreads(("sigma_beta", "sigma_beta_slope"), "the slopes", self.slopes),
+            *_sigmas(("sigma_level", "sigma_slope"), "firms' effects", self.firm),
+            *_sigmas(("sigma_common", "sigma_common_slope"), "the common trend", self.common),
+            *_sigmas(("sigma_beta", "sigma_beta_slope"), "the slopes", self.slopes),
         )
 
     @property
@@ -73,10 +73,12 @@ class StateBlocks(NamedTuple):
         return [(place, n) for place, trend in enumerate(self.moving) for n in range(lowest[place], trend.degree + 1)]
 
     def split(self, variances: Tensor, periods: int) -> tuple[Tensor, Tensor]:
-        """[batch, spread] -> the noise's and the firms', and that of each shock to the moving coefficients."""
-        own, common, slopes = variances.split([1 + self.firm.orders, self.common.orders, self.slopes.orders], -1)
+        """[batch, variance] -> the noise's and the firms', and that of each shock to the moving coefficients."""
+        firm_specific, common, slopes = variances.split(
+            [1 + self.firm.orders, self.common.orders, self.slopes.orders], -1
+        )
         shared = torch.cat([*[slopes] * len(self.varying), common], -1)
-        return own, shared[..., None].expand(-1, -1, periods - 1).flatten(1)
+        return firm_specific, shared[..., None].expand(-1, -1, periods - 1).flatten(1)
 
     def shocks(self, to_go: Tensor) -> Tensor:
         """How each of those moves each coefficient, [batch, m, time, shock]."""

@@ -31,7 +31,7 @@ class _Errors(NamedTuple):
 
 
 class TimeVaryingFit(Fit):
-    """A `Fit` with paths. They are NaN in padding, and their errors take the spreads as known."""
+    """A `Fit` with paths. They are NaN in padding, and their errors take the standard deviations as known."""
 
     estimator: TimeVaryingOptions
 

@@ -104,25 +104,25 @@ def times(series: Tensor, precision: Tensor) -> Tensor:
 class StackedSystem(NamedTuple):
     """Henderson's mixed-model equations for the standardised shocks and φ, factored with y as the last column."""
 
-    spreads: Tensor  # of each shock, and 1 for each of φ and for y
+    sigmas: Tensor  # of each shock, and 1 for each of φ and for y
     factor: Tensor
     squares: Tensor  # of the generalised residuals
     log_determinant: Tensor  # of the covariance V, and of F′V⁻¹F
 
     @staticmethod
-    def of(groups: Sequence[FirmGroup | Rotated], own: Tensor, shared: Tensor) -> "StackedSystem":
+    def of(groups: Sequence[FirmGroup | Rotated], firm_specific: Tensor, shared: Tensor) -> "StackedSystem":
         """own: the variances of the noise and the firms' shocks. shared: that of each shock to d."""
-        grams, logs = zip(*(firms.products(own) for firms in groups), strict=True)
+        grams, logs = zip(*(firms.products(firm_specific) for firms in groups), strict=True)
         gram, rest = sum(grams[1:], grams[0]), (0, grams[0].shape[-1] - shared.shape[-1])
-        spreads = pad((shared + 1e-40).sqrt(), rest, value=1.0)  # at zero itself a root has no derivative
+        sigmas = pad((shared + 1e-40).sqrt(), rest, value=1.0)  # at zero itself a root has no derivative
         lift = 1 + 1e-12 * gram[:, -1, -1:].detach()  # which lets an exact fit be factored
         prior = torch.cat([pad(torch.ones_like(shared), (0, rest[1] - 1)), lift], -1)
         factor, failure = torch.linalg.cholesky_ex(
-            torch.addcmul(torch.diag_embed(prior), gram, spreads[:, :, None] * spreads[:, None])
+            torch.addcmul(torch.diag_embed(prior), gram, sigmas[:, :, None] * sigmas[:, None])
         )
         pivots = diagonal(factor).masked_fill(failure[:, None] > 0, torch.nan)
         squares = (pivots[:, -1].square() - lift[:, 0]).relu()
-        return StackedSystem(spreads, factor, squares, sum(logs, 2 * pivots[:, :-1].log().sum(-1)))
+        return StackedSystem(sigmas, factor, squares, sum(logs, 2 * pivots[:, :-1].log().sum(-1)))
 
     def posterior(self, *, errors: bool) -> Tensor:
         """The shocks and φ, [batch, coefficient, column].
@@ -132,5 +132,5 @@ class StackedSystem(NamedTuple):
         factor, columns = self.factor[:, :-1, :-1], self.factor[:, -1, :-1, None]
         if errors:
             columns = torch.cat([columns, identity_like(factor).expand_as(factor)], -1)
-        posterior: Tensor = self.spreads[:, :-1, None] * torch.linalg.solve_triangular(factor.mT, columns, upper=True)
+        posterior: Tensor = self.sigmas[:, :-1, None] * torch.linalg.solve_triangular(factor.mT, columns, upper=True)
         return posterior

@@ -44,17 +44,19 @@ class TimeVaryingMaximisation(Maximisation[TimeVaryingData]):
         return steps.survey(search, wanted)
 
     def rounding(self, point: Tensor, data: TimeVaryingData) -> Tensor:
-        own = steps.variances_at(point, data)[:, : 1 + data.blocks.firm.orders].sum(-1)
-        return data.nobs * (1e-11 + 1e-13 / own)  # the shared trends cancel a sum of squares of about nobs / own
+        firm_specific = steps.variances_at(point, data)[:, : 1 + data.blocks.firm.orders].sum(-1)
+        return data.nobs * (
+            1e-11 + 1e-13 / firm_specific
+        )  # the shared trends cancel a sum of squares of about nobs / own
 
     def solution(self, result: OptimizeResult, data: TimeVaryingData) -> Solution[SlopePaths]:
         blocks, variances = data.blocks, steps.variances_at(result.point, data)
         last, paths = blocks.paths(steps.system(variances, data).posterior(errors=False), data.to_go)
-        k, own = last.shape[1], 1 + blocks.firm.orders
+        k, firm_specific = last.shape[1], 1 + blocks.firm.orders
         least = 2 * data.least
-        none_own, exact = variances[:, :own].sum(-1) <= least, variances.sum(-1) <= least
+        none_own, exact = variances[:, :firm_specific].sum(-1) <= least, variances.sum(-1) <= least
         zero = (variances == 0) | exact[:, None]
-        zero[:, :own] |= none_own[:, None]
+        zero[:, :firm_specific] |= none_own[:, None]
         at_zero = torch.nn.functional.pad(zero, (k, 0))
         status = search_status(result.converged | exact, at_zero).masked_fill(~data.full_rank, Status.SINGULAR)
         return Solution(

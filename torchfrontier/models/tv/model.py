@@ -135,11 +135,11 @@ class TimeVarying(TimeVaryingOptions):
         return all_maxima(TimeVaryingMaximisation(self), problem, self)
 
     def covariance(self, observations: Observations, estimates: Estimates) -> Tensor:
-        """The slopes' are the smoother's. Those of the spreads, which are uncorrelated with them, are the Hessian's."""
+        """The slopes' are the smoother's. Those of the sigmas, which are uncorrelated with them, are the Hessian's."""
         k, solution = observations.x.shape[-1], estimates.solution
-        data, spreads = TimeVaryingMaximisation(self).data(pose(self, observations)[0]), solution.params[:, k:]
-        last, _ = data.blocks.paths(search.system(spreads.square(), data).posterior(errors=True), data.to_go)
-        hessian = derivatives.hessian(lambda point, data: search.loglik(point.square(), data), spreads, data)
+        data, sigmas = TimeVaryingMaximisation(self).data(pose(self, observations)[0]), solution.params[:, k:]
+        last, _ = data.blocks.paths(search.system(sigmas.square(), data).posterior(errors=True), data.to_go)
+        hessian = derivatives.hessian(lambda point, data: search.loglik(point.square(), data), sigmas, data)
         cov = torch.nn.functional.pad(inverse_on(-hessian, solution.free[:, k:]), (k, 0, k, 0))
         cov[:, :k, :k] = last[..., 1:] @ last[..., 1:].mT
         return cov
@@ -180,14 +180,14 @@ class TimeVarying(TimeVaryingOptions):
         assert at.regressors is not None
         blocks, (batch, firms, periods) = blocks_of(self, at.regressors.shape[1]), at.values.shape
         to_go, (variances, shared) = periods_to_go(at.pattern), blocks.split(at.params["variances"], periods)
-        spreads, (moving, _) = (
+        sigmas, (moving, _) = (
             variances.sqrt()[:, None, :, None],
             blocks.variables(at.regressors, at.values[:, None], at.pattern),
         )
         paths = blocks.shocks(to_go) @ (shared.sqrt() * random.normal(*shared.shape))[:, None, :, None]
-        steps = spreads[:, :, 1:] * random.normal(batch, firms, blocks.firm.orders, periods - 1)
+        steps = sigmas[:, :, 1:] * random.normal(batch, firms, blocks.firm.orders, periods - 1)
         effect = torch.einsum("nots,nios->nit", shock_loadings(to_go, blocks.firm.orders), steps)
-        return (moving * paths.movedim(3, 1)).sum(2) + effect + spreads[:, :, 0] * random.normal(batch, firms, periods)
+        return (moving * paths.movedim(3, 1)).sum(2) + effect + sigmas[:, :, 0] * random.normal(batch, firms, periods)
 
     def draw_effect(self, at: Residuals[SlopePaths], random: Random) -> Tensor:
         _, columns, variance = smoothed(self, at, errors=True)

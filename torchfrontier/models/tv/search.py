@@ -105,8 +105,8 @@ def _along(variances: Tensor, data: TimeVaryingData) -> tuple[Tensor, Tensor]:
 
 
 def variances_at(point: Tensor, data: TimeVaryingData) -> Tensor:
-    variances, own = data.reparam.variances(point), 1 + data.blocks.firm.orders
-    return torch.cat([floored(variances[:, :own], data.least), variances[:, own:]], -1)
+    variances, firm_specific = data.reparam.variances(point), 1 + data.blocks.firm.orders
+    return torch.cat([floored(variances[:, :firm_specific], data.least), variances[:, firm_specific:]], -1)
 
 
 def maximise(search: Search, usable: Tensor) -> tuple[OptimizeResult, Tensor]:
@@ -125,20 +125,20 @@ def _starts(data: TimeVaryingData, usable: Tensor, thorough: Tensor, *, always: 
 
     thorough: the members that get more starts. always: whether those are listed even if none does.
     """
-    (unit, linear_offset), own = data.reparam, 1 + data.blocks.firm.orders
+    (unit, linear_offset), firm_specific = data.reparam, 1 + data.blocks.firm.orders
     bounds = Bounds(torch.zeros_like(unit), torch.full_like(unit, LARGEST))
     place = torch.arange(unit.shape[-1], device=unit.device)
     # Among the firms' own variances, either the noise leads or the shocks do.
     by_firm = (
         [linear_offset, (linear_offset / linear_offset[:, 1:2]).square().masked_fill(place == 0, 0.1)]
-        if own > 1
+        if firm_specific > 1
         else [linear_offset]
     )
 
     def start(firms: list[Tensor], shared: Tensor, wanted: Tensor) -> Start:
         """At the best multiple of the best of these ratios."""
         members = wanted.nonzero().squeeze(1)
-        shapes = [unit * torch.where(place < own, firm, shared) for firm in firms]
+        shapes = [unit * torch.where(place < firm_specific, firm, shared) for firm in firms]
         chosen = data if len(members) == len(wanted) else take(data, members)
         values, scales = zip(*(_along(shape[members], chosen) for shape in shapes), strict=True)
         best = torch.stack(values, 1).nan_to_num(-torch.inf).argmax(1)[:, None, None]
@@ -146,7 +146,7 @@ def _starts(data: TimeVaryingData, usable: Tensor, thorough: Tensor, *, always: 
         return Start(data.reparam.point(put(shapes[0], members, variances[:, 0])), bounds, wanted)
 
     usable = usable & data.full_rank
-    leaders, small = range(own, len(place)) if len(place) > own + 1 else (), usable & thorough
+    leaders, small = range(firm_specific, len(place)) if len(place) > firm_specific + 1 else (), usable & thorough
     starts = [
         start(by_firm, shared, usable)
         for shared in (linear_offset, *((place == one) * linear_offset.sqrt() for one in leaders))

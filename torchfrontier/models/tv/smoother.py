@@ -35,16 +35,19 @@ def smooth(
     scaling = DesignScaling.of(every, regressors, pattern)
     series = torch.cat([scaling.design(every, regressors, pattern)[:, 1:], residual[:, None]], 1)
     moving, fixed = blocks.variables(shifted, series, pattern)
-    (groups, places), (own, shared) = blocks.groups(moving, fixed, pattern), blocks.split(variances, to_go.shape[-1])
-    coefficients, paths = blocks.paths(StackedSystem.of(groups, own, shared).posterior(errors=errors), to_go)
-    precision = torch.cat([firms.precision(own)[0] for firms in groups], 1)
+    (groups, places), (firm_specific, shared) = (
+        blocks.groups(moving, fixed, pattern),
+        blocks.split(variances, to_go.shape[-1]),
+    )
+    coefficients, paths = blocks.paths(StackedSystem.of(groups, firm_specific, shared).posterior(errors=errors), to_go)
+    precision = torch.cat([firms.precision(firm_specific)[0] for firms in groups], 1)
     if precision.shape[1] > 1:
         precision = precision[torch.arange(len(places), device=places.device)[:, None], places]
 
     last = scaling.inverse.mT @ coefficients
     explained = coefficients[:, None].mT @ fixed[:, :, :k] + torch.einsum("niat,natc->nict", moving, paths)
     left = torch.nn.functional.pad(residual[:, :, None], (0, 0, 0, explained.shape[2] - 1)) - explained
-    noise = own[:, :1, None]
+    noise = firm_specific[:, :1, None]
     effect = left - noise[..., None] * times(left, precision) - (scaling.mean[:, None] @ last)[..., None]
     if any(blocks.common):
         effect = effect + paths[:, None, -1].mT

@@ -159,7 +159,7 @@ class AGSCommentary(Commentary, of=AGSResults):
         if estimator.time_effects == "trend" and estimator.speed == "common":
             loss, error = (number(float(part[0])) for part in self.result._of_firms(self.fit.output_loss))
             name, value = "Added cost" if estimator.cost else "Output loss", f"{loss} ({error})" if error else loss
-            facts += [(name, f"{value} in logs, from slow adoption of innovations")] * bool(loss)
+            facts += [(name, f"{value} in logs, from slow adoption of innovations")] if loss else []
         return facts
 
     def blocks(self) -> list[Block]:

@@ -69,8 +69,8 @@ class KalmanCommentary(Commentary, of=KalmanResults):
         if not self.result.identified:
             doubts.append(
                 f"The data do not identify {self.fit.estimator.dynamics}: values of rho at least 0.5 from the "
-                "estimate fit about as well, with other spreads, so the errors of those parameters understate their "
-                "uncertainty. Use simpler dynamics, or a longer panel."
+                "estimate fit about as well, with other standard deviations, so the errors of those parameters "
+                "understate their uncertainty. Use simpler dynamics, or a longer panel."
             )
         if self.fit.estimator.dynamics in ("ar1", "ar1_trend") and (dated := self._dated_terms):
             doubts.append(

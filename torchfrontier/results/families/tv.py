@@ -150,8 +150,8 @@ class TimeVaryingCommentary(Commentary, of=TimeVaryingResults):
             return []
         large, small = (design.names[blocks.varying[place]] for place in (sizes.argmax(), sizes.argmin()))
         return [
-            f"{large} is measured in far larger numbers than {small}, yet their slopes share one spread, so only the "
-            "first can move. Rescale it, take its logarithm, or leave it out of varying."
+            f"{large} is measured in far larger numbers than {small}, yet their slopes share one standard deviation, "
+            "so only the first can move. Rescale it, take its logarithm, or leave it out of varying."
         ]
 
     def notes(self) -> list[str]:

@@ -71,9 +71,9 @@ def report(results: Any) -> bytes:
     else:
         raise SpecificationError(f"A report is of what fit or compare gives, not of a {type(results).__name__}.")
     links = "".join(f'<a href="#s{n}">{_text(title)}</a>' for n, title in enumerate(sections))
-    parts = [f"<nav>{links}</nav>"] * (len(sections) > 1)
+    parts = [f"<nav>{links}</nav>"] if len(sections) > 1 else []
     for number, (title, part) in enumerate(sections.items()):
-        parts += [f'<h2 id="s{number}">{_text(title)}</h2>'] * (len(sections) > 1) + list(_section(part))
+        parts += ([f'<h2 id="s{number}">{_text(title)}</h2>'] if len(sections) > 1 else []) + list(_section(part))
     body = "\n".join(parts)
     return (
         f'<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'

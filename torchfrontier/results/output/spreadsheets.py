@@ -108,7 +108,7 @@ def _cell(value: Any) -> _Cell:
     ):
         return value, None
     if isinstance(value, datetime.date) and getattr(value, "tzinfo", None) is None and value.year >= 1900:
-        return value, "yyyy-mm-dd" + " hh:mm:ss" * (pd.Timestamp(value) != pd.Timestamp(value).normalize())
+        return value, "yyyy-mm-dd" + (" hh:mm:ss" if pd.Timestamp(value) != pd.Timestamp(value).normalize() else "")
     return printable(plain(value))[:_MOST_CHARACTERS] or None, None
 
 
@@ -118,8 +118,10 @@ def _formatted(text: str) -> _Cell:
         return _cell(text)
     opening, digits, decimals, exponent, closing = match.groups()
     form = (
-        ("#,##0" if "," in digits else "0") + f".{'0' * len(decimals or '')}" * bool(decimals) + "E+00" * bool(exponent)
+        ("#,##0" if "," in digits else "0")
+        + (f".{'0' * len(decimals or '')}" if decimals else "")
+        + ("E+00" if exponent else "")
     )
     return float(digits.replace(",", "")), "".join(
-        [f'"{opening}"' * bool(opening), form, f'"{closing}"' * bool(closing)]
+        [(f'"{opening}"' if opening else ""), form, (f'"{closing}"' if closing else "")]
     )

@@ -96,7 +96,7 @@ class Summary:
 
     def to_markdown(self) -> str:
         """With the tables of GitHub and Pandoc."""
-        parts = [f"**{markdown(self._title)}**"] * bool(self._title)
+        parts = [f"**{markdown(self._title)}**"] if self._title else []
         parts.append("\n".join(f"- **{markdown(name.strip())}:** {markdown(value)}" for name, value in self._facts))
         parts += ["\n".join(block.markdown()) for block in self._blocks]
         # A note may start with a group's name, which must not start a list or a block of code.
@@ -108,7 +108,7 @@ class Summary:
             f'<tr><th style="text-align:left">{_html(name)}</th><td style="text-align:left">{_html(value)}</td></tr>'
             for name, value in self._facts
         )
-        parts = [f"<table><caption><b>{_html(self._title)}</b></caption>{facts}</table>"] * bool(self._title)
+        parts = [f"<table><caption><b>{_html(self._title)}</b></caption>{facts}</table>"] if self._title else []
         parts += [block.html() for block in self._blocks]
         parts += [f"<p><small>{_html(note)}</small></p>" for note in self._notes]
         # The classes keep a notebook from typesetting what lies between two dollar signs in a name.
@@ -122,7 +122,7 @@ class Summary:
         title = [
             rf"\begin{{center}}{latex(self._title)}\end{{center}}" if long else rf"\caption{{{latex(self._title)}}}"
         ]
-        lines = title * bool(self._title)
+        lines = title if self._title else []
         for block in self._blocks:
             lines += [*block.latex(long=long), r"\par\medskip"]
         if notes := [f"{name}: {value}." for name, value in self._facts] + self._notes:

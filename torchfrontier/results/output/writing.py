@@ -71,7 +71,7 @@ def _flat(table: Any) -> pd.DataFrame | Summary:
     if isinstance(table, pd.Series):
         table = table.to_frame("value" if table.name is None else table.name)
     if not isinstance(table, pd.DataFrame):
-        sheets = " Only .xlsx holds several, in a dict." * isinstance(table, Mapping)
+        sheets = " Only .xlsx holds several, in a dict." if isinstance(table, Mapping) else ""
         raise SpecificationError(
             f"write takes a summary or a DataFrame, such as result.summary() or result.ranking(), not "
             f"{type(table).__name__}.{sheets}"

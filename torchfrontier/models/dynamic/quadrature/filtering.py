@@ -17,13 +17,13 @@ class Posterior(NamedTuple):
     """Each row's state given all of its firm's data."""
 
     mean: Tensor  # [batch, row]: the origin of the nodes
-    spread: Tensor  # [batch, row]: their unit
+    sigma: Tensor  # [batch, row]: their unit
     nodes: Tensor  # [node, 1]
     probability: Tensor  # [batch, node, row]
 
     @property
     def states(self) -> Tensor:
-        return torch.addcmul(self.mean[:, None], self.spread[:, None], self.nodes)
+        return torch.addcmul(self.mean[:, None], self.sigma[:, None], self.nodes)
 
     def expectation(self, values: Tensor) -> Tensor:
         return (self.probability * values).sum(1)
@@ -42,7 +42,7 @@ class Posterior(NamedTuple):
             for part in (below.gather(1, left), below.gather(1, left + 1), share)
         )
         place = left + ((wanted - low) / (high - low).clamp_min(margin)).clamp(0, 1)
-        quantile: Tensor = self.mean + self.spread * (self.nodes[0] + (self.nodes[1] - self.nodes[0]) * place[:, 0])
+        quantile: Tensor = self.mean + self.sigma * (self.nodes[0] + (self.nodes[1] - self.nodes[0]) * place[:, 0])
         return quantile
 
 
@@ -81,7 +81,7 @@ def posterior(process: Process, rule: Rule) -> Posterior:
         masses.append(update.weights * future)
         later = update
     mass = torch.cat(masses[::-1], -1)
-    return Posterior(reference.mean, reference.spread, rule.nodes, mass / mass.sum(1, keepdim=True))
+    return Posterior(reference.mean, reference.sigma, rule.nodes, mass / mass.sum(1, keepdim=True))
 
 
 def _filter(process: Process, reference: Reference, rule: Rule, transitions: Sequence[Transition]) -> Iterator[_Update]:
@@ -92,17 +92,17 @@ def _filter(process: Process, reference: Reference, rule: Rule, transitions: Seq
     monomials, nodes, roots = (part.expand(len(misfit), -1, -1) for part in (monomials, rule.nodes, rule.roots.mT))
     # The noise is measured from the centre: where σ_v is tiny, rounding at each node would swamp its gradient.
     central = process.residual + inefficiency(reference.mean, process.link)
-    by_row = reference.spread, slope(reference.mean, process.link), central, -0.5 * precision.square()
+    by_row = reference.sigma, slope(reference.mean, process.link), central, -0.5 * precision.square()
     series = map(process.steps.split, (parabolas, *(values[:, None] for values in by_row)))
 
     weights, total = rule.roots, None
-    for step, (parabola, spread, gradient, centre, factor) in enumerate(zip(*series, strict=True)):
-        noise = centre + change(nodes.bmm(spread), gradient, process.link)
+    for step, (parabola, sigma, gradient, centre, factor) in enumerate(zip(*series, strict=True)):
+        noise = centre + change(nodes.bmm(sigma), gradient, process.link)
         log_ratio = monomials.bmm(parabola) + factor * noise * noise
         log_factor = log_ratio.detach().amax(1, keepdim=True)
         if total is not None:
-            weights = transitions[step - 1](resized(weights, spread))
-            log_factor = log_factor + resized(total.detach(), spread).abs().log()
+            weights = transitions[step - 1](resized(weights, sigma))
+            log_factor = log_factor + resized(total.detach(), sigma).abs().log()
         ratio = (log_ratio - log_factor).exp()
         weights = weights * ratio
         total = roots.bmm(weights)

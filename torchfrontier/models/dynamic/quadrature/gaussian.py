@@ -25,7 +25,7 @@ class Reference(NamedTuple):
     """
 
     mean: Tensor
-    spread: Tensor
+    sigma: Tensor
     correlation: Tensor  # with the firm's next state
     misfit: Tensor
     steepness: Tensor
@@ -131,16 +131,16 @@ def _posterior(process: Process, observation: Tensor, loading: Tensor) -> Refere
     mean = _smoothed_mean(filtered, gain, steps)
     # The variance given the next state, in a form that has no difference and so cannot be negative.
     conditional = filtered.variance * _next(process.variance / filtered.predicted_variance, steps)
-    spread = _backward(conditional, gain.square(), steps).sqrt()
+    sigma = _backward(conditional, gain.square(), steps).sqrt()
 
     error = (observation - loading * filtered.predicted_mean) / process.sigma_v
     ratio = filtered.predicted_variance / filtered.variance  # the error's variance, over σ_v²
     return Reference(
         mean,
-        spread,
-        correlation=gain * _next(spread, steps) / spread,
+        sigma,
+        correlation=gain * _next(sigma, steps) / sigma,
         misfit=(loading * mean - observation) / process.sigma_v,
-        steepness=loading * spread / process.sigma_v,
+        steepness=loading * sigma / process.sigma_v,
         log_integral=-0.5 * (ratio.log() + error.square() / ratio),
     )
 

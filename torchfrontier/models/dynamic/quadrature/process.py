@@ -36,7 +36,7 @@ class Process(NamedTuple):
         mu_1: Tensor,
         sigma_1: Tensor,
     ) -> "Process":
-        """residual: [batch, row]. The parameters broadcast against it, and the spreads must be positive."""
+        """residual: [batch, row]. The parameters broadcast against it, and the standard deviations must be positive."""
         first, seen = rows.steps.step == 0, rows.seen.to(residual.dtype)
         return Process(
             torch.where(rows.seen, residual, 0.0),

@@ -106,8 +106,8 @@ class Fixed(Rule):
     def sampled(count: int, seed: int) -> "Fixed":
         """Sequential importance sampling, with one draw from each of `count` equally likely slices of the proposal.
 
-        The proposal is the prior with twice its spread, since it needs the heavier tails (footnote 3). Firms share
-        the draws, so the errors of independent ones would add up over firms and not average out.
+        The proposal is the prior with twice its standard deviation, since it needs the heavier tails (footnote 3).
+        Firms share the draws, so the errors of independent ones would add up over firms and not average out.
         """
         shares = Random(seed, "importance").uniform(count, 1)
         draws = torch.special.ndtri((torch.arange(count, device=shares.device)[:, None] + shares) / count)

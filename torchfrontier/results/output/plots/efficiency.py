@@ -24,7 +24,7 @@ from torchfrontier.results.output.plots.canvas import (
 from torchfrontier.results.scores import ScoreTable
 
 _ALL_NAMED, _ENDS = 40, 10
-_ALL_PATHS, _SPREAD = 12, 6
+_ALL_PATHS, _SIGMA = 12, 6
 _FEW = 20
 """Firms, up to which their whole range is shown, and not its percentiles."""
 _NO_WIDTH = "There are no intervals: the model takes these scores to be exact."
@@ -48,7 +48,7 @@ def ranking(scores: ScoreTable, time: Hashable | None, level: float) -> Figure:
     if "lower" in table and not _have_width(table):
         canvas.footnote(figure, _NO_WIDTH)
     elif "lower" in table:
-        averaged = ", averaged over each firm's periods" * bool(table["periods"].max() > 1)
+        averaged = ", averaged over each firm's periods" if table["periods"].max() > 1 else ""
         canvas.footnote(figure, f"Bars are {percent(level)} intervals{averaged}.")
     return figure
 
@@ -84,7 +84,7 @@ def paths(scores: ScoreTable, entity: Any, level: float) -> Figure:
     keys, firms, table = scores.keys, scores.firms, scores.ranking(None)
     timeline = Timeline(keys.column(keys.period_column("plot_efficiency")))
     if entity is None:
-        spread = np.linspace(0, len(table) - 1, _SPREAD).round().astype(int)
+        spread = np.linspace(0, len(table) - 1, _SIGMA).round().astype(int)
         shown = table if len(table) <= _ALL_PATHS else table.iloc[spread]
     else:
         several = isinstance(entity, Iterable) and not isinstance(entity, str | bytes)

@@ -34,7 +34,7 @@ def estimates(table: pd.DataFrame, time: Hashable, titles: "pd.Series[Any]", not
         timeline.mark(axes, named=len(panels) < 3)
         axes.ticklabel_format(axis="y", useOffset=False)
     canvas.footnote(
-        figure, note + f" The first {len(panels)} of {len(names):,} are shown." * (len(names) > len(panels))
+        figure, note + (f" The first {len(panels)} of {len(names):,} are shown." if len(names) > len(panels) else "")
     )
     return figure
 

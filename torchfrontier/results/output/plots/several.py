@@ -26,7 +26,10 @@ def means(fits: Mapping[Any, Mapping[Any, ScoreTable]], *, by: Hashable | None, 
     places = np.split(timeline.places, np.cumsum([len(column) for column in periods])[:-1])
 
     levels = {name: scores.values["efficiency"].mean() for _, name, scores in every}
-    named, notes = list(levels), [f"The first {len(shown)} of {len(fits):,} groups."] * (len(fits) > canvas.MOST_PANELS)
+    named, notes = (
+        list(levels),
+        ([f"The first {len(shown)} of {len(fits):,} groups."] if len(fits) > canvas.MOST_PANELS else []),
+    )
     if len(named) > _ALL_NAMED and not models:
         ordered = sorted(named, key=levels.__getitem__, reverse=True)
         named = ordered[:3] + ordered[-3:]

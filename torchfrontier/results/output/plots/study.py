@@ -1,5 +1,7 @@
 """The figure of a Monte Carlo study."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -45,9 +47,46 @@ def comparison(rows: pd.DataFrame, metrics: list[str], replications: int) -> Fig
             axes.set_ylim(len(estimators) - 0.5, -0.5)
     if several:
         canvas.legend(figure, handles, list(map(label, estimators)))
-    notes = ["Sizes are firms × periods."] * (sizes.nunique() > 1)
+    notes = ["Sizes are firms × periods."] if sizes.nunique() > 1 else []
+    return _noted(figure, notes, replications, len(wanted))
+
+
+def curves(rows: pd.DataFrame, metrics: list[str], against: str, axes: list[str], replications: int) -> Figure:
+    """A line for each estimator along one axis, with a panel for each metric and each cell of the other axes."""
+    estimators, others = (
+        list(dict.fromkeys(rows["estimator"])),
+        [a for a in axes if a != against and rows[a].nunique() > 1],
+    )
+    parts = list(rows.groupby(others, sort=False)) if others else [((), rows)]
+    wanted = [(metric, cell, part) for cell, part in parts for metric in metrics]
+    shown, ordered = wanted[: canvas.MOST_PANELS], rows[against].dtype.kind in "if"
+    titles = [
+        ", ".join(
+            [label(metric), *(f"{label(a, 12)} {label(value, 12)}" for a, value in zip(others, cell, strict=True))]
+        )
+        for metric, cell, _ in shown
+    ]
+    figure, panels = canvas.panels(titles, grid="y")
+    for panel, (metric, _, part) in zip(panels, shown, strict=True):
+        handles = []
+        for place, estimator in enumerate(estimators):
+            line = part[part["estimator"] == estimator]
+            line = line.sort_values(against) if ordered else line
+            style: dict[str, Any] = (
+                canvas.line_style(place) | {"markersize": 4} | ({} if ordered else {"linestyle": "none"})
+            )
+            at = line[against] if ordered else [label(value, 16) for value in line[against]]
+            handles.append(panel.errorbar(at, line[metric], yerr=2 * line[f"{metric}_se"], **style)[0])
+        _scale(panel, part[metric], "y")
+        panel.set_xlabel(label(against))
+    canvas.legend(figure, handles, list(map(label, estimators)))
+    return _noted(figure, [], replications, len(wanted))
+
+
+def _noted(figure: Figure, notes: list[str], replications: int, wanted: int) -> Figure:
     notes.append(f"Over those of {replications:,} fits that converged, with two Monte Carlo errors to each side.")
-    notes += [f"The first {len(shown)} of {len(wanted)} panels."] * (len(wanted) > len(shown))
+    if wanted > canvas.MOST_PANELS:
+        notes.append(f"The first {canvas.MOST_PANELS} of {wanted} panels.")
     canvas.footnote(figure, " ".join(notes))
     return figure
 

@@ -1,0 +1,1 @@
+"""A frontier from a user's own log-density."""
