@@ -4,12 +4,13 @@ import inspect
 import warnings
 
 import pandas as pd
-from support import QUICK, draw_for, frame
+from support import case_of, draw_for, frame
 
 import torchfrontier as tfr
+from torchfrontier.models.registry import MODELS
 
 KEYS = {"entity": "firm", "time": "year"}
-SMALL = {**QUICK, "bayes_spline": {"chains": 2, "draws": 40}}
+SMALL = {name: case_of(name).quick for name in MODELS} | {"bayes_spline": {"chains": 2, "draws": 40}}
 PLANTS = {
     "variable_cost": "cost",
     "input_prices": ["price_1", "price_2"],

@@ -94,7 +94,7 @@ def test_the_wrong_skew_is_a_boundary_at_least_squares(model):
     mirrored = tfr.Panel(-panel.y, panel.x)
     fit, known = model.fit(mirrored), tfr.estimator("sfa").fit(mirrored)
     assert (fit.status == tfr.Status.BOUNDARY).all() and (fit.params[:, -1] == 0).all()
-    close(fit.params, known.params, 1e-3)
+    close(fit.params, known.params, 2e-3)  # half a percent of the residuals' standard deviation stands for zero
     close(fit.std_errors, known.std_errors, 1e-3)
 
 

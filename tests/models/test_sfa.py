@@ -7,7 +7,7 @@ import statsmodels.api as sm
 import torch
 from scipy import optimize, special, stats
 from statsmodels.tools import numdiff
-from support import BY_ROW, FARMS, close, draw, draw_by_row, frame, quick
+from support import BY_ROW, FARMS, case_of, close, draw, draw_by_row, frame, quick
 
 import torchfrontier as tfr
 
@@ -336,7 +336,7 @@ def test_these_models_run_in_a_study_and_in_a_bootstrap():
     table = tfr.simulate("dks4", estimators=models, n_firms=12, n_periods=5, replications=2).table()
     assert table[["mse_beta", "mse_efficiency"]].notna().all(axis=None)
     for name, model in zip(BY_ROW, models, strict=False):
-        data = frame(draw_by_row(1, 24, 5, **BY_ROW[name])[0])
+        data = frame(draw_by_row(1, 24, 5, **case_of(name).by_row)[0])
         result = tfr.fit("y ~ x0 + x1", data, entity="firm", time="year", model=model)
         bootstrap = result.bootstrap(12, method="firms" if name == "cols" else "parametric")
         assert bootstrap.failed <= 3 * (name == "bc95")  # in so few rows a truncated normal can run to its limit

@@ -1,7 +1,5 @@
 """torchfrontier models."""
 
-import inspect
-import re
 import textwrap
 from collections.abc import Container
 from dataclasses import Field, fields
@@ -11,11 +9,10 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 import click
 
 from torchfrontier.cli.reporting import plain_messages
+from torchfrontier.core.docstrings import documented, introduction
 from torchfrontier.core.errors import SpecificationError, unknown
 
 _WIDTH = 100
-_OPTION = re.compile(r"^(\w+(?:, \w+)*): (.*(?:\n    .*)*)\n?", re.MULTILINE)
-"""An entry of a docstring: the names of some options, and what they mean."""
 _KINDS = {bool: "true or false", int: "a whole number", float: "a number"}
 
 
@@ -43,8 +40,8 @@ def models(name: str | None) -> None:
             raise SpecificationError(unknown("model", name, MODELS))
     model = MODELS[name]
     kinds = option_types(model) | {"cov_type": Literal[model().info.cov_types]}
-    meanings = _meanings(model)
-    click.echo(f"{name}: {model().info.title}\n\n{_OPTION.sub('', inspect.getdoc(model) or '').strip()}\n")
+    meanings = {option: " ".join(meaning.split()) for option, (_, meaning) in documented(model).items()}
+    click.echo(f"{name}: {model().info.title}\n\n{introduction(model)}\n")
     click.echo("Options, with their defaults and values:")
     for field in _ordered(model, shared):
         click.echo("\n".join(_wrapped(f"  {_setting(field)}  [{_values(kinds[field.name])}]", 6)))
@@ -54,16 +51,6 @@ def models(name: str | None) -> None:
 def _ordered(model: type, shared: Container[str]) -> list[Field[Any]]:
     """The options that say most about the model come first."""
     return sorted(fields(model), key=lambda field: (field.name in shared, field.name in ("trim", "max_iterations")))
-
-
-def _meanings(model: type) -> dict[str, str]:
-    """What each option means, from the nearest class whose docstring says."""
-    return {
-        option: " ".join(meaning.split())
-        for owner in reversed(model.__mro__)
-        for names, meaning in _OPTION.findall(inspect.cleandoc(owner.__doc__ or ""))
-        for option in names.split(", ")
-    }
 
 
 def _setting(field: Field[Any]) -> str:

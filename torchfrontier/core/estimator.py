@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
+from torchfrontier.core.docstrings import inherit_parameters
 from torchfrontier.core.driver import autograd_enabled, fit_members
 from torchfrontier.core.errors import DataError, SpecificationError, count
 from torchfrontier.core.fit import Fit
@@ -27,6 +29,10 @@ class Estimator(Model):
         allows for correlation among a firm's nearby periods ("newey_west").
     cov_lags: how many periods "newey_west" looks back; by default ⌊4(T/100)^(2/9)⌋.
     """
+
+    def __init_subclass__(cls, **arguments: Any) -> None:
+        super().__init_subclass__(**arguments)
+        inherit_parameters(cls)
 
     def fit(self, panel: Panel, *, start: Fit | None = None) -> Fit:
         """Estimate the model on each member. A member that cannot be fitted gets a status and disturbs no other."""

@@ -7,6 +7,7 @@ from typing import Annotated, Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from torchfrontier.core.docstrings import inherit_parameters
 from torchfrontier.core.driver import presented
 from torchfrontier.core.errors import DataError, SpecificationError, unknown
 from torchfrontier.core.estimator import Estimator
@@ -69,6 +70,10 @@ class Likelihood(torch.nn.Module):
     """The estimator whose likelihood it is, or its name."""
     defaults: ClassVar[Mapping[str, float]] = {}
     """The starting values that differ from the usual ones."""
+
+    def __init_subclass__(cls, **arguments: Any) -> None:
+        super().__init_subclass__(**arguments)
+        inherit_parameters(cls)
 
     def __init__(
         self,

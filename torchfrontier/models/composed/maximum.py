@@ -7,6 +7,7 @@ each nested model, so that the larger model cannot end lower.
 """
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import torch
@@ -51,9 +52,10 @@ class Family(NamedTuple):
         return [Family(s, b) for s in sorted({False, self.shaped}) for b in sorted({False, self.time_varying})]
 
     def guesses(self, data: FirmDrawData) -> list["_Guess"]:
-        """Where searches start. The first is the moment estimate."""
+        """Where searches start. The first is the moment estimate, and with a shape the second is always tried too."""
         guesses = [_Guess("edge" if self.shaped else "plain", within) for within in (True, False)]
         if self.shaped:
+            guesses.insert(1, _Guess("bell", True))
             guesses += [_Guess("plain", True), _Guess("plain", False), _Guess("normal", True)]
         if self.time_varying:
             guesses += [_Guess("plain", within, path_coefs) for within, path_coefs in data.path.guesses]
@@ -75,7 +77,9 @@ def maximise(search: Search, usable: Tensor, family: Family) -> tuple[OptimizeRe
         quick = search._replace(data=reparameterisation.condensed(data, _CONDENSED if family.time_varying else 3))
     search = search if family.time_varying else quick
     lines, pooled = Lines.of(quick.data), no_inefficiency(search.data)
-    best = quick.run(next(_starts(quick.data, lines, family, usable)))
+    best = highest(
+        [quick.run(start) for start in islice(_starts(quick.data, lines, family, usable), 1 + family.shaped)]
+    )
     doubtful = (usable & ~_unstrained(quick, lines, family, best, pooled)).nonzero().squeeze(1)
     if len(doubtful):
         best = put(best, doubtful, _look_further(search.on(doubtful), family, take(lines, doubtful)))

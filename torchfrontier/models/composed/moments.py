@@ -12,8 +12,8 @@ from torchfrontier.core.optimise.search import Start
 from torchfrontier.models.composed import reparameterisation
 from torchfrontier.models.composed.reparameterisation import SIGMA_UNIT, FirmDrawData, FirmDrawParams
 
-Shape = Literal["plain", "edge", "normal"]
-"""The half-normal or the exponential; whatever shape puts the frontier at the best firm; or one close to the normal."""
+Shape = Literal["plain", "edge", "bell", "normal"]
+"""The half-normal or the exponential; whatever puts the frontier at the best firm; μ/σ_u near 3; or nearly normal."""
 
 
 class Lines(NamedTuple):
@@ -34,7 +34,7 @@ class Lines(NamedTuple):
 
 
 def _variation(data: FirmDrawData, shape: Shape) -> float:
-    return 0.1 if shape == "normal" else math.exp(data.distribution.plain_shape / 4)
+    return {"bell": 0.35, "normal": 0.1}.get(shape, math.exp(data.distribution.plain_shape / 4))
 
 
 def within_slopes(data: FirmDrawData, lines: Lines) -> Tensor:

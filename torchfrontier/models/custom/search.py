@@ -30,12 +30,12 @@ from torchfrontier.core.random import Random
 from torchfrontier.core.records import Problem, Solution
 from torchfrontier.core.sample import Sample
 from torchfrontier.core.status import Status
-from torchfrontier.models.composed.base import LEAST_NOISE, lacks_curvature, members_at_once
+from torchfrontier.models.composed.base import lacks_curvature, members_at_once
 from torchfrontier.models.custom.likelihood import Definition
 
 _UNIT = 0.05
-_LEAST = math.asinh(LEAST_NOISE / _UNIT)
-"""What stands for a scale of zero, at which few densities can be evaluated."""
+_LEAST = math.asinh(0.005 / _UNIT)
+"""What stands for a scale of zero. Closer to it, the derivatives of a plainly written density are mostly rounding."""
 _NEGLIGIBLE = math.asinh(0.3 / _UNIT)
 _LIMITS = {"scale": (_LEAST, 15.0), "positive": (-15.0, 15.0), "unit": (-15.0, 15.0)}
 _FAR = 1e6
