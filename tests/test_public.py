@@ -18,14 +18,18 @@ def arguments(function):
     """Their order, kinds and defaults, which calls depend on."""
     signature = inspect.signature(function)
     bare = [each.replace(annotation=each.empty) for each in signature.parameters.values() if each.name != "self"]
-    return str(signature.replace(parameters=bare, return_annotation=signature.empty))
+    return re.sub(" at 0x[0-9a-f]+", "", str(signature.replace(parameters=bare, return_annotation=signature.empty)))
 
 
 def members(kind, listed):
-    """Those of our own that no other listed class gives it."""
+    """Those of our own that no other listed class gives it, or declares for models to implement."""
     inherited = {base for other in listed if other is not kind and issubclass(kind, other) for base in other.__mro__}
     ours = [base for base in kind.__mro__ if base.__module__.startswith("torchfrontier") and base not in inherited]
     names = {name for base in ours for name in (*vars(base), *inspect.get_annotations(base))}
+    if issubclass(kind, tfr.Estimator) and kind is not tfr.Estimator:
+        protocols = [other for other in listed if other is tfr.Estimator or getattr(other, "_is_protocol", False)]
+        protocols += [other for other in listed if other is tfr.extend.LikelihoodEstimator and other is not kind]
+        names -= {name for other in protocols for name in dir(other)}
     for name in sorted(name for name in names if not name.startswith("_")):
         member = inspect.getattr_static(kind, name, None)
         if isinstance(member, classmethod | staticmethod) or inspect.isfunction(member):
@@ -34,7 +38,7 @@ def members(kind, listed):
             yield name
 
 
-def interface():
+def interface(*, inherited=False):
     """A class that users get but cannot import is in angle brackets."""
     modules = {"": tfr, "models.": tfr.models, "nn.": tfr.nn, "datasets.": tfr.datasets, "extend.": tfr.extend}
     named = {prefix + name: getattr(module, name) for prefix, module in modules.items() for name in module.__all__}
@@ -47,7 +51,7 @@ def interface():
         *(m().info.fit_type or tfr.Fit for m in MODELS.values()),
     }
     named |= {f"<{kind.__name__}>": kind for kind in returned if kind not in named.values()}
-    del named["extend.Estimator"]
+    del named["extend.Estimator"]  # listed as Estimator
     classes = [value for value in named.values() if inspect.isclass(value)]
     for name, value in sorted(named.items()):
         built = name.startswith(("models.", "nn.", "extend.")) or name in (
@@ -59,7 +63,7 @@ def interface():
         )
         yield name + (arguments(value) if inspect.isfunction(value) or built else "")
         if inspect.isclass(value):
-            yield from (f"{name}.{member}" for member in members(value, classes))
+            yield from (f"{name}.{member}" for member in members(value, [] if inherited else classes))
     for name, command in sorted(main.commands.items()):
         yield from (f"torchfrontier {name} {' '.join(flag.opts + flag.secondary_opts)}" for flag in command.params)
 
@@ -76,6 +80,7 @@ def extends(line, released):
 def test_no_name_is_lost_and_none_is_public_by_accident():
     lines, listed = set(interface()), set(Path(__file__).with_name("public.txt").read_text().splitlines())
     assert lines <= listed
+    lines |= set(interface(inherited=True))
     assert not [released for released in listed - lines if not any(extends(line, released) for line in lines)]
 
 

@@ -48,9 +48,35 @@ def lagged_inputs_test(
     A rejection says that inputs are not strictly exogenous, as when they respond to past inefficiency. `fe` is then
     biased, and `ags` is not.
 
-    inputs: the terms whose lags are added, such as "~ log(labour) + log(fuel)"; by default all. A lag that is
-        redundant, as that of a seasonal dummy is, is dropped.
-    trend: whether the regression has a linear trend beside the formula's terms.
+    Parameters
+    ----------
+    formula : str
+        The frontier, as in `torchfrontier.fit`.
+    data : DataFrame
+        A row for each firm and period.
+    entity : label, optional
+        The column that names the firm. An (entity, time) MultiIndex serves in its place.
+    time : label, optional
+        The column that names the period, as in `torchfrontier.fit`.
+    inputs : str, optional
+        The terms whose lags are added, such as "~ log(labour) + log(fuel)"; by default all. A lag that is redundant, as
+        that of a seasonal dummy is, is dropped.
+    trend : bool
+        Whether the regression has a linear trend beside the formula's terms.
+    cov_lags : int
+        How many periods the Newey–West errors look back.
+
+    Returns
+    -------
+    HypothesisTest
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> states = tfr.datasets.load("us_states")
+    >>> test = tfr.lagged_inputs_test("log(gsp) ~ log(pc) + log(emp)", states, entity="state", time="year")
+    >>> test.df, test.pvalue < 0.05
+    (2, True)
     """
     trend, cov_lags = checked("trend", trend, bool), checked("cov_lags", cov_lags, Annotated[int, Between(0, 10_000)])
     options = {} if inputs is None else {"inputs": (checked("inputs", inputs, Regressors), "x")}
@@ -80,9 +106,34 @@ def attrition_test(
 
     It compares the slopes from the firms that are observed in every period with those from all firms.
 
-    trend: whether the regression has a linear trend beside the formula's terms.
-    cov_type, cov_lags: as for `fe`, where "hessian" gives Hausman's classical form. The default allows for
-        autocorrelation: by clustering if firms are many, and otherwise by the error process of `ags`.
+    Parameters
+    ----------
+    formula : str
+        The frontier, as in `torchfrontier.fit`.
+    data : DataFrame
+        A row for each firm and period.
+    entity : label, optional
+        The column that names the firm. An (entity, time) MultiIndex serves in its place.
+    time : label, optional
+        The column that names the period, as in `torchfrontier.fit`.
+    trend : bool
+        Whether the regression has a linear trend beside the formula's terms.
+    cov_type, cov_lags : {"hessian", "robust", "cluster", "newey_west"}, optional
+        As for `fe`, where "hessian" gives Hausman's classical form. The default allows for autocorrelation: by
+        clustering if firms are many, and otherwise by the error process of `ags`.
+
+    Returns
+    -------
+    HypothesisTest
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> states = tfr.datasets.load("us_states")
+    >>> some = states[(states["state"] > "G") | (states["year"] < 1982)]
+    >>> test = tfr.attrition_test("log(gsp) ~ log(pc) + log(emp)", some, entity="state", time="year")
+    >>> test.df
+    3
     """
     cov_type = checked("cov_type", cov_type, Literal["hessian", "robust", "cluster", "newey_west"] | None)
     trend = checked("trend", trend, bool)
@@ -122,10 +173,37 @@ def unit_root_test(
 ) -> UnitRootTest:
     """The Fisher test of Maddala and Wu (1999) that every firm's series has a unit root.
 
-    variable: a column, or an expression such as "log(output)".
-    lags: the lagged differences in each firm's augmented Dickey–Fuller regression.
-    trend: its deterministic part: "constant", "linear" or "quadratic".
-    draws: the series that are simulated from each firm's fitted unit-root process, to give its p-value.
+    Parameters
+    ----------
+    variable : str
+        A column, or an expression such as "log(output)".
+    data : DataFrame
+        A row for each firm and period.
+    entity : label, optional
+        The column that names the firm. An (entity, time) MultiIndex serves in its place.
+    time : label, optional
+        The column that names the period, as in `torchfrontier.fit`.
+    lags : int
+        The lagged differences in each firm's augmented Dickey–Fuller regression.
+    trend : {"constant", "linear", "quadratic"}
+        Its deterministic part: "constant", "linear" or "quadratic".
+    draws : int
+        The series that are simulated from each firm's fitted unit-root process, to give its p-value.
+    seed : int
+        Fixes the random draws.
+    device : torch.device or str, optional
+        Where to compute; the CPU by default.
+
+    Returns
+    -------
+    UnitRootTest
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> states = tfr.datasets.load("us_states")
+    >>> len(tfr.unit_root_test("log(gsp)", states, entity="state", time="year", draws=200).firms)
+    48
     """
     lags, trend = checked("lags", lags, Annotated[int, Between(0, 50)]), checked("trend", trend, Trend)
     draws, seed = checked("draws", draws, Annotated[int, Between(19, 10**7)]), checked("seed", seed, Seed)

@@ -46,17 +46,48 @@ def fit(
 ) -> Results | GroupedResults:
     """Fit a frontier to a table with one row for each firm and period.
 
-    formula: such as "log(output) ~ log(capital) + log(labour)", or a `Technology`. Rows with a missing value are
-        left out and counted.
-    entity, time: the columns that identify a row. An (entity, time) MultiIndex serves in their place.
-    model: a model's name, with `options` its fields, or an estimator from `torchfrontier.models`.
-    by: a column whose groups are each fitted on their own, all in one batch.
-    cost: True for a cost frontier. A technology sets it itself.
-    cov_type: "hessian" (unless an estimator object says otherwise), "opg", "robust", "cluster" or "newey_west".
-    device: where to compute; the CPU by default.
-
     Data that cannot be fitted raise a DataError, except that under `by` one group's failure is only a warning. A
     search that does not converge is a warning, and the result's `status` and `message` say why.
+
+    Parameters
+    ----------
+    formula : str or Technology
+        Such as "log(output) ~ log(capital) + log(labour)", or a `Technology`. Rows with a missing value are left out
+        and counted.
+    data : DataFrame
+        A row for each firm and period.
+    entity, time : label, optional
+        The columns that identify a row. An (entity, time) MultiIndex serves in their place.
+    model : str or Estimator
+        A model's name, with `options` its fields, or an estimator from `torchfrontier.models`.
+    by : label, optional
+        A column whose groups are each fitted on their own, all in one batch.
+    cost : bool
+        True for a cost frontier. A technology sets it itself.
+    cov_type : {"hessian", "opg", "robust", "cluster", "newey_west"}, optional
+        "hessian" (unless an estimator object says otherwise), "opg", "robust", "cluster" or "newey_west".
+    device : torch.device or str, optional
+        Where to compute; the CPU by default.
+    start : Results, optional
+        An earlier fit of the same model and terms, at whose optimum a likelihood's search begins.
+    **options : object
+        The model's, which `help(torchfrontier.models.Kalman)` and its like explain.
+
+    Returns
+    -------
+    Results or GroupedResults
+        The second under `by`.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> farms = tfr.datasets.load("rice_farms")
+    >>> formula = "log(goutput) ~ log(size) + log(totlabor)"
+    >>> result = tfr.fit(formula, farms, entity="id", time="season", model="bc92")
+    >>> result.params.index.tolist()
+    ['Intercept', 'log(size)', 'log(totlabor)', 'sigma_v', 'sigma_u', 'eta']
+    >>> result.efficiency().columns.tolist()
+    ['id', 'season', 'efficiency', 'effect', 'lower', 'upper']
     """
     if checked("cost", cost, bool):
         options["cost"] = True

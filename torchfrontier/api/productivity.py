@@ -37,12 +37,42 @@ def dea(
 ) -> pd.DataFrame:
     """Score each row against the convex hull of the rows of its period (and group), by data envelopment analysis.
 
-    rts: constant ("crs") or variable ("vrs") returns to scale.
-    orientation: whether the "output" is expanded or the "input" contracted. Either way `efficiency` is in (0, 1].
-    input_prices: a column for each input, in the same order.
-
     Beside the keys and `efficiency` come `scale_efficiency` under variable returns, and `cost_efficiency` and
     `allocative_efficiency` with prices.
+
+    Parameters
+    ----------
+    data : DataFrame
+        A row for each firm and period.
+    inputs : str or list
+        The columns of the inputs' quantities.
+    outputs : str or list
+        The columns of the outputs' quantities.
+    entity : label, optional
+        The column that names the firm. An (entity, time) MultiIndex serves in its place.
+    time : label, optional
+        The column that names the period, as in `torchfrontier.fit`.
+    by : label, optional
+        A column whose groups are each treated on their own.
+    rts : {"crs", "vrs"}
+        Constant ("crs") or variable ("vrs") returns to scale.
+    orientation : {"output", "input"}
+        Whether the "output" is expanded or the "input" contracted. Either way `efficiency` is in (0, 1].
+    input_prices : str or list, optional
+        A column for each input, in the same order.
+
+    Returns
+    -------
+    DataFrame
+        A row for each row of the data, with its `efficiency`.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> states = tfr.datasets.load("us_states")
+    >>> scores = tfr.dea(states.query("year == 1986"), inputs=["pc", "emp"], outputs="gsp", entity="state")
+    >>> float(scores["efficiency"].max())
+    1.0
     """
     rts, orientation = checked("rts", rts, Returns), checked("orientation", orientation, Orientation)
     books = _Books.of(Table.of(data, entity, time, by), inputs, outputs, input_prices)
@@ -79,6 +109,39 @@ def malmquist(
 
     There is a row wherever the firm was also observed in the period before. `malmquist` is `efficiency_change` times
     `technical_change`, and in both orientations a value above 1 is an improvement.
+
+    Parameters
+    ----------
+    data : DataFrame
+        A row for each firm and period.
+    inputs : str or list
+        The columns of the inputs' quantities.
+    outputs : str or list
+        The columns of the outputs' quantities.
+    entity : label, optional
+        The column that names the firm. An (entity, time) MultiIndex serves in its place.
+    time : label, optional
+        The column that names the period, as in `torchfrontier.fit`.
+    by : label, optional
+        A column whose groups are each treated on their own.
+    rts : {"crs", "vrs"}
+        The returns to scale, as in `dea`.
+    orientation : {"output", "input"}
+        Which side is scaled, as in `dea`.
+
+    Returns
+    -------
+    DataFrame
+        The index and its parts, for each row that follows another of its firm.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> states = tfr.datasets.load("us_states")
+    >>> late = states.query("year >= 1985")
+    >>> index = tfr.malmquist(late, inputs=["pc", "emp"], outputs="gsp", entity="state", time="year")
+    >>> round(float(index["malmquist"].median()), 3)
+    1.007
     """
     rts, orientation = checked("rts", rts, Returns), checked("orientation", orientation, Orientation)
     books = _Books.of(Table.of(data, entity, time, by), inputs, outputs)
@@ -123,13 +186,43 @@ def tfp_index(
 ) -> pd.DataFrame:
     """Each firm's total factor productivity over time, as an index of its outputs over an index of its inputs.
 
-    input_prices, output_prices: a column for each quantity, in the same order. A single output needs no price.
-    method: "tornqvist", "fisher", "solow" or "kendrick".
-    chained: whether to link each row to the firm's previous one, or compare it directly with the firm's first. By
-        default Törnqvist and Fisher are chained, and Solow and Kendrick keep the first period's weights.
-
     `output_index`, `input_index` and `tfp` are 1 in the firm's first period. `tfp_change` is the ratio of `tfp` to that
     of the period before, and missing if the firm was not observed then.
+
+    Parameters
+    ----------
+    data : DataFrame
+        A row for each firm and period.
+    inputs : str or list
+        The columns of the inputs' quantities.
+    outputs : str or list
+        The columns of the outputs' quantities.
+    input_prices, output_prices : str or list
+        A column for each quantity, in the same order. A single output needs no price.
+    entity : label, optional
+        The column that names the firm. An (entity, time) MultiIndex serves in its place.
+    time : label, optional
+        The column that names the period, as in `torchfrontier.fit`.
+    by : label, optional
+        A column whose groups are each treated on their own.
+    method : {"tornqvist", "fisher", "solow", "kendrick"}
+        "tornqvist", "fisher", "solow" or "kendrick".
+    chained : bool, optional
+        Whether to link each row to the firm's previous one, or compare it directly with the firm's first. By default
+        Törnqvist and Fisher are chained, and Solow and Kendrick keep the first period's weights.
+
+    Returns
+    -------
+    DataFrame
+        A row for each row of the data.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> farms, columns = tfr.datasets.load("rice_farms"), {"entity": "id", "time": "season", "outputs": "goutput"}
+    >>> index = tfr.tfp_index(farms, **columns, inputs=["seed", "totlabor"], input_prices=["pseed", "wage"])
+    >>> float(index["tfp"].iloc[0])
+    1.0
     """
     method = checked("method", method, IndexMethod)
     chained = method in CHAINED if chained is None else checked("chained", chained, bool)

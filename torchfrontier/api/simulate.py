@@ -45,24 +45,62 @@ def simulate(
 ) -> Study:
     """Fit estimators to many simulated panels and compare them with the truth.
 
-    What is computed:
+    `out`, `device`, `devices`, `memory` and `progress` say how the study is run, and change no number.
 
-    design: "dks1"…"dks5", "kss1"…"kss4", "ags", "ags_deterministic", or a function
-        (random, batch, n_firms, n_periods) -> Draw.
-    estimators: models' names or estimator objects. All see the same draws.
-    n_firms, n_periods: the panel's size. Lists of designs and of sizes are crossed, and mappings give labels.
-    coverage, level: whether to measure the coverage of the slopes' intervals, and at which level.
-    protocol: "paper" draws the effects once, and correlates them with the scores' averages over replications.
-    efficiency: the truth is "relative" to each period's best firm, or the "absolute" exp(−u) of a one-sided design.
-    draws: made on the "device", or on the "cpu", which gives every device the same ones.
+    Parameters
+    ----------
+    design : str, callable, or a list or dict of them
+        The name of a built-in one, such as "dks1"…"dks5", "kss1"…"kss4", "ags" or "german_dairy", or a function
+        `(random, batch, n_firms, n_periods) -> Draw`.
+    estimators : str, Estimator, callable, or a list or dict of them
+        Models' names, estimator objects, or functions of a `Panel`. A function returns a `Fit`, the slopes, or a dict
+        with any of "beta", "std_errors", "effect", "efficiency" and "converged". All see the same draws.
+    n_firms, n_periods : int or list
+        The panel's size. Lists of designs and of sizes are crossed, and mappings give labels.
+    replications : int
+        How many panels are drawn for each cell.
+    seed : int
+        Fixes the random draws.
+    grid : dict, optional
+        Lists of values for the design's own parameters, such as {"snr": [0.5, 1, 2]}. They are crossed, and the cells
+        share their random numbers.
+    metrics : dict, optional
+        Functions `(fit, draw)` by name, each giving a number for every replication. The table has their means.
+    coverage : bool
+        Whether to measure the coverage of intervals: of the slopes, of the design's other true values, and of
+        efficiency.
+    level : float
+        That of the intervals.
+    protocol : {"redraw", "paper"}
+        "paper" draws the effects once, and correlates them with the scores' averages over replications.
+    efficiency : {"relative", "absolute"}
+        The truth is "relative" to each period's best firm, or the "absolute" exp(−u) of a one-sided design.
+    draws : {"device", "cpu"}
+        Made on the "device", or on the "cpu", which gives every device the same ones.
+    out : str or path, optional
+        A folder that keeps each finished block, and from which an interrupted run resumes.
+    device : torch.device or str, optional
+        Where to compute; the CPU by default.
+    devices : int or {"auto"}, optional
+        How many processes share the work. "auto" joins those of torchrun or srun, or else uses every GPU.
+    memory : float
+        Roughly how many gigabytes each process's working batch may take.
+    progress : bool
+        Whether to show a bar when there is a terminal.
 
-    How it is run, which changes no number:
+    Returns
+    -------
+    Study
+        Its tables, summary and figure.
 
-    out: a folder that keeps each finished block, and from which an interrupted run resumes.
-    device: where to compute; the CPU by default.
-    devices: how many processes share the work. "auto" joins those of torchrun or srun, or else uses every GPU.
-    memory: roughly how many gigabytes each process's working batch may take.
-    progress: whether to show a bar when there is a terminal.
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> rejects = {"rejects": lambda fit, draw: fit.tests["slopes"].pvalue < 0.05}
+    >>> sizes = {"n_firms": 20, "n_periods": 8, "replications": 100}
+    >>> study = tfr.simulate("dks1", estimators="fe", grid={"sigma_v": [1, 5]}, metrics=rejects, **sizes)
+    >>> study.table()["rejects"].round(2).tolist()
+    [1.0, 1.0]
     """
     plan = Plan.of(
         design=design,

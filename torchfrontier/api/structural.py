@@ -54,25 +54,56 @@ def fit_structural(  # type: ignore[misc]
 ) -> StructuralResults | StructuralBatch:
     """Fit variable cost, cost shares and the Euler equation for capital together (Emvalomatis 2009, eq. 5.3).
 
-    variable_cost, output, capital, investment: columns in levels. Investment is gross, and adds to the same period's
-        capital. Both are in the unit of variable cost divided by the last price.
-    input_prices, shares: a column for each variable input. The last is the numeraire, whose share may be left out.
-    depreciation, interest: rates for one period, such as 0.08 and 0.05.
-    by: a column whose groups are each fitted on their own, in one batch if they are of one size.
-    factors: the count in every equation; or one each for cost, every share but the last, and the Euler equation; or
-        the rule that chooses them, "sargan" or "bic".
-    instruments: formulas that replace the default instruments of "cost", "shares" or "euler". A constant is added.
-    complete_only: whether firms that lack a period are left out. Otherwise they are an error.
-
-    The other options, with their defaults:
-
-    euler=True: whether the Euler equation is fitted. Without it, ψ is computed as in §4.3.1.
-    time_effects="dummies": the cost function's δₜ is free. With "absorbed" it is part of the factors, as in the
+    Parameters
+    ----------
+    data : DataFrame
+        A row for each firm and period.
+    variable_cost, output, capital, investment : str
+        Columns in levels. Investment is gross, and adds to the same period's capital. Both are in the unit of variable
+        cost divided by the last price.
+    input_prices, shares : list
+        A column for each variable input. The last is the numeraire, whose share may be left out.
+    depreciation, interest : float
+        Rates for one period, such as 0.08 and 0.05.
+    entity : label, optional
+        The column that names the firm. An (entity, time) MultiIndex serves in its place.
+    time : label, optional
+        The column that names the period, as in `torchfrontier.fit`.
+    by : label, optional
+        A column whose groups are each fitted on their own, in one batch if they are of one size.
+    factors : int or list or {"sargan", "bic"}
+        The count in every equation; or one each for cost, every share but the last, and the Euler equation; or the rule
+        that chooses them, "sargan" or "bic".
+    instruments : dict, optional
+        Formulas that replace the default instruments of "cost", "shares" or "euler". A constant is added.
+    complete_only : bool
+        Whether firms that lack a period are left out. Otherwise they are an error.
+    device : torch.device or str, optional
+        Where to compute; the CPU by default.
+    **options : object
+        `euler=True`: whether the Euler equation is fitted. Without it, ψ is computed as in §4.3.1.
+        `time_effects="dummies"`: the cost function's δₜ is free. With "absorbed" it is part of the factors, as in the
         dissertation, and the estimates then depend on the unit of money and are biased by technical change.
-    instrument_periods="current": or "mean" or "all", as in `als`, for the cost and share equations.
-    max_factors=1, significance=0.05, penalty=0.5: the grid's extent, the size of its tests, and α in eq. 4.20.
-    cov_type="cluster": errors with Windmeijer's correction, or without it ("hessian").
-    max_iterations=500: the most steps that the optimiser tries from each start.
+        `instrument_periods="current"`: or "mean" or "all", as in `als`, for the cost and share equations.
+        `max_factors=1`, `significance=0.05`, `penalty=0.5`: the grid's extent, the size of its tests, and α in eq.
+        4.20. `cov_type="cluster"`: errors with Windmeijer's correction, or without it ("hessian").
+        `max_iterations=500`: the most steps that the optimiser tries from each start.
+
+    Returns
+    -------
+    StructuralResults or StructuralBatch
+        The second under `by`.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> result = tfr.fit_structural(
+    ...     tfr.simulate_plants(n_firms=500), entity="plant", time="year", variable_cost="cost",
+    ...     input_prices=["price_1", "price_2"], shares=["share_1"], output="output", capital="capital",
+    ...     investment="investment", depreciation=0.08, interest=0.05,
+    ... )
+    >>> round(float(result.params["log(output)"]), 1)
+    1.0
     """
     for option in options:
         if option not in option_types(Structural):
@@ -158,9 +189,35 @@ def simulate_plants(
     The columns are `replication`, `plant`, `year`, `cost`, `price_1`, …, `share_1`, …, `output`, `capital` and
     `investment`, and the true effects: `true_effect`, `true_effect:share_1`, … and `true_dynamic_inefficiency`.
 
-    measurement_error: the standard deviation of an error in the log of recorded cost, which plants do not see.
-    technical_change: the fall in log cost each year. It is part of `true_effect`.
-    unit: what cost, capital and investment are multiplied by, as when money is counted in thousands, not millions.
+    Parameters
+    ----------
+    n_firms : int
+        How many plants each panel has.
+    n_periods : int
+        How many years.
+    n_inputs : int
+        How many variable inputs.
+    replications : int
+        How many panels.
+    seed : int
+        Fixes the random draws.
+    measurement_error : float
+        The standard deviation of an error in the log of recorded cost, which plants do not see.
+    technical_change : float
+        The fall in log cost each year. It is part of `true_effect`.
+    unit : float
+        What cost, capital and investment are multiplied by, as when money is counted in thousands, not millions.
+
+    Returns
+    -------
+    DataFrame
+        A row for each replication, plant and year.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> len(tfr.simulate_plants(n_firms=100, n_periods=5))
+    500
     """
     n_firms, n_periods = checked("n_firms", n_firms, _Size), checked("n_periods", n_periods, _Size)
     replications, seed = checked("replications", replications, _Size), checked("seed", seed, Seed)

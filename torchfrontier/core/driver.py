@@ -76,7 +76,30 @@ def pose(model: Model, observations: Observations) -> tuple[Problem, Tensor]:
 
 
 def standardised(model: Model, observations: Observations, scaling: Scaling) -> Sample:
-    """The rows in a fit's standard units, as a production frontier."""
+    """The rows in a fit's standard units, as a production frontier.
+
+    Parameters
+    ----------
+    model : Estimator
+        For its side of the frontier.
+    observations : Observations
+        The data.
+    scaling : Scaling
+        That of the estimates.
+
+    Returns
+    -------
+    Sample
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> drawn = tfr.design("dks4")(tfr.Random(0), 3, 40, 8)
+    >>> panel = tfr.Panel(drawn.y, drawn.x)
+    >>> fit = tfr.estimator("fe").fit(panel)
+    >>> fit.from_data(lambda data, at: tfr.extend.standardised(fit.estimator, data, at.scaling).variables).shape
+    torch.Size([3, 3, 40, 8])
+    """
     y, x, _, pattern = observations
     sample = scaling.whitening(cost=model.cost).apply(y, x, pattern)
     return sample._replace(designs=_designs(model.parameters(x.shape[-1]), observations, scaling))

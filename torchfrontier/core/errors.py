@@ -9,15 +9,42 @@ _MOST_CHOICES_LISTED = 25
 
 
 class FrontierError(Exception):
-    """Base class of every error that the library raises on purpose."""
+    """Base class of every error that the library raises on purpose.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> issubclass(tfr.DataError, tfr.FrontierError)
+    True
+    """
 
 
 class SpecificationError(FrontierError, ValueError):
-    """The model, an option or the formula is not valid."""
+    """The model, an option or the formula is not valid.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> try:
+    ...     tfr.estimator("css", degree=-1)
+    ... except tfr.SpecificationError as error:
+    ...     print(error)
+    degree must be between 0 and 12, not -1.
+    """
 
 
 class DataError(FrontierError, ValueError):
-    """The data cannot be used as they are."""
+    """The data cannot be used as they are.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> try:
+    ...     tfr.read("nowhere.csv")
+    ... except tfr.DataError:
+    ...     print("no such file")
+    no such file
+    """
 
 
 class MissingFileError(DataError, FileNotFoundError):
@@ -31,7 +58,15 @@ class UnknownKeyError(FrontierError, KeyError):
 
 
 class FrontierWarning(UserWarning):
-    """Base class of the library's warnings."""
+    """Base class of the library's warnings.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", tfr.FrontierWarning)  # a doubtful fit would now stop a script
+    """
 
 
 def unknown(kind: str, name: object, valid: Iterable[object]) -> str:

@@ -23,11 +23,24 @@ _BESIDE_THE_SEARCH = ("cov_type", "cov_lags", "max_iterations", "maximum", "trim
 class Estimator(Model):
     """A model with its options. `fit(panel)` estimates it on every member of a batch.
 
-    cost: whether the frontier is a lower bound on cost, not an upper bound on output.
-    cov_type: standard errors from the observed "hessian", from the outer product of scores ("opg"), from the
-        sandwich of the two ("robust"), from the sandwich with scores summed by firm ("cluster"), or from one that
-        allows for correlation among a firm's nearby periods ("newey_west").
-    cov_lags: how many periods "newey_west" looks back; by default ⌊4(T/100)^(2/9)⌋.
+    Parameters
+    ----------
+    cost : bool
+        Whether the frontier is a lower bound on cost, not an upper bound on output.
+    cov_type : {"hessian", "opg", "robust", "cluster", "newey_west"}
+        Standard errors from the observed "hessian", from the outer product of scores ("opg"), from the sandwich of the
+        two ("robust"), from the sandwich with scores summed by firm ("cluster"), or from one that allows for
+        correlation among a firm's nearby periods ("newey_west").
+    cov_lags : int, optional
+        How many periods "newey_west" looks back; by default ⌊4(T/100)^(2/9)⌋.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> drawn = tfr.design("dks4")(tfr.Random(0), 3, 40, 8)
+    >>> panel = tfr.Panel(drawn.y, drawn.x)
+    >>> tfr.estimator("fe", cov_type="cluster").fit(panel).beta.shape
+    torch.Size([3, 2])
     """
 
     def __init_subclass__(cls, **arguments: Any) -> None:
@@ -35,7 +48,20 @@ class Estimator(Model):
         inherit_parameters(cls)
 
     def fit(self, panel: Panel, *, start: Fit | None = None) -> Fit:
-        """Estimate the model on each member. A member that cannot be fitted gets a status and disturbs no other."""
+        """Estimate the model on each member. A member that cannot be fitted gets a status and disturbs no other.
+
+        Parameters
+        ----------
+        panel : Panel
+            The batch.
+        start : Fit, optional
+            An earlier fit of the same model, with as many members or with one. A likelihood's search then begins at its
+            optimum, and skips the other starts if it finds one nearby. Other models have no use for it.
+
+        Returns
+        -------
+        Fit
+        """
         if not isinstance(panel, Panel):
             raise DataError(f"fit takes a Panel, not {type(panel).__name__}. For a DataFrame, use torchfrontier.fit.")
         self._check_columns(panel)

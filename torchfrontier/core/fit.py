@@ -44,6 +44,17 @@ class Fit:
 
     `params`, `beta`, `loglik`, `effect` and `efficiency` carry gradients to the panel's `y` and `x`. Covariances and
     intervals do not. They are computed on first use, from the panel, which must not be changed in place until then.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> drawn = tfr.design("dks4")(tfr.Random(0), 3, 40, 8)
+    >>> panel = tfr.Panel(drawn.y, drawn.x)
+    >>> fit = tfr.estimator("pitt_lee").fit(panel)
+    >>> fit.param_names
+    ['Intercept', 'x0', 'x1', 'sigma_v', 'sigma_u']
+    >>> len(fit[fit.converged].detach())
+    3
     """
 
     def __init__(
@@ -92,7 +103,12 @@ class Fit:
         return self._mapped(self.panel[members], lambda tensor: tensor.index_select(0, chosen))
 
     def detach(self) -> Self:
-        """The same fit without gradients, which frees the graph."""
+        """The same fit without gradients, which frees the graph.
+
+        Returns
+        -------
+        Fit
+        """
         panel = self.panel
         return self._mapped(Panel(panel.y.detach(), panel.x.detach(), panel.mask, z=panel.z.detach()), Tensor.detach)
 
@@ -139,7 +155,19 @@ class Fit:
         return (self.panel.y - intercept - frontier - self.effect).detach()
 
     def likelihood_of(self, member: int, terms: list[str]) -> Hashable:
-        """What a member's likelihood is a density of. Two on the same rows can be compared if these are equal."""
+        """What a member's likelihood is a density of. Two on the same rows can be compared if these are equal.
+
+        Parameters
+        ----------
+        member : int
+            Its place in the batch.
+        terms : list
+            The names of its regressors.
+
+        Returns
+        -------
+        label
+        """
         return float(self.solution.nobs_effective[member])
 
     @property
@@ -189,6 +217,15 @@ class Fit:
 
         They are Wald's, except that those of a standard deviation come from the profile likelihood where there is one,
         and are never negative.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        tuple
         """
         level, (lower, upper) = checked_level(level), self.wald_limits(level)
         if self.solution.first_release:
@@ -214,7 +251,17 @@ class Fit:
         return self.from_data(model.sigma_limits, request, copies=int(sides.sum((1, 2)).max()))
 
     def wald_limits(self, level: float) -> tuple[Tensor, Tensor]:
-        """Wald's, which serve for every parameter but a standard deviation."""
+        """Wald's, which serve for every parameter but a standard deviation.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        tuple
+        """
         from scipy.special import stdtrit  # which torch lacks
 
         level = checked_level(level)
@@ -238,11 +285,30 @@ class Fit:
 
         A standard deviation that is estimated as zero is not known to be zero. The limits then also span those that
         hold at its upper confidence limit.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        tuple
         """
         return self._limits(level)[1]
 
     def effect_interval(self, *, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """Lower and upper limits for `effect`, made as those of `efficiency_interval` are."""
+        """Lower and upper limits for `effect`, made as those of `efficiency_interval` are.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        tuple
+        """
         return self._limits(level)[0]
 
     def _limits(self, level: float) -> _Limits:
@@ -283,13 +349,34 @@ class Fit:
         return torch.stack([torch.zeros_like(doubted), doubted], -1)
 
     def from_residuals(self, function: Callable[[Residuals[Any]], Result]) -> Result:
-        """`from_data`, for a function of the model at its estimates."""
+        """`from_data`, for a function of the model at its estimates.
+
+        Parameters
+        ----------
+        function : callable
+            Of a `Residuals`.
+
+        Returns
+        -------
+        Result
+        """
         return self.from_data(lambda *records: function(driver.residuals_at(self.estimator, *records)))
 
     def from_data(self, function: Callable[..., Result], *others: Any, copies: int = 1) -> Result:
         """function(observations, estimates, *others), a block at a time and outside the caller's graph.
 
-        copies: how many the function makes of each member's data.
+        Parameters
+        ----------
+        function : callable
+            Of an `Observations` and an `Estimates`, and of the others.
+        others : object
+            Records on the batch axis.
+        copies : int
+            How many the function makes of each member's data.
+
+        Returns
+        -------
+        Result
         """
 
         def block(panel: tuple[Tensor, ...], estimates: Estimates, estimated: Tensor, *others: Any) -> Result:

@@ -19,6 +19,12 @@ class Note(NamedTuple):
     level : {"note", "warning", "status"}
         A "warning" would change a reader's conclusion, and is issued as a `FrontierWarning` too. A "status" explains
         how the search ended. Both are part of the result's `message`.
+
+    Examples
+    --------
+    >>> from torchfrontier import extend
+    >>> extend.Note("There are few firms.", "warning").level
+    'warning'
     """
 
     text: str
@@ -40,6 +46,11 @@ class Wording(NamedTuple):
         The same when there is no finite optimum, from the values at which the model's own parameters stopped.
     concepts : mapping
         What a parameter measures, where other models use its name for something else.
+
+    Examples
+    --------
+    >>> from torchfrontier import extend
+    >>> wording = extend.Wording(absorbed="is constant within every firm")
     """
 
     effects: str = "firm effects"
@@ -64,6 +75,11 @@ class Nesting(NamedTuple):
         Whether its likelihood is that of pooled least squares, whatever parameters it reports.
     implied : tuple of str
         Standard deviations that its other parameters determine, and that are therefore absent but not zero.
+
+    Examples
+    --------
+    >>> from torchfrontier import extend
+    >>> nests = extend.Nesting(special_cases=("fe",))
     """
 
     special_cases: tuple[str, ...] = ()
@@ -104,6 +120,12 @@ class ModelInfo:
         Its subclass of `Fit`, and the named tuple in its `Solution.state`.
     nests : Nesting
     wording : Wording
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> tfr.estimator("kalman").info.criterion, tfr.estimator("kalman").info.benchmark
+    ('ml', 'best_firm')
     """
 
     title: str

@@ -26,9 +26,13 @@ from torchfrontier.core.sample import Observations
 class SearchEstimator(Estimator):
     """The options of a model that `maximise` fits.
 
-    max_iterations: the most steps that the optimiser tries from each start.
-    maximum: which is reported where the highest is on a boundary or at infinity: that one ("highest"), or the highest
-        in the "interior", if the search finds any there.
+    Parameters
+    ----------
+    max_iterations : int
+        The most steps that the optimiser tries from each start.
+    maximum : {"highest", "interior"}
+        Which is reported where the highest is on a boundary or at infinity: that one ("highest"), or the highest in the
+        "interior", if the search finds any there.
     """
 
     max_iterations: Annotated[int, Between(1, 1_000_000)] = 500
@@ -40,6 +44,12 @@ class LikelihoodEstimator(SearchEstimator):
     """A model of independent firms, whose errors and profile limits come from its likelihood as the paper defines it.
 
     The search may state it a second time, and the contract tests hold the two equal.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> isinstance(tfr.estimator("sfa"), tfr.extend.LikelihoodEstimator)
+    True
     """
 
     @abstractmethod

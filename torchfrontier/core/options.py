@@ -13,7 +13,21 @@ from torchfrontier.core.errors import SpecificationError, unknown
 
 @dataclass(frozen=True)
 class Between:
-    """Annotates a number that must lie in [low, high]."""
+    """Annotates a number that must lie in [low, high].
+
+    Parameters
+    ----------
+    low : float
+        The least value.
+    high : float
+        The greatest.
+
+    Examples
+    --------
+    >>> from torchfrontier import extend
+    >>> from typing import Annotated
+    >>> Degree = Annotated[int, extend.Between(0, 12)]
+    """
 
     low: float
     high: float

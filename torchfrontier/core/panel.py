@@ -16,13 +16,26 @@ from torchfrontier.core.errors import DataError, SpecificationError
 class Panel:
     """A batch of panels on one grid of firms and periods.
 
-    y: [batch, firm, time], the response, usually log output or log cost.
-    x: [batch, firm, time, k], the regressors, without a constant.
-    mask: [batch, firm, time], True where a cell is observed. Whatever lies elsewhere is ignored, NaN included, so
-        smaller panels are padded with masked firms and periods. Without a mask every cell is observed.
-    z: [batch, firm, time, m], other variables that a model's options name, such as instruments.
-
     Tensors are kept, not copied. NumPy arrays are accepted, and integers become float64.
+
+    Parameters
+    ----------
+    y : Tensor or ndarray
+        [batch, firm, time], the response, usually log output or log cost.
+    x : Tensor or ndarray
+        [batch, firm, time, k], the regressors, without a constant.
+    mask : Tensor or ndarray, optional
+        [batch, firm, time], True where a cell is observed. Whatever lies elsewhere is ignored, NaN included, so smaller
+        panels are padded with masked firms and periods. Without a mask every cell is observed.
+    z : Tensor or ndarray, optional
+        [batch, firm, time, m], other variables that a model's options name, such as instruments.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> import torch
+    >>> tfr.Panel(torch.zeros(100, 30, 8), torch.zeros(30, 8, 2))  # one x for all members
+    Panel(batch=100, firms=30, periods=8, k=2, dtype=torch.float32, device='cpu')
     """
 
     y: Tensor
@@ -74,7 +87,19 @@ class Panel:
         return self.y.device
 
     def to(self, device: torch.device | str | None = None, *, dtype: torch.dtype | None = None) -> Panel:
-        """The same panel on another device, or in another precision."""
+        """The same panel on another device, or in another precision.
+
+        Parameters
+        ----------
+        device : torch.device or str, optional
+            Where the tensors go.
+        dtype : torch.dtype, optional
+            The precision.
+
+        Returns
+        -------
+        Panel
+        """
         device = self.device if device is None else usable_device(device)
         return Panel(
             self.y.to(device, dtype), self.x.to(device, dtype), self.mask.to(device), z=self.z.to(device, dtype)

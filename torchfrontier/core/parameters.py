@@ -23,26 +23,46 @@ class Scope(NamedTuple):
 
 
 class Parameter(NamedTuple):
-    """One of a model's own parameters, beside the slopes."""
+    """One of a model's own parameters, beside the slopes.
+
+    Attributes
+    ----------
+    name : str
+        As tables show it.
+    kind : {"scale", "location", "ratio", "log_scale"}
+        A scale is a standard deviation and a location any other amount, both in the response's units. A ratio has no
+        unit.
+    at_zero : str
+        What it means for the scores when a scale is estimated as zero.
+    suspect_at_zero : bool
+        Whether such a zero deserves a warning.
+    terms : Terms, optional
+        The columns of z of which it is a linear function.
+    regressor : int, optional
+        The column of x that its name ends in.
+    elusive : bool
+        Whether a scale near zero widens the scores' intervals as one at zero does.
+    domain : {"positive", "unit"}, optional
+        Where a ratio is confined to.
+    scope : callable, optional
+        The rows in which its terms act, if that is not all.
+
+    Examples
+    --------
+    >>> from torchfrontier import extend
+    >>> extend.Parameter("mu", "location", terms=extend.Terms.of("~ z0")).coefficients()
+    ['mu:Intercept', 'mu:z0']
+    """
 
     name: str
     kind: Literal["scale", "location", "ratio", "log_scale"]
-    """A scale is a standard deviation and a location any other amount, both in the response's units. A ratio has
-    no unit. The log of a scale needs a constant among its terms, if it has any."""
     at_zero: str = ""
-    """What it means for the scores when a standard deviation is estimated as zero."""
     suspect_at_zero: bool = False
-    """Whether such a zero more likely points to a mistake than describes the data."""
     terms: Terms | None = None
-    """The columns of z of which it is a linear function. Its coefficients are then `name:Intercept`, `name:z0`, …"""
     regressor: int | None = None
-    """The column of x that a name such as `control:x0` ends in. Tables put the term's own name there."""
     elusive: bool = False
-    """Whether scores' intervals are so sensitive to a scale that one near zero widens them as one at zero does."""
     domain: Literal["positive", "unit"] | None = None
-    """Where a ratio is confined to: above zero, or between zero and one."""
     scope: Callable[[ObservationPattern], Scope] | None = None
-    """The rows in which its terms act, if that is not all."""
 
     @property
     def role(self) -> str:
@@ -58,7 +78,23 @@ class Parameter(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """The order of a parameter vector: the intercept if there is one, the k slopes, then the model's own."""
+    """The order of a parameter vector: the intercept if there is one, the k slopes, then the model's own.
+
+    Parameters
+    ----------
+    intercept : bool
+        Whether the vector starts with one.
+    k : int
+        How many slopes follow.
+    declared : tuple
+        The model's own parameters.
+
+    Examples
+    --------
+    >>> from torchfrontier import extend
+    >>> extend.Layout(True, 1, (extend.Parameter("sigma_v", "scale"),)).names(["log(k)"])
+    ['Intercept', 'log(k)', 'sigma_v']
+    """
 
     intercept: bool
     k: int

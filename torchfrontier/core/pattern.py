@@ -7,12 +7,34 @@ from torch import Tensor
 
 
 class ObservationPattern(NamedTuple):
+    """Which cells of a batch are observed.
+
+    Attributes
+    ----------
+    mask : Tensor
+        [batch, firm, time], with one firm standing for all in a complete panel.
+    counts : Tensor
+        [batch, firm]: observed periods.
+    first : Tensor
+        [batch]: the first period in which any firm is observed.
+    last : Tensor
+        The last.
+    complete : bool
+        Whether every cell of every member is observed.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from torchfrontier import extend
+    >>> pattern = extend.ObservationPattern.of(torch.ones(1, 2, 2, dtype=torch.bool))
+    >>> pattern.nobs.tolist(), pattern.complete
+    ([4.0], True)
+    """
+
     mask: Tensor
-    """[batch, firm, time], boolean. In a complete panel the firm axis has length 1, so that whatever depends on the
-    pattern alone is computed once."""
-    counts: Tensor  # [batch, firm]: observed periods
-    first: Tensor  # [batch]: the index of the first period in which any firm is observed
-    last: Tensor  # [batch]
+    counts: Tensor
+    first: Tensor
+    last: Tensor
     complete: bool
 
     @staticmethod

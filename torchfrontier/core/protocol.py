@@ -28,10 +28,26 @@ Step = Literal["fit", "estimate", "predict"]
 
 
 class Requirement(NamedTuple):
-    """Something that a model needs of the pattern of observations."""
+    """Something that a model needs of the pattern of observations.
 
-    met: Tensor  # [batch], boolean
-    otherwise: str  # the cause and the remedy
+    Attributes
+    ----------
+    met : Tensor
+        [batch], boolean.
+    otherwise : str
+        The cause and the remedy.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from torchfrontier import extend
+    >>> pattern = extend.ObservationPattern.of(torch.ones(1, 2, 2, dtype=torch.bool))
+    >>> extend.Requirement(pattern.firms >= 3, "It takes three firms. Add some.").met
+    tensor([False])
+    """
+
+    met: Tensor
+    otherwise: str
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -127,7 +143,14 @@ class Model(ABC):
 
 @runtime_checkable
 class HasIntervals(Protocol):
-    """A model that gives intervals for its scores."""
+    """A model that gives intervals for its scores.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> isinstance(tfr.estimator("kalman"), tfr.extend.HasIntervals)
+    True
+    """
 
     def interval(self, at: Residuals[Any], level: float) -> Interval:
         """Limits for what `predict` gives, with the parameters taken as known."""
@@ -135,7 +158,14 @@ class HasIntervals(Protocol):
 
 @runtime_checkable
 class Simulates(Protocol):
-    """A model that has a parametric bootstrap."""
+    """A model that has a parametric bootstrap.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> isinstance(tfr.estimator("fe"), tfr.extend.Simulates)
+    True
+    """
 
     def simulate(self, at: Residuals[Any], random: Random) -> Tensor:
         """New residuals from the fitted model. `at.params` always has "sigma_v" here."""
@@ -143,7 +173,14 @@ class Simulates(Protocol):
 
 @runtime_checkable
 class DrawsEffects(Protocol):
-    """A model whose bootstrap allows for the error in the effects, and not only for that in the parameters."""
+    """A model whose bootstrap allows for the error in the effects, and not only for that in the parameters.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> isinstance(tfr.estimator("sfa"), tfr.extend.DrawsEffects)
+    True
+    """
 
     def draw_effect(self, at: Residuals[Any], random: Random) -> Tensor:
         """A draw given the data and the parameters: of the effect against the best firm, or else of log efficiency."""
@@ -151,7 +188,14 @@ class DrawsEffects(Protocol):
 
 @runtime_checkable
 class HasTests(Protocol):
-    """A model with hypothesis tests of its own."""
+    """A model with hypothesis tests of its own.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> isinstance(tfr.estimator("re"), tfr.extend.HasTests)
+    True
+    """
 
     def tests(self) -> dict[str, Hypothesis]:
         """By name. That of all slopes is added to them."""
@@ -159,7 +203,14 @@ class HasTests(Protocol):
 
 @runtime_checkable
 class HasOptima(Protocol):
-    """A model whose criterion can have several optima."""
+    """A model whose criterion can have several optima.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> isinstance(tfr.estimator("bc92"), tfr.extend.HasOptima)
+    True
+    """
 
     def optima(self, problem: Problem) -> list[Solution[Any]]:
         """Where each of a fixed number of searches ends."""
@@ -167,7 +218,14 @@ class HasOptima(Protocol):
 
 @runtime_checkable
 class HasSigmaLimits(Protocol):
-    """A model with better limits for its standard deviations than Wald's."""
+    """A model with better limits for its standard deviations than Wald's.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> isinstance(tfr.estimator("sfa"), tfr.extend.HasSigmaLimits)
+    True
+    """
 
     def sigma_limits(self, observations: Observations, estimates: Estimates, wanted: SigmaRequest) -> SigmaLimits:
         """Those that are wanted, in the data's units."""

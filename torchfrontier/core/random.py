@@ -11,7 +11,21 @@ from torch import Tensor
 
 
 class Random:
-    """A stream of float64 draws on one device, fixed by a key of numbers and names."""
+    """A stream of float64 draws on one device, fixed by a key of numbers and names.
+
+    Parameters
+    ----------
+    *key : int or str
+        Any numbers and names. The same key gives the same stream.
+    device : torch.device or str
+        Where the draws are made.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> bool(tfr.Random(1, "noise").normal(1) == tfr.Random(1, "noise").normal(1))
+    True
+    """
 
     def __init__(self, *key: int | str, device: torch.device | str = "cpu") -> None:
         self.device = torch.device(device)
@@ -22,13 +36,33 @@ class Random:
         self._torch = None if self.device.type == "cpu" else torch.Generator(self.device).manual_seed(self._seed)
 
     def normal(self, *shape: int) -> Tensor:
-        """Standard normal."""
+        """Standard normal.
+
+        Parameters
+        ----------
+        shape : int
+            That of the result.
+
+        Returns
+        -------
+        Tensor
+        """
         if self._torch is None:
             return torch.from_numpy(self._numpy.standard_normal(shape))
         return torch.randn(shape, generator=self._torch, dtype=torch.float64, device=self.device)
 
     def uniform(self, *shape: int) -> Tensor:
-        """Uniform on [0, 1)."""
+        """Uniform on [0, 1).
+
+        Parameters
+        ----------
+        shape : int
+            That of the result.
+
+        Returns
+        -------
+        Tensor
+        """
         if self._torch is None:
             return torch.from_numpy(self._numpy.random(shape))
         return torch.rand(shape, generator=self._torch, dtype=torch.float64, device=self.device)

@@ -21,11 +21,39 @@ class WarmStart(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """What a model is handed to estimate from."""
+    """What a model is handed to estimate from.
 
-    statistics: SufficientStatistics  # those that it takes of the standardised variables
-    designs: dict[str, Tensor]  # standardised, for each parameter with terms: [batch, column, firm, time]
-    usable: Tensor  # [batch]: the members that need solving
+    Attributes
+    ----------
+    statistics : SufficientStatistics
+        Those that the model takes of the standardised variables. With the usual ones, `sample` has the rows.
+    designs : dict
+        Standardised, for each parameter with terms.
+    usable : Tensor
+        [batch]: the members that need solving.
+    observations : Observations
+        The data in their own units.
+    scaling : Scaling
+        The map between the two.
+    start : WarmStart, optional
+        An earlier optimum.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> drawn = tfr.design("dks4")(tfr.Random(0), 3, 40, 8)
+    >>> panel = tfr.Panel(drawn.y, drawn.x)
+    >>> class Watched(tfr.models.SFA):
+    ...     def estimate(self, problem):
+    ...         print(problem.sample.variables.shape)
+    ...         return super().estimate(problem)
+    >>> fit = Watched().fit(panel)
+    torch.Size([3, 3, 40, 8])
+    """
+
+    statistics: SufficientStatistics
+    designs: dict[str, Tensor]
+    usable: Tensor
     observations: Observations
     scaling: Scaling
     start: WarmStart | None = None
@@ -47,34 +75,62 @@ class Problem(NamedTuple):
 
 
 class Solution(NamedTuple, Generic[State]):
-    """A model's estimates, in standard units."""
+    """A model's estimates, in standard units.
+
+    Attributes
+    ----------
+    params : Tensor
+        [batch, p], in the order of the model's `Layout`.
+    at_zero : Tensor
+        [batch, p]: the standard deviations that are reported as zero. Where a formula cannot take a zero, `params`
+        holds the sample's resolution instead.
+    free : Tensor
+        [batch, p]: the parameters that have a standard error.
+    loglik : Tensor
+        [batch], or NaN.
+    nobs_effective : Tensor
+        How many rows the likelihood is a density of, which says how it changes with the response's unit.
+    n_params : Tensor
+        What the information criteria count.
+    status : Tensor
+        Values of `Status`.
+    iterations : Tensor
+        The optimiser's steps.
+    residual_dof : Tensor, optional
+        The degrees of freedom of t statistics, where they are not normal.
+    noise : Tensor, optional
+        The noise's standard deviation, where it is not among the parameters.
+    dimension : Tensor, optional
+        The number of factors, where the model chooses one.
+    state : named tuple, optional
+        Estimates that are not parameters. They stay in standard units, and come back in `Residuals`.
+    point : Tensor, optional
+        Where the search ended in its own coordinates, from which a later fit can start.
+    first_release : bool
+        Whether release 0.1.0 saved the fit, which then keeps the intervals and tests that it had.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from torchfrontier import extend
+    >>> extend.Solution.of(torch.zeros(1, 2), nobs=torch.tensor([40.0])).n_params.tolist()
+    [2.0]
+    """
 
     params: Tensor
-    """[batch, p], in the order of the model's `Layout`."""
     at_zero: Tensor
-    """[batch, p]: the standard deviations that are reported as zero. Where a formula cannot take a zero, `params` holds
-    the sample's resolution instead."""
     free: Tensor
-    """[batch, p]: the parameters that are estimated in the interior, and so have a standard error."""
     loglik: Tensor
     nobs_effective: Tensor
-    """How many rows the likelihood is a density of, which says how it changes with the response's unit."""
     n_params: Tensor
-    """What the information criteria count."""
     status: Tensor
     iterations: Tensor
     residual_dof: Tensor | None = None
-    """The degrees of freedom of t statistics, where they are not normal."""
     noise: Tensor | None = None
-    """The noise's standard deviation, where it is not among the parameters."""
     dimension: Tensor | None = None
-    """The number of factors, where the model chooses one."""
     state: State = None  # type: ignore[assignment]
-    """It is not converted to the data's units, and comes back to the model in `Residuals`."""
     point: Tensor | None = None
-    """Where the search ended in its own coordinates, from which a later fit can start."""
     first_release: bool = False
-    """Whether release 0.1.0 saved the fit, which then keeps the intervals and tests that it had."""
 
     @staticmethod
     def of(params: Tensor, nobs: Tensor, loglik: Tensor | None = None) -> "Solution[Any]":
@@ -85,11 +141,31 @@ class Solution(NamedTuple, Generic[State]):
 
 
 class Estimates(NamedTuple):
-    """A solution together with what relates it to the data."""
+    """A solution together with what relates it to the data.
+
+    Attributes
+    ----------
+    solution : Solution
+        In standard units.
+    scaling : Scaling
+        The map to the data's.
+    params : Tensor
+        [batch, p], in the data's units.
+    nobs : Tensor
+        [batch].
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> drawn = tfr.design("dks4")(tfr.Random(0), 3, 40, 8)
+    >>> panel = tfr.Panel(drawn.y, drawn.x)
+    >>> tfr.estimator("fe").fit(panel).estimates.params.shape
+    torch.Size([3, 2])
+    """
 
     solution: Solution[Any]
     scaling: Scaling
-    params: Tensor  # [batch, p], in the data's units
+    params: Tensor
     nobs: Tensor
 
     @property
@@ -107,26 +183,79 @@ class Estimates(NamedTuple):
 
 
 class Residuals(NamedTuple, Generic[State]):
-    """A model at given parameters, as a production frontier in the data's units."""
+    """A model at given parameters, as a production frontier in the data's units.
+
+    Attributes
+    ----------
+    values : Tensor
+        [batch, firm, time]: y − α − Xβ, reversed for a cost frontier, and zero where unobserved.
+    pattern : ObservationPattern
+        Which cells are observed.
+    params : dict
+        The model's own by name, [batch, 1, 1].
+    state : named tuple or None
+        That of the solution.
+    first_release : bool
+        Whether release 0.1.0 saved the fit, which then keeps the intervals and tests that it had.
+    regressors : Tensor, optional
+        In a model whose effects need them too.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> drawn = tfr.design("dks4")(tfr.Random(0), 3, 40, 8)
+    >>> panel = tfr.Panel(drawn.y, drawn.x)
+    >>> tfr.estimator("pitt_lee").fit(panel).from_residuals(lambda at: at.params["sigma_u"]).shape
+    torch.Size([3, 1, 1])
+    """
 
     values: Tensor
-    """[batch, firm, time]: y − α − Xβ, reversed for a cost frontier, and zero where unobserved."""
     pattern: ObservationPattern
     params: dict[str, Tensor]
-    """The model's own, by name: [batch, 1, 1], or [batch, firm, time] for one with terms."""
     state: State
     first_release: bool = False
     regressors: Tensor | None = None
-    """[batch, k, firm, time], in a model whose effects need them too."""
 
 
 class Prediction(NamedTuple):
-    """Each broadcasts against [batch, firm, time]. Unobserved cells may hold any finite number."""
+    """Effects and efficiency that broadcast against [batch, firm, time]. Unobserved cells may hold anything finite.
+
+    Attributes
+    ----------
+    effect : Tensor
+        The firm's term in y.
+    log_efficiency : Tensor
+        At most zero.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from torchfrontier import extend
+    >>> u = torch.rand(1, 5, 1)
+    >>> prediction = extend.Prediction(effect=-u, log_efficiency=-u)
+    """
 
     effect: Tensor
     log_efficiency: Tensor
 
 
 class Interval(NamedTuple):
+    """Limits for a `Prediction`.
+
+    Attributes
+    ----------
+    lower : Prediction
+        The limits at the low end.
+    upper : Prediction
+        Those at the high end.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from torchfrontier import extend
+    >>> low, high = -torch.ones(1, 5, 1), torch.zeros(1, 5, 1)
+    >>> interval = extend.Interval(extend.Prediction(low, low), extend.Prediction(high, high))
+    """
+
     lower: Prediction
     upper: Prediction

@@ -28,6 +28,29 @@ def relative_log_efficiency(effect: Tensor, pattern: ObservationPattern, trim: f
 
 
 def against_best(effect: Tensor, pattern: ObservationPattern, trim: float) -> Prediction:
+    """Effects with their log efficiency relative to the best firm.
+
+    Parameters
+    ----------
+    effect : Tensor
+        [batch, firm, time], or [batch, firm, 1] if it is constant.
+    pattern : ObservationPattern
+        Which cells are observed.
+    trim : float
+        The share of each period's effects, at each end, that is pulled in.
+
+    Returns
+    -------
+    Prediction
+
+    Examples
+    --------
+    >>> import torch
+    >>> from torchfrontier import extend
+    >>> pattern = extend.ObservationPattern.of(torch.ones(1, 2, 2, dtype=torch.bool))
+    >>> extend.against_best(torch.tensor([[[1.0], [3.0]]]), pattern, 0.0).log_efficiency.tolist()
+    [[[-2.0], [0.0]]]
+    """
     return Prediction(effect, relative_log_efficiency(effect, pattern, trim))
 
 

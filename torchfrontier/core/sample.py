@@ -20,7 +20,28 @@ FINEST = 1e-6
 
 
 class Observations(NamedTuple):
-    """Some members of a panel, in the data's units, sign and dtype. Unobserved cells may hold anything."""
+    """Some members of a panel, in the data's units, sign and dtype. Unobserved cells may hold anything.
+
+    Attributes
+    ----------
+    y : Tensor
+        [batch, firm, time].
+    x : Tensor
+        [batch, firm, time, k].
+    z : Tensor
+        [batch, firm, time, m].
+    pattern : ObservationPattern
+        Which cells are observed.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from torchfrontier import extend
+    >>> pattern = extend.ObservationPattern.of(torch.ones(1, 2, 2, dtype=torch.bool))
+    >>> y, x = torch.zeros(1, 2, 2), torch.zeros(1, 2, 2, 1)
+    >>> extend.Observations(y, x, x[..., :0], pattern).pattern.firms.tolist()
+    [2.0]
+    """
 
     y: Tensor
     x: Tensor
@@ -29,9 +50,27 @@ class Observations(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """What a model estimates from. It is always float64, and always a production frontier."""
+    """What a model estimates from. It is always float64, and always a production frontier.
 
-    variables: Tensor  # [batch, k + 1, firm, time]: the standardised regressors, then the response; 0 if unobserved
+    Attributes
+    ----------
+    variables : Tensor
+        [batch, k + 1, firm, time]: the orthonormal regressors, then the response, and zero where unobserved.
+    pattern : ObservationPattern
+        Which cells are observed.
+    designs : dict
+        Those of parameters with terms.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from torchfrontier import extend
+    >>> pattern = extend.ObservationPattern.of(torch.ones(1, 2, 2, dtype=torch.bool))
+    >>> extend.Sample(torch.ones(1, 2, 2, 2), pattern).residual(torch.tensor([[0.5]])).tolist()
+    [[[0.5, 0.5], [0.5, 0.5]]]
+    """
+
+    variables: Tensor
     pattern: ObservationPattern
     designs: dict[str, Tensor] = {}  # noqa: RUF012 - of parameters with terms: [batch, column, firm, time]
 

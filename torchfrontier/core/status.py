@@ -4,7 +4,14 @@ from enum import IntEnum
 
 
 class Status(IntEnum):
-    """The outcome for one panel. `Fit.status` holds these values, so `fit.status == Status.SINGULAR` is a mask."""
+    """The outcome for one panel. `Fit.status` holds these values, so `fit.status == Status.SINGULAR` is a mask.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> tfr.Status.BOUNDARY.converged, str(tfr.Status.BOUNDARY)
+    (True, 'converged on a boundary')
+    """
 
     CONVERGED = 0
     BOUNDARY = 1

@@ -24,7 +24,21 @@ _PART = re.compile(r"\s*([-+~])\s*([xz]\d+|[01])\s*")
 
 
 class Terms(NamedTuple):
-    """The columns that a one-sided formula picks, and whether it has a constant."""
+    """The columns that a one-sided formula picks, and whether it has a constant.
+
+    Attributes
+    ----------
+    columns : tuple
+        Their places in x or in z.
+    constant : bool
+        Whether there is one too.
+
+    Examples
+    --------
+    >>> from torchfrontier import extend
+    >>> extend.Terms.of("~ z0 + z2")
+    Terms(columns=(0, 2), constant=True)
+    """
 
     columns: tuple[int, ...]
     constant: bool

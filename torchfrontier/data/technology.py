@@ -26,29 +26,58 @@ class Technology:
     """Stands in the formula's place in `torchfrontier.fit`, which builds the terms and sets the frontier's sign.
 
     It holds only text, truth values and tuples of text, so `Technology(**dataclasses.asdict(technology))` remakes it.
+
+    Parameters
+    ----------
+    function : {"production", "cost", "output_distance", "input_distance"}
+        What the frontier is.
+    outputs : list
+        The columns of the outputs' quantities.
+    inputs : list
+        Those of the inputs, for all but a cost function.
+    input_prices : list
+        Those of the inputs' prices, for a cost function.
+    total_cost : str, optional
+        That of total cost, for a cost function.
+    form : {"translog", "cobb_douglas"}
+        The functional form.
+    blocks : list
+        Lists of variables, which may be controls. If there are any, squares and products arise within each only.
+    trend : {"none", "linear", "neutral", "non_neutral", "biased"}
+        Terms in time: none; t; t and, in a translog, t²/2; those and t times each variable; only t times each variable.
+    controls : list
+        Further terms, as in a formula.
+    constant_returns : bool
+        Whether constant returns to scale are imposed.
+    normalise : {"geometric_mean", "minimum", "none"}
+        What each variable is divided by, and so where the first-order slopes are elasticities.
+    numeraire : str, optional
+        The price or quantity by which homogeneity is imposed. By default the last.
+    zero_dummies : bool
+        Whether zero quantities are allowed, each with a dummy (Battese 1997).
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> states = tfr.datasets.load("us_states")
+    >>> technology = tfr.Technology(outputs="gsp", inputs=["pc", "emp"], trend="linear")
+    >>> tfr.fit(technology, states, entity="state", time="year", model="fe").elasticities().index.tolist()
+    ['pc', 'emp', 'returns_to_scale', 'technical_change']
     """
 
     function: Function = "production"
     outputs: Sequence[str] = ()
     inputs: Sequence[str] = ()
-    """Quantities, for all but a cost function."""
     input_prices: Sequence[str] = ()
-    """For a cost function, with `total_cost`."""
     total_cost: str | None = None
     form: Literal["translog", "cobb_douglas"] = "translog"
     blocks: Sequence[Sequence[str]] = ()
-    """Lists of variables, which may be controls. If there are any, squares and products arise within each only."""
     trend: Literal["none", "linear", "neutral", "non_neutral", "biased"] = "none"
-    """Terms in time: t; t and, in a translog, t²/2; those and t times each variable; only t times each variable."""
     controls: Sequence[str] = ()
-    """Further terms, as in a formula."""
     constant_returns: bool = False
     normalise: Literal["geometric_mean", "minimum", "none"] = "geometric_mean"
-    """What each variable is divided by, and so where the first-order slopes are elasticities."""
     numeraire: str | None = None
-    """The price or quantity by which homogeneity is imposed. By default the last."""
     zero_dummies: bool = False
-    """Whether zero quantities are allowed, each with a dummy (Battese 1997)."""
 
     def __post_init__(self) -> None:
         values = {name: getattr(self, name) for name in option_types(Technology)}

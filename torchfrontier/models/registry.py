@@ -53,7 +53,26 @@ MODELS: dict[str, type[Estimator]] = {
 
 
 def estimator(name: str, /, **options: Any) -> Estimator:
-    """The estimator with this name and these options, such as `estimator("css", degree=1, cost=True)`."""
+    """The estimator with this name and these options, such as `estimator("css", degree=1, cost=True)`.
+
+    Parameters
+    ----------
+    name : str
+        The model, such as "kalman".
+    **options : object
+        The fields of its class in `torchfrontier.models`.
+
+    Returns
+    -------
+    Estimator
+        Its `fit(panel)` works on tensors.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> tfr.estimator("css", degree=1).degree
+    1
+    """
     if not isinstance(name, str) or name not in MODELS:
         raise SpecificationError(unknown("model", name, MODELS))
     check_option_names(MODELS[name], options)

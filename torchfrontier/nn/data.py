@@ -30,10 +30,24 @@ class PanelSource(NamedTuple):
 class PanelDataModule(LightningDataModule):
     """Batches of (y [firm, time], x [firm, time, k], mask), with some firms held out whole for validation.
 
-    formula, data, entity, time: as in `torchfrontier.fit`. The formula's terms are the network's inputs.
-    batch_size: in firms.
-    validation: the share of firms that is held out.
-    seed: fixes which firms those are, and the order of the batches.
+    Parameters
+    ----------
+    formula, data, entity, time : str
+        As in `torchfrontier.fit`. The formula's terms are the network's inputs.
+    batch_size : int
+        In firms.
+    validation : float
+        The share of firms that is held out.
+    seed : int
+        Fixes which firms those are, and the order of the batches.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> farms = tfr.datasets.load("rice_farms")
+    >>> formula = "log(goutput) ~ log(size) + log(totlabor)"
+    >>> tfr.nn.PanelDataModule(formula, farms, entity="id", time="season").terms
+    ['log(size)', 'log(totlabor)']
     """
 
     def __init__(
@@ -89,7 +103,12 @@ class PanelDataModule(LightningDataModule):
         return self._loader(self._validation, shuffle=False) if len(self._validation) else []
 
     def predict_dataloader(self) -> DataLoader[tuple[Tensor, ...]]:
-        """All firms as one batch, since scores may be relative to the best of them."""
+        """All firms as one batch, since scores may be relative to the best of them.
+
+        Returns
+        -------
+        DataLoader
+        """
         return DataLoader(
             TensorDataset(self.panel.y[0], self.panel.x[0], self.panel.mask[0]), batch_size=self._group.firms
         )

@@ -34,10 +34,32 @@ class NeuralPrediction(NamedTuple):
 class NeuralFrontier(LightningModule):
     """y = network(x) + effect + noise, with the distribution of the last two given by a likelihood module.
 
-    network: maps [..., k] to [...] or [..., 1]. Its inputs and its output are standardised on the training firms.
-    learning_rate: Adam's at the start. It falls to zero along a cosine by the trainer's last step.
-    increasing: the terms in which the frontier should not fall.
-    penalty: the weight in the loss of the mean squared negative slope in those terms, in standard units.
+    Parameters
+    ----------
+    network : Module
+        Maps [..., k] to [...] or [..., 1]. Its inputs and its output are standardised on the training firms.
+    likelihood : Likelihood
+        The distribution of what the network leaves.
+    learning_rate : float
+        Adam's at the start. It falls to zero along a cosine by the trainer's last step.
+    increasing : list
+        The terms in which the frontier should not fall.
+    penalty : float
+        The weight in the loss of the mean squared negative slope in those terms, in standard units.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> farms = tfr.datasets.load("rice_farms")
+    >>> formula = "log(goutput) ~ log(size) + log(totlabor)"
+    >>> from pytorch_lightning import Trainer
+    >>> data = tfr.nn.PanelDataModule(formula, farms, entity="id", time="season")
+    >>> model = tfr.nn.NeuralFrontier(tfr.nn.FrontierNetwork(2), tfr.nn.KalmanLikelihood())
+    >>> quiet = {"enable_progress_bar": False, "enable_model_summary": False}
+    >>> trainer = Trainer(max_epochs=2, accelerator="cpu", logger=False, enable_checkpointing=False, **quiet)
+    >>> trainer.fit(model, datamodule=data)
+    >>> trainer.predict(model, datamodule=data)[0].efficiency.shape
+    torch.Size([171, 6])
     """
 
     def __init__(
@@ -63,7 +85,17 @@ class NeuralFrontier(LightningModule):
             self.to(weights.device, weights.dtype)
 
     def forward(self, x: Tensor) -> Tensor:
-        """The frontier at [..., k] inputs, in the data's units."""
+        """The frontier at [..., k] inputs, in the data's units.
+
+        Parameters
+        ----------
+        x : Tensor
+            The terms.
+
+        Returns
+        -------
+        Tensor
+        """
         mean, spread = self._record.mean, self._record.spread
         self._require_trained()
         if x.shape[-1:] != (len(mean) - 1,):
@@ -76,7 +108,19 @@ class NeuralFrontier(LightningModule):
         return mean[-1] + spread[-1] * frontier.reshape(x.shape[:-1]).to(mean.dtype)  # out of any mixed precision
 
     def efficiency(self, data: PanelDataModule, *, level: float = 0.95) -> pd.DataFrame:
-        """The table of `Results.efficiency` for every firm in the data, held out or not."""
+        """The table of `Results.efficiency` for every firm in the data, held out or not.
+
+        Parameters
+        ----------
+        data : PanelDataModule
+            The firms to score.
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
         group = self._aligned(data)
         y, x, mask = self._tensors(group)
         with torch.no_grad(), self._evaluating():
@@ -86,7 +130,17 @@ class NeuralFrontier(LightningModule):
         return _table(data, group, dict(zip(SCORE_COLUMNS, scores, strict=True)))
 
     def slopes(self, data: PanelDataModule) -> pd.DataFrame:
-        """The frontier's derivative in each term, as `d_…`, at every row: elasticities, if the data are in logs."""
+        """The frontier's derivative in each term, as `d_…`, at every row: elasticities, if the data are in logs.
+
+        Parameters
+        ----------
+        data : PanelDataModule
+            The rows.
+
+        Returns
+        -------
+        DataFrame
+        """
         with torch.inference_mode(False), torch.enable_grad(), self._evaluating():
             group = self._aligned(data)
             x = self._tensors(group)[1].clone().requires_grad_()
@@ -116,7 +170,13 @@ class NeuralFrontier(LightningModule):
         checkpoint["likelihood"] = described(self.likelihood)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """The weights alone would load into a likelihood with other options, and then give other scores."""
+        """The weights alone would load into a likelihood with other options, and then give other scores.
+
+        Parameters
+        ----------
+        checkpoint : dict
+            Lightning's.
+        """
         stored, given = checkpoint["likelihood"], described(self.likelihood)
         if stored != given:
             raise SpecificationError(f"The checkpoint's likelihood is {stored}, not {given}. Pass the same one.")

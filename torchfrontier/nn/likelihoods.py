@@ -51,19 +51,57 @@ def _raw(name: str, kind: str, value: float) -> float:
 
 
 class Scores(NamedTuple):
-    loglik: Tensor  # [..., firm]
-    efficiency: Tensor  # [..., firm, time], NaN where unobserved
-    effect: Tensor  # [..., firm, time], likewise
+    """What a likelihood module gives for a residual.
+
+    Attributes
+    ----------
+    loglik : Tensor
+        [..., firm].
+    efficiency : Tensor
+        [..., firm, time], NaN where unobserved.
+    effect : Tensor
+        Likewise.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> import torch
+    >>> tfr.nn.PooledLikelihood()(torch.zeros(10, 4)).loglik.shape
+    torch.Size([10])
+    """
+
+    loglik: Tensor
+    efficiency: Tensor
+    effect: Tensor
 
 
 class Likelihood(torch.nn.Module):
     """The base of the likelihood modules. Each is an estimator's own likelihood, with its parameters set free.
 
-    Residuals are y less the frontier, [..., firm, time], on a calendar that is the whole of the time axis.
+    Residuals are y less the frontier, [..., firm, time], on a calendar that is the whole of the time axis. A subclass
+    sets `model`, which may come from `custom_model`. Or it registers its own parameters, and defines `loglik` and
+    `forward`.
 
-    initial: starting values by name, such as {"sigma_v": 0.1}. Otherwise standard deviations start at 0.3, and the
-        others at 0 unless the subclass says otherwise.
-    options: the model's, such as `cost=True`.
+    Parameters
+    ----------
+    initial : dict, optional
+        Starting values by name, such as {"sigma_v": 0.1}. Otherwise standard deviations start at 0.3, positive
+        parameters at 3, shares at a half and the others at 0, unless the subclass's `defaults` say otherwise.
+    device : torch.device or str, optional
+        Where to compute; the CPU by default.
+    dtype : torch.dtype, optional
+        The precision.
+    **options : object
+        The model's, such as `cost=True`.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> import torch
+    >>> class Persistent(tfr.nn.Likelihood):
+    ...     model = "pitt_lee"
+    >>> Persistent()(torch.zeros(10, 4)).efficiency.shape
+    torch.Size([10, 4])
     """
 
     model: ClassVar[str | Estimator | None] = None
@@ -119,13 +157,37 @@ class Likelihood(torch.nn.Module):
         return {name: _natural(kind, getattr(self, f"raw_{name}")) for name, kind in self._kinds.items()}
 
     def forward(self, residual: Tensor, mask: Tensor | None = None) -> Scores:
-        """mask: True where observed, broadcasting against the residual. Whatever lies elsewhere is ignored."""
+        """The log-likelihood, the effects and the efficiency.
+
+        Parameters
+        ----------
+        residual : Tensor
+            The response less the frontier, [..., firm, time].
+        mask : Tensor, optional
+            True where observed, broadcasting against the residual. Whatever lies elsewhere is ignored.
+
+        Returns
+        -------
+        Scores
+        """
         at = self._arranged(residual, mask)
         effect, efficiency = presented(self._model.predict(at), at.values, at.pattern, cost=self._model.cost)
         return Scores(self.loglik(residual, mask), efficiency.view(residual.shape), effect.view(residual.shape))
 
     def loglik(self, residual: Tensor, mask: Tensor | None = None) -> Tensor:
-        """Each firm's log-likelihood alone, which is all that training needs."""
+        """Each firm's log-likelihood alone, which is all that training needs.
+
+        Parameters
+        ----------
+        residual : Tensor
+            Y less the frontier, [..., firm, time].
+        mask : Tensor, optional
+            True where a cell is observed.
+
+        Returns
+        -------
+        Tensor
+        """
         at = self._arranged(residual, mask)
         return self._model.loglik_terms(at).reshape(*residual.shape[:-1], -1).sum(-1)
 
@@ -133,7 +195,21 @@ class Likelihood(torch.nn.Module):
     def efficiency_interval(
         self, residual: Tensor, mask: Tensor | None = None, *, level: float = 0.95
     ) -> tuple[Tensor, Tensor]:
-        """Lower and upper limits for the efficiency, given the parameters and the network. NaN if there are none."""
+        """Lower and upper limits for the efficiency, given the parameters and the network. NaN if there are none.
+
+        Parameters
+        ----------
+        residual : Tensor
+            Y less the frontier, [..., firm, time].
+        mask : Tensor, optional
+            True where a cell is observed.
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        tuple
+        """
         if self.model is None or not isinstance(model := self._model, HasIntervals):
             unknown_limit = torch.full_like(residual, torch.nan)
             return unknown_limit, unknown_limit
@@ -172,7 +248,16 @@ class Likelihood(torch.nn.Module):
 
 
 class KalmanLikelihood(Likelihood):
-    """That of the `kalman` model, with its options. Efficiency is relative to the best firm in the call."""
+    """That of the `kalman` model, with its options. Efficiency is relative to the best firm in the call.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> import torch
+    >>> likelihood = tfr.nn.KalmanLikelihood(dynamics="drift")
+    >>> list(likelihood.params), likelihood.loglik(torch.zeros(10, 4)).shape
+    (['sigma_v', 'sigma_level'], torch.Size([10]))
+    """
 
     model = "kalman"
     defaults: ClassVar[Mapping[str, float]] = {"rho": 0.5}  # at 0 the state cannot be told from the noise
@@ -188,7 +273,16 @@ class KalmanLikelihood(Likelihood):
 
 
 class BatteseCoelliLikelihood(Likelihood):
-    """That of the `bc92` model, with its options. To hold η at zero, call `raw_eta.requires_grad_(False)`."""
+    """That of the `bc92` model, with its options. To hold η at zero, call `raw_eta.requires_grad_(False)`.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> import torch
+    >>> likelihood = tfr.nn.BatteseCoelliLikelihood(initial={"eta": 0.05})
+    >>> list(likelihood.params), likelihood.loglik(torch.zeros(10, 4)).shape
+    (['sigma_v', 'sigma_u', 'eta'], torch.Size([10]))
+    """
 
     model = "bc92"
 
@@ -197,6 +291,14 @@ class DynamicLikelihood(Likelihood):
     """That of the `dynamic` model, with its options but `delta`. The state starts at δ = −0.3, ρ = 0.8 and μ₁ = −1.5.
 
     A module may not branch on its data, so its rule has 32 nodes, or `nodes`, and is not refined.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> import torch
+    >>> likelihood = tfr.nn.DynamicLikelihood(stationary=True)
+    >>> list(likelihood.params), likelihood.loglik(torch.zeros(10, 4)).shape
+    (['sigma_v', 'delta', 'rho', 'sigma_w'], torch.Size([10]))
     """
 
     model = "dynamic"
@@ -214,7 +316,16 @@ class DynamicLikelihood(Likelihood):
 
 
 class PooledLikelihood(Likelihood):
-    """Composed errors v − u drawn afresh for every row (Aigner, Lovell and Schmidt 1977), with `pitt_lee`'s options."""
+    """Composed errors v − u drawn afresh for every row (Aigner, Lovell and Schmidt 1977), with `pitt_lee`'s options.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> import torch
+    >>> likelihood = tfr.nn.PooledLikelihood(distribution="exponential")
+    >>> list(likelihood.params), likelihood.loglik(torch.zeros(10, 4)).shape
+    (['sigma_v', 'sigma_u'], torch.Size([10]))
+    """
 
     model = "pitt_lee"
 

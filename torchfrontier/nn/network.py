@@ -16,7 +16,19 @@ _Width = Annotated[int, Between(1, 100_000)]
 class FrontierNetwork(torch.nn.Module):
     """A linear frontier plus a smooth correction that starts at zero: [..., inputs] -> [...].
 
-    hidden: the widths of the correction's layers. With none, the frontier is linear.
+    Parameters
+    ----------
+    inputs : int
+        How many terms the formula has.
+    hidden : int or list
+        The widths of the correction's layers. With none, the frontier is linear.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> import torch
+    >>> tfr.nn.FrontierNetwork(2)(torch.zeros(10, 4, 2)).shape
+    torch.Size([10, 4])
     """
 
     def __init__(self, inputs: int, hidden: int | Sequence[int] = (32, 32)) -> None:

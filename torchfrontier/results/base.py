@@ -80,7 +80,17 @@ class FrontierTables(ParameterTables):
         return pd.DataFrame(self.member.of(self.member.fit.cov), index=names, columns=names, copy=True)
 
     def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
-        """The columns `lower` and `upper`: Wald's limits, or the profile likelihood's for a standard deviation."""
+        """The columns `lower` and `upper`: Wald's limits, or the profile likelihood's for a standard deviation.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
         lower, upper = self.member.fit.conf_int(level=level)
         return pd.concat([self.member.by_parameter(lower, "lower"), self.member.by_parameter(upper, "upper")], axis=1)
 

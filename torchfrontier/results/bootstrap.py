@@ -18,7 +18,17 @@ from torchfrontier.simulation.budget import Gigabytes
 
 
 class BootstrapResults(ScoreViews):
-    """From `Results.bootstrap`. Errors and intervals use the draws that converged."""
+    """From `Results.bootstrap`. Errors and intervals use the draws that converged.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> farms = tfr.datasets.load("rice_farms")
+    >>> formula = "log(goutput) ~ log(size) + log(totlabor)"
+    >>> result = tfr.fit(formula, farms, entity="id", time="season", model="fe")
+    >>> result.bootstrap(50).tidy().columns.tolist()
+    ['estimate', 'bias', 'std_error', 'lower', 'upper']
+    """
 
     def __init__(self, member: Member, draws: int, method: Method, seed: int, memory: float) -> None:
         draws = checked("draws", draws, Annotated[int, Between(2, 1_000_000)])
@@ -71,6 +81,15 @@ class BootstrapResults(ScoreViews):
         """Percentile intervals, with the columns `lower` and `upper`.
 
         Most draws repeat a standard deviation of zero, so its interval reaches at least as far as the fit's own.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
         """
         tail, draws, member = (1 - checked_level(level)) / 2, self.draws, self._member
         upper = draws.quantile(1 - tail)
@@ -80,13 +99,33 @@ class BootstrapResults(ScoreViews):
         return pd.DataFrame({"lower": draws.quantile(tail), "upper": upper})
 
     def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
-        """A row per parameter: the `estimate`, and the bootstrap's `bias`, `std_error`, `lower` and `upper`."""
+        """A row per parameter: the `estimate`, and the bootstrap's `bias`, `std_error`, `lower` and `upper`.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
         estimate = pd.Series(self._member.of(self._member.fit.params), index=self._member.names, name="estimate")
         bias = (self.draws.mean() - estimate).rename("bias")
         return pd.concat([estimate, bias, self.std_errors, self.conf_int(level=level)], axis=1)
 
     def efficiency(self, *, level: float = 0.95) -> pd.DataFrame:
-        """`Results.efficiency`, with `lower` and `upper` that allow for the error in the parameters too."""
+        """`Results.efficiency`, with `lower` and `upper` that allow for the error in the parameters too.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
         member = self._member
         lower, upper = map(member.group.by_row, self._bootstrap.efficiency_limits(self._refits, checked_level(level)))
         if member.at_zero and has_intervals(member.fit.estimator):  # where most draws may have the same zero

@@ -49,6 +49,25 @@ def compare(*fits: Fitted | Sequence[Fitted] | Mapping[str, Fitted]) -> "Compari
     """Set fitted models side by side: `compare(a, b)`, or `compare({"FE": a, "TV": b})` to name them.
 
     Fits made with `by=` are compared within each group.
+
+    Parameters
+    ----------
+    *fits : Results or GroupedResults
+        Two or more, or one list of them, or one dict that names them.
+
+    Returns
+    -------
+    Comparison
+        Their estimates, measures of fit and rank correlations.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> farms = tfr.datasets.load("rice_farms")
+    >>> formula = "log(goutput) ~ log(size) + log(totlabor)"
+    >>> fits = [tfr.fit(formula, farms, entity="id", time="season", model=name) for name in ("fe", "re")]
+    >>> tfr.compare(fits).params.columns.tolist()
+    ['fe', 're']
     """
     given: Any = fits[0] if len(fits) == 1 and not isinstance(fits[0], Fitted) else fits
     named = isinstance(given, Mapping)
@@ -70,7 +89,17 @@ def compare(*fits: Fitted | Sequence[Fitted] | Mapping[str, Fitted]) -> "Compari
 
 
 class Comparison:
-    """From `torchfrontier.compare`. Under `by=`, each table's index starts with the group."""
+    """From `torchfrontier.compare`. Under `by=`, each table's index starts with the group.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> farms = tfr.datasets.load("rice_farms")
+    >>> formula = "log(goutput) ~ log(size) + log(totlabor)"
+    >>> fits = [tfr.fit(formula, farms, entity="id", time="season", model=name) for name in ("fe", "re")]
+    >>> tfr.compare(fits).rank_correlations.shape
+    (2, 2)
+    """
 
     def __init__(self, by: Hashable | None, groups: dict[Hashable, _Fits], fits: dict[str, Fitted]) -> None:
         self._by, self._groups = by, groups
@@ -107,7 +136,12 @@ class Comparison:
         return self._table(_rank_correlations)
 
     def summary(self) -> Summary:
-        """The tables for reading: `print` it, show it in a notebook, or `torchfrontier.write` it."""
+        """The tables for reading: `print` it, show it in a notebook, or `torchfrontier.write` it.
+
+        Returns
+        -------
+        Summary
+        """
         blocks, notes = [], []
         for label, fits in self._groups.items():
             corner = "" if self._by is None else f"{self._by} {label}"
@@ -141,13 +175,23 @@ class Comparison:
         )
 
     def plot_mean_efficiency(self) -> "Figure":
-        """A line for each model that converged, and under `by=` a panel for each of the first 24 groups."""
+        """A line for each model that converged, and under `by=` a panel for each of the first 24 groups.
+
+        Returns
+        -------
+        Figure
+        """
         from torchfrontier.results.output.plots import several
 
         return several.means(self._scores(), by=self._by, models=True)
 
     def plot_distribution(self) -> "Figure":
-        """A box for each model that converged, of its scores in all groups."""
+        """A box for each model that converged, of its scores in all groups.
+
+        Returns
+        -------
+        Figure
+        """
         from torchfrontier.results.output.plots import several
 
         groups = self._scores().values()

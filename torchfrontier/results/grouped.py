@@ -31,7 +31,17 @@ Value = TypeVar("Value")
 
 
 class GroupedResults(ResultsByLabel[Results]):
-    """Maps each group to its `Results`. A group that could not be fitted has NaN values, a status and a message."""
+    """Maps each group to its `Results`. A group that could not be fitted has NaN values, a status and a message.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> farms = tfr.datasets.load("rice_farms")
+    >>> formula = "log(goutput) ~ log(size) + log(totlabor)"
+    >>> villages = tfr.fit(formula, farms, entity="id", time="season", model="fe", by="region")
+    >>> villages.params.shape, bool(villages.converged.all())
+    ((6, 2), True)
+    """
 
     def __init__(self, by: Hashable, results: dict[Hashable, Results], ungrouped_rows: int) -> None:
         super().__init__(by, results)
@@ -80,40 +90,106 @@ class GroupedResults(ResultsByLabel[Results]):
     def bootstrap(
         self, draws: int = 1000, *, method: Method = "firms", seed: int = 0, memory: float = 1.0
     ) -> "GroupedBootstrap":
-        """`Results.bootstrap` of each group that converged. A group's draws are those that it would get alone."""
+        """`Results.bootstrap` of each group that converged. A group's draws are those that it would get alone.
+
+        Parameters
+        ----------
+        draws : int
+            How many resamples are fitted.
+        method : {"firms", "parametric"}
+            Resample "firms" with replacement, or draw "parametric" data from the fitted model.
+        seed : int
+            Fixes the random draws.
+        memory : float
+            Roughly how many gigabytes the batch may take.
+
+        Returns
+        -------
+        GroupedBootstrap
+        """
         bootstrap = partial(Results.bootstrap, draws=draws, method=method, seed=seed, memory=memory)
         return GroupedBootstrap(self, self._each("bootstrap", bootstrap))
 
     def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
-        """`Results.tidy` of all groups, indexed by group and parameter."""
+        """`Results.tidy` of all groups, indexed by group and parameter.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
         return self._joined({group: result.tidy(level=level) for group, result in self.items()})
 
     def efficiency(self, *, level: float = 0.95) -> pd.DataFrame:
-        """`Results.efficiency` of all groups, in the order of the data. Each has its own frontier."""
+        """`Results.efficiency` of all groups, in the order of the data. Each has its own frontier.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
         return self._by_row(lambda member: member.efficiency_columns(level))
 
     def effects(self, *, level: float = 0.95) -> pd.DataFrame:
-        """`Results.effects` of all groups, in the order of the data."""
+        """`Results.effects` of all groups, in the order of the data.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
         return self._by_row(lambda member: member.effect_columns(level))
 
     def summary(self) -> Summary:
-        """The groups side by side."""
+        """The groups side by side.
+
+        Returns
+        -------
+        Summary
+        """
         return summarise_groups(self, self.by, self._ungrouped_rows)
 
     def plot_mean_efficiency(self) -> "Figure":
-        """A line for each group that converged. Of more than 12, the three highest and lowest are named."""
+        """A line for each group that converged. Of more than 12, the three highest and lowest are named.
+
+        Returns
+        -------
+        Figure
+        """
         from torchfrontier.results.output.plots import several
 
         return several.means({None: self._scores()}, by=self.by, models=False)
 
     def plot_distribution(self) -> "Figure":
-        """A box for each group that converged. Of more than 40, the 20 highest and lowest are shown."""
+        """A box for each group that converged. Of more than 40, the 20 highest and lowest are shown.
+
+        Returns
+        -------
+        Figure
+        """
         from torchfrontier.results.output.plots import several
 
         return several.boxes({group: s.values["efficiency"].to_numpy() for group, s in self._scores().items()}, self.by)
 
     def plot_growth_accounting(self) -> "Figure":
-        """For `tv`: the parts of growth by period and by group. More than 30 groups are pooled in tenths."""
+        """For `tv`: the parts of growth by period and by group. More than 30 groups are pooled in tenths.
+
+        Returns
+        -------
+        Figure
+        """
         from torchfrontier.results.output.plots import paths
 
         first = next(iter(self.values()))
@@ -200,19 +276,61 @@ class GroupedBootstrap(Mapping[Hashable, BootstrapResults]):
         return self._fits._joined({group: one.std_errors.to_frame().T for group, one in self.items()}).droplevel(1)
 
     def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Percentile intervals, indexed by group and parameter."""
+        """Percentile intervals, indexed by group and parameter.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
         return self._fits._joined({group: one.conf_int(level=level) for group, one in self.items()})
 
     def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
-        """`BootstrapResults.tidy`, indexed by group and parameter."""
+        """`BootstrapResults.tidy`, indexed by group and parameter.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
         return self._fits._joined({group: one.tidy(level=level) for group, one in self.items()})
 
     def efficiency(self, *, level: float = 0.95) -> pd.DataFrame:
-        """`BootstrapResults.efficiency`, in the order of the data."""
+        """`BootstrapResults.efficiency`, in the order of the data.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
         return self._fits._joined({group: one.efficiency(level=level) for group, one in self.items()})
 
     def ranking(self, *, time: Hashable | None = None, level: float = 0.95) -> pd.DataFrame:
-        """Each group's own."""
+        """Each group's own.
+
+        Parameters
+        ----------
+        time : label, optional
+            Rank the firms of this period alone.
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
         return self._fits._joined({group: one.ranking(time=time, level=level) for group, one in self.items()})
 
 

@@ -24,13 +24,35 @@ from torchfrontier.simulation.bootstrap import Method
 
 
 class Results(FrontierTables, ScoreViews, Savable):
-    """The fit of one panel. Every table is a fresh copy, so changing one changes nothing here."""
+    """The fit of one panel. Every table is a fresh copy, so changing one changes nothing here.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> farms = tfr.datasets.load("rice_farms")
+    >>> formula = "log(goutput) ~ log(size) + log(totlabor)"
+    >>> result = tfr.fit(formula, farms, entity="id", time="season", model="fe")
+    >>> result.params.round(2).tolist()
+    [0.62, 0.35]
+    >>> len(result.ranking())
+    171
+    """
 
     def __repr__(self) -> str:
         return f"<Results of {self.estimator.name}: {self.nobs:,} rows, {self.status}>"
 
     def lr_test(self, restricted: "Results") -> HypothesisTest:
-        """The likelihood-ratio test of a fit to the same rows, whose model is a special case of this one."""
+        """The likelihood-ratio test of a fit to the same rows, whose model is a special case of this one.
+
+        Parameters
+        ----------
+        restricted : Results
+            The fit of the smaller model.
+
+        Returns
+        -------
+        HypothesisTest
+        """
         if not isinstance(restricted, Results):
             raise SpecificationError(f"lr_test takes the Results of one fit, not {type(restricted).__name__}.")
         return lr_test(self, restricted)
@@ -40,20 +62,50 @@ class Results(FrontierTables, ScoreViews, Savable):
 
         The columns are entity and time, `efficiency`, `effect`, and, where the model gives an interval for
         efficiency, `lower` and `upper`.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
         """
         warn_unless_converged(self)
         return self.member.table(self.member.efficiency_columns(level))
 
     def effects(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Like `efficiency`, for the effects alone: `effect`, and its own `lower` and `upper` if the model has them."""
+        """Like `efficiency`, for the effects alone: `effect`, and its own `lower` and `upper` if the model has them.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
         warn_unless_converged(self)
         return self.member.table(self.member.effect_columns(level))
 
     def elasticities(self, *, at: At = "mean", per_period: bool = False, level: float = 0.95) -> pd.DataFrame:
         """A technology's elasticities, `returns_to_scale` and `technical_change`, with errors by the delta method.
 
-        at: the "mean" or "median" of the logs, over all rows or `per_period`, for a table of estimates and intervals;
+        Parameters
+        ----------
+        at : {"rows", "mean", "median"}
+            The "mean" or "median" of the logs, over all rows or `per_period`, for a table of estimates and intervals;
             or "rows", for a row like those of `efficiency`, with each error in a column that ends in `_se`.
+        per_period : bool
+            Whether there is a result for each period.
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
         """
         warn_unless_converged(self)
         return elasticities(self.member, at, per_period, level)
@@ -61,7 +113,16 @@ class Results(FrontierTables, ScoreViews, Savable):
     def regularity(self, *, at: At = "rows", per_period: bool = False) -> pd.DataFrame:
         """Whether a technology is `monotone`, has the right `curvature`, and so is `regular`; then each condition.
 
-        at: as in `elasticities`. With "rows", `per_period` gives the share of each period's rows that meet them.
+        Parameters
+        ----------
+        at : {"rows", "mean", "median"}
+            As in `elasticities`. With "rows", `per_period` gives the share of each period's rows that meet them.
+        per_period : bool
+            Whether there is a result for each period.
+
+        Returns
+        -------
+        DataFrame
         """
         warn_unless_converged(self)
         return regularity(self.member, at, per_period)
@@ -70,6 +131,10 @@ class Results(FrontierTables, ScoreViews, Savable):
         """`tfp_growth` along a technology, as the sum of `technical_change`, `efficiency_change` and `scale_effect`.
 
         They are changes in logs, with a row wherever the firm was also observed in the period before.
+
+        Returns
+        -------
+        DataFrame
         """
         warn_unless_converged(self)
         return tfp_growth(self.member)
@@ -79,8 +144,20 @@ class Results(FrontierTables, ScoreViews, Savable):
     ) -> BootstrapResults:
         """Refit the model to many resamples, as one batch, for errors and intervals that need no asymptotic formula.
 
-        method: resample "firms" with replacement, or draw "parametric" data from the fitted model.
-        memory: roughly how many gigabytes the batch may take, beyond which it is split. It changes no number.
+        Parameters
+        ----------
+        draws : int
+            How many resamples are fitted.
+        method : {"firms", "parametric"}
+            Resample "firms" with replacement, or draw "parametric" data from the fitted model.
+        seed : int
+            Fixes the random draws.
+        memory : float
+            Roughly how many gigabytes the batch may take, beyond which it is split. It changes no number.
+
+        Returns
+        -------
+        BootstrapResults
         """
         require_converged(self, "cannot be bootstrapped")
         return BootstrapResults(self.member, draws, method, seed, memory)
@@ -90,6 +167,10 @@ class Results(FrontierTables, ScoreViews, Savable):
 
         The columns are `loglik`, `status`, whether it is the one `reported`, and the parameters. Searches that run off
         to infinity share one row. A model with a closed form, or without a likelihood, has its own row alone.
+
+        Returns
+        -------
+        DataFrame
         """
         return maxima(self.member)
 
@@ -100,12 +181,30 @@ class Results(FrontierTables, ScoreViews, Savable):
 
         Name a parameter, or a firm with `entity`: its efficiency in the period `time`, or else its mean efficiency.
         There is a row for each row used, and a column `d_…` for the response and for each term of the formula.
+
+        Parameters
+        ----------
+        parameter : str, optional
+            The name of an estimate.
+        entity : label, optional
+            Or else the firm whose efficiency is meant.
+        time : label, optional
+            The period of that efficiency.
+
+        Returns
+        -------
+        DataFrame
         """
         require_converged(self, "has no derivatives")
         return influence(self.member, parameter, entity, time)
 
     def summary(self) -> Summary:
-        """The estimates as a table for reading: `print` it, show it in a notebook, or `torchfrontier.write` it."""
+        """The estimates as a table for reading: `print` it, show it in a notebook, or `torchfrontier.write` it.
+
+        Returns
+        -------
+        Summary
+        """
         return summarise(self)
 
 

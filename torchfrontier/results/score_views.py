@@ -30,12 +30,33 @@ class ScoreViews:
         Where there are intervals, `lower` and `upper` are the means of their limits. That is the firm's own interval
         if its efficiency is constant, and otherwise errs on the wide side.
 
-        time: rank the firms of this period alone.
+        Parameters
+        ----------
+        time : label, optional
+            Rank the firms of this period alone.
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
         """
         return scored(self, level).ranking(time).reset_index(drop=True)
 
     def plot_ranking(self, *, time: Hashable | None = None, level: float = 0.95) -> Figure:
-        """`ranking`, with its intervals. Of more than 40 firms, the best and the worst ten are named."""
+        """`ranking`, with its intervals. Of more than 40 firms, the best and the worst ten are named.
+
+        Parameters
+        ----------
+        time : label, optional
+            Rank the firms of this period alone.
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Figure
+        """
         from torchfrontier.results.output.plots import efficiency
 
         return efficiency.ranking(scored(self, level), time, level)
@@ -43,7 +64,16 @@ class ScoreViews:
     def plot_efficiency(self, *, entity: Hashable | Sequence[Hashable] | None = None, level: float = 0.95) -> Figure:
         """Firms' paths with their intervals, a panel each, over the range of all firms.
 
-        entity: up to 24 firms. By default all of up to 12, or else six that are spread over the ranking.
+        Parameters
+        ----------
+        entity : label or list, optional
+            Up to 24 firms. By default all of up to 12, or else six that are spread over the ranking.
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Figure
         """
         from torchfrontier.results.output.plots import efficiency
 
@@ -52,13 +82,23 @@ class ScoreViews:
         return efficiency.paths(scored(self, level), entity, level)
 
     def plot_mean_efficiency(self) -> Figure:
-        """Each period's mean score, over the range of the firms."""
+        """Each period's mean score, over the range of the firms.
+
+        Returns
+        -------
+        Figure
+        """
         from torchfrontier.results.output.plots import efficiency
 
         return efficiency.mean(scored(self, None))
 
     def plot_distribution(self) -> Figure:
-        """A histogram of the scores of all rows."""
+        """A histogram of the scores of all rows.
+
+        Returns
+        -------
+        Figure
+        """
         from torchfrontier.results.output.plots import efficiency
 
         return efficiency.distribution(scored(self, None))

@@ -30,7 +30,15 @@ _CAUSES = {
 
 
 class Study:
-    """From `torchfrontier.simulate`. One that was written to a folder reads its results from there when asked."""
+    """From `torchfrontier.simulate`. One that was written to a folder reads its results from there when asked.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> study = tfr.simulate("dks1", estimators=["fe", "css"], n_firms=20, n_periods=8, replications=50)
+    >>> study.table().index.tolist(), len(study.replications())
+    (['fe', 'css'], 100)
+    """
 
     def __init__(self, store: Store) -> None:
         self._store = store
@@ -42,7 +50,17 @@ class Study:
 
     @staticmethod
     def load(folder: str | PathLike[str]) -> "Study":
-        """The finished study in a folder. Its designs and estimators are not needed."""
+        """The finished study in a folder. Its designs and estimators are not needed.
+
+        Parameters
+        ----------
+        folder : str or path
+            What `simulate` was given as `out`.
+
+        Returns
+        -------
+        Study
+        """
         return Study(Folder(Path(folder)))
 
     def __repr__(self) -> str:
@@ -53,11 +71,20 @@ class Study:
         """A row per estimator, and per design, size and cell of the grid if `simulate` was given lists of those.
 
         Each metric is over the fits that converged, and is followed by its Monte Carlo standard error as `…_se`.
+
+        Returns
+        -------
+        DataFrame
         """
         return self._indexed(self._rows)
 
     def replications(self) -> pd.DataFrame:
-        """A row for each fit, with its `status`, its slopes and its metrics. Those of a failed fit are NaN."""
+        """A row for each fit, with its `status`, its slopes and its metrics. Those of a failed fit are NaN.
+
+        Returns
+        -------
+        DataFrame
+        """
         statuses = np.array(list(Status), dtype=object)
         parts = []
         for index, cell in enumerate(self._cells):
@@ -73,7 +100,12 @@ class Study:
         return self._indexed(pd.concat(parts), "replication")
 
     def summary(self) -> Summary:
-        """For each design and size, the metrics down and the estimators across, as papers print them."""
+        """For each design and size, the metrics down and the estimators across, as papers print them.
+
+        Returns
+        -------
+        Summary
+        """
         study = self._study
         facts = [("Replications", f"{study['replications']:,}, seed {study['seed']}")]
         facts.append(
@@ -96,7 +128,20 @@ class Study:
     def plot(
         self, metrics: str | Sequence[str] = ("mse_beta", "mse_efficiency", "spearman"), *, against: str | None = None
     ) -> "Figure":
-        """The estimators side by side, with a panel for each of these columns of `table`."""
+        """The estimators side by side, with a panel for each of these columns of `table`.
+
+        Parameters
+        ----------
+        metrics : str or list
+            The columns.
+        against : str, optional
+            An axis of the study, such as "n_firms" or a parameter in `grid`, along which each estimator gets a line. By
+            default the last in `grid`.
+
+        Returns
+        -------
+        Figure
+        """
         from torchfrontier.results.output.plots.study import comparison, curves
 
         names = list(column_names("metrics", metrics))

@@ -60,16 +60,46 @@ class ParameterTables(ABC):
         return pd.Series(2 * special.stdtr(self._dof(), -tstats.abs().to_numpy()), index=tstats.index, name="pvalue")
 
     def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Wald's limits, in the columns `lower` and `upper`."""
+        """Wald's limits, in the columns `lower` and `upper`.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
         margin = special.stdtrit(self._dof(), (1 + checked_level(level)) / 2) * self.std_errors
         return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
 
     def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
-        """A row per parameter: `estimate`, `std_error`, `tstat`, `pvalue`, `lower` and `upper`."""
+        """A row per parameter: `estimate`, `std_error`, `tstat`, `pvalue`, `lower` and `upper`.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
         return pd.concat([self.params, self.std_errors, self.tstats, self.pvalues, self.conf_int(level=level)], axis=1)
 
     def wald_test(self, restrictions: str | Sequence[str]) -> HypothesisTest:
-        """Test equations in the parameters jointly, such as "log(k) + log(l) = 1, eta = 0". They may be non-linear."""
+        """Test equations in the parameters jointly, such as "log(k) + log(l) = 1, eta = 0". They may be non-linear.
+
+        Parameters
+        ----------
+        restrictions : str or list
+            The equations, in one text or in a list.
+
+        Returns
+        -------
+        HypothesisTest
+        """
         require_converged(self, "has no tests")
         texts = column_names("restrictions", restrictions, required=False) or ("",)
         parsed = Restrictions.parse(texts, list(self.params.index), self.params.to_numpy())

@@ -17,7 +17,27 @@ NAMED: dict[str, Design] = {**DESIGNS, **ADJUSTMENT_DESIGNS, "german_dairy": ger
 
 
 def design(name: str, /, **settings: Any) -> Design:
-    """A built-in design as a function `(random, batch, n_firms, n_periods) -> Draw`."""
+    """A built-in design as a function `(random, batch, n_firms, n_periods) -> Draw`.
+
+    Parameters
+    ----------
+    name : str
+        One of those that `simulate` takes.
+    **settings : object
+        Other values for the design's own parameters, such as `sigma_v=0.5`.
+
+    Returns
+    -------
+    callable
+        It draws a batch from a `Random`.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> drawn = tfr.design("dks4")(tfr.Random(0), 3, 40, 8)
+    >>> drawn.x.shape, drawn.one_sided
+    (torch.Size([3, 40, 8, 2]), True)
+    """
     if not isinstance(name, str) or name not in NAMED:
         raise SpecificationError(unknown("design", name, NAMED))
     return with_settings(NAMED[name], name, settings)

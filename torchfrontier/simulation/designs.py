@@ -15,11 +15,30 @@ from torchfrontier.core.random import Random
 class Draw:
     """A batch of simulated panels and the truth behind them.
 
-    y, x, mask, z: as in `Panel`.
-    beta: the true slopes, [k] or [batch, k].
-    effect: the firm's term in y = Xβ + effect + noise, broadcasting against y.
-    cost: whether a lower effect is better. Estimators then fit a cost frontier.
-    one_sided: whether the effect is −u (for cost, u) with u ≥ 0, so that exp(−u) is an absolute efficiency.
+    Parameters
+    ----------
+    y, x, mask, z : Tensor
+        As in `Panel`.
+    beta : Tensor or list or tuple
+        The true slopes, [k] or [batch, k].
+    effect : Tensor
+        The firm's term in y = Xβ + effect + noise, broadcasting against y.
+    cost : bool
+        Whether a lower effect is better. Estimators then fit a cost frontier.
+    one_sided : bool
+        Whether the effect is −u (for cost, u) with u ≥ 0, so that exp(−u) is an absolute efficiency.
+    params : dict, optional
+        The true values of other parameters, by the names that models give them, each a number or [batch].
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> def design(random, batch, n_firms, n_periods):
+    ...     x, effect = random.normal(batch, n_firms, n_periods), random.normal(batch, n_firms, 1)
+    ...     y = 0.5 * x + effect + random.normal(*x.shape)
+    ...     return tfr.Draw(y, x[..., None], beta=[0.5], effect=effect)
+    >>> design(tfr.Random(0), 2, 10, 5).y.shape
+    torch.Size([2, 10, 5])
     """
 
     y: Tensor

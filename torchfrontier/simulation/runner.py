@@ -90,7 +90,10 @@ def _code(value: Any, depth: int) -> Any:
         parts = value.func, value.args, value.keywords
     elif isinstance(value, Estimator):
         parts = value.name, changed_options(value)
-    elif isinstance(value, FunctionType) and not value.__module__.startswith("torch"):
+    elif isinstance(value, FunctionType) and (value.__module__ or "").partition(".")[0] not in (
+        "torch",
+        "torchfrontier",
+    ):
         named = inspect.getclosurevars(value)
         constants = {
             name: one for name, one in named.globals.items() if isinstance(one, int | float | str | FunctionType)

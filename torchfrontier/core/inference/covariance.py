@@ -31,8 +31,33 @@ def sandwich(
 ) -> Tensor:
     """The covariance [batch, p, p] of the free parameters, with the others held fixed. Only what it needs is computed.
 
-    information: minus the Hessian of the log-likelihood, [batch, p, p].
-    scores: the gradients of its uncorrelated terms, [batch, firm, term, p].
+    Parameters
+    ----------
+    **options : Estimator
+        The model, for its `cov_type` and `cov_lags`.
+    information : callable
+        Minus the Hessian of the log-likelihood, [batch, p, p].
+    scores : callable
+        The gradients of its uncorrelated terms, [batch, firm, term, p].
+    free : Tensor
+        [batch, p]: the parameters that have a standard error.
+    pattern : ObservationPattern
+        Which cells are observed.
+
+    Returns
+    -------
+    Tensor
+
+    Examples
+    --------
+    >>> import torch
+    >>> from torchfrontier import extend
+    >>> from torchfrontier import estimator
+    >>> pattern = extend.ObservationPattern.of(torch.ones(1, 2, 2, dtype=torch.bool))
+    >>> information, scores = torch.full((1, 1, 1), 4.0), torch.ones(1, 2, 2, 1)
+    >>> free, model = torch.tensor([[True]]), estimator("fe", cov_type="robust")
+    >>> extend.sandwich(model, lambda: information, lambda: scores, free, pattern).tolist()
+    [[[0.25]]]
     """
     if options.cov_type == "hessian":
         return inverse_on(information(), free)
@@ -87,7 +112,28 @@ def transformed(cov: Tensor, jacobian: Tensor) -> Tensor:
 
 
 def delta_method(function: Callable[[Tensor], Tensor], params: Tensor, cov: Tensor) -> Tensor:
-    """The covariance [batch, q, q] of a smooth function [batch, q] of the estimates."""
+    """The covariance [batch, q, q] of a smooth function [batch, q] of the estimates.
+
+    Parameters
+    ----------
+    function : callable
+        From [batch, p] to [batch, q].
+    params : Tensor
+        [batch, p].
+    cov : Tensor
+        [batch, p, p].
+
+    Returns
+    -------
+    Tensor
+
+    Examples
+    --------
+    >>> import torch
+    >>> from torchfrontier import extend
+    >>> extend.delta_method(torch.square, torch.tensor([[3.0]]), torch.ones(1, 1, 1)).tolist()
+    [[[36.0]]]
+    """
     return transformed(cov, derivatives.scores(function, params))
 
 

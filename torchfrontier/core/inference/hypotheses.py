@@ -14,7 +14,25 @@ WEAK = 10
 
 
 class TestResult(NamedTuple):
-    """One test's outcome for each member, [batch] each."""
+    """One test's outcome for each member, [batch] each.
+
+    Attributes
+    ----------
+    statistic : Tensor
+        [batch].
+    df : Tensor
+        [batch].
+    pvalue : Tensor
+        [batch], NaN where there is no test.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> drawn = tfr.design("dks4")(tfr.Random(0), 3, 40, 8)
+    >>> panel = tfr.Panel(drawn.y, drawn.x)
+    >>> tfr.estimator("fe").fit(panel).tests["slopes"].df.tolist()
+    [2.0, 2.0, 2.0]
+    """
 
     statistic: Tensor
     df: Tensor
@@ -22,11 +40,30 @@ class TestResult(NamedTuple):
 
 
 class Hypothesis(NamedTuple):
-    """How a model declares a test."""
+    """How a model declares a test.
 
-    title: str  # such as "Hausman test"
-    null: str  # completes "that …"
-    compute: Callable[[Any], TestResult]  # from the Fit
+    Attributes
+    ----------
+    title : str
+        Such as "Hausman test".
+    null : str
+        Completes "that …".
+    compute : callable
+        From a `Fit` to a `TestResult`.
+    distribution : str
+        How a summary names it.
+
+    Examples
+    --------
+    >>> from torchfrontier import extend
+    >>> def first_slope(fit):
+    ...     return extend.chi_square((fit.beta[:, 0] / fit.cov[:, 0, 0].sqrt()) ** 2, 1)
+    >>> test = extend.Hypothesis("Wald test", "the first slope is zero", first_slope)
+    """
+
+    title: str
+    null: str
+    compute: Callable[[Any], TestResult]
     distribution: str = "chi2({df:g})"
 
 
@@ -55,6 +92,26 @@ class Tests(Mapping[str, TestResult]):
 
 
 def chi_square(statistic: Tensor, df: Tensor | float) -> TestResult:
+    """The test whose statistic is chi-square under the null.
+
+    Parameters
+    ----------
+    statistic : Tensor
+        [batch].
+    df : Tensor or float
+        Its degrees of freedom.
+
+    Returns
+    -------
+    TestResult
+
+    Examples
+    --------
+    >>> import torch
+    >>> from torchfrontier import extend
+    >>> extend.chi_square(torch.tensor([3.8415]), 1).pvalue
+    tensor([0.0500])
+    """
     df = torch.zeros_like(statistic) + df
     pvalue = torch.special.gammaincc(df / 2, statistic.clamp_min(0) / 2)
     return TestResult(statistic, df, torch.where(df > 0, pvalue, torch.nan))

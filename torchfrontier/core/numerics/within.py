@@ -9,13 +9,53 @@ from torchfrontier.core.pattern import ObservationPattern
 
 
 def firm_means(series: Tensor, pattern: ObservationPattern) -> Tensor:
-    """[batch, ..., firm, time], zero where unobserved -> [batch, ..., firm, 1]."""
+    """Each firm's mean over its observed periods, with a time axis of length 1.
+
+    Parameters
+    ----------
+    series : Tensor
+        [batch, ..., firm, time], zero where unobserved.
+    pattern : ObservationPattern
+        Which cells are observed.
+
+    Returns
+    -------
+    Tensor
+
+    Examples
+    --------
+    >>> import torch
+    >>> from torchfrontier import extend
+    >>> pattern = extend.ObservationPattern.of(torch.ones(1, 2, 2, dtype=torch.bool))
+    >>> extend.firm_means(torch.tensor([[[1.0, 3.0], [5.0, 5.0]]]), pattern).tolist()
+    [[[2.0], [5.0]]]
+    """
     counts = pattern.counts.clamp_min(1)
     return series.sum(-1, keepdim=True) / counts.view(len(counts), *[1] * (series.ndim - 3), -1, 1)
 
 
 def within(series: Tensor, pattern: ObservationPattern) -> Tensor:
-    """The same series about their firms' means."""
+    """Series about their firms' means.
+
+    Parameters
+    ----------
+    series : Tensor
+        [batch, ..., firm, time], zero where unobserved.
+    pattern : ObservationPattern
+        Which cells are observed.
+
+    Returns
+    -------
+    Tensor
+
+    Examples
+    --------
+    >>> import torch
+    >>> from torchfrontier import extend
+    >>> pattern = extend.ObservationPattern.of(torch.ones(1, 2, 2, dtype=torch.bool))
+    >>> extend.within(torch.tensor([[[1.0, 3.0], [5.0, 5.0]]]), pattern).tolist()
+    [[[-1.0, 1.0], [0.0, 0.0]]]
+    """
     return pattern.observed(series - firm_means(series, pattern))
 
 

@@ -30,7 +30,22 @@ MAX_MOVE = 2.0
 
 
 class Bounds(NamedTuple):
-    """Limits on each coordinate, [batch, p]. Equal limits hold a coordinate fixed."""
+    """Limits on each coordinate, [batch, p]. Equal limits hold a coordinate fixed.
+
+    Attributes
+    ----------
+    lower : Tensor
+        [batch, p].
+    upper : Tensor
+        [batch, p].
+
+    Examples
+    --------
+    >>> import torch
+    >>> from torchfrontier import extend
+    >>> extend.Bounds(torch.zeros(1, 2), torch.ones(1, 2)).interior(torch.tensor([[0.0, 0.5]])).tolist()
+    [[False, True]]
+    """
 
     lower: Tensor
     upper: Tensor
@@ -53,10 +68,30 @@ class Bounds(NamedTuple):
 
 
 class OptimizeResult(NamedTuple):
-    point: Tensor  # [batch, p]
-    value: Tensor  # [batch]
-    converged: Tensor  # [batch]
-    iterations: Tensor  # [batch]: trial points evaluated
+    """Where each member's search ended.
+
+    Attributes
+    ----------
+    point : Tensor
+        [batch, p].
+    value : Tensor
+        [batch].
+    converged : Tensor
+        [batch].
+    iterations : Tensor
+        [batch]: trial points evaluated.
+
+    Examples
+    --------
+    >>> from torchfrontier import extend
+    >>> extend.OptimizeResult._fields
+    ('point', 'value', 'converged', 'iterations')
+    """
+
+    point: Tensor
+    value: Tensor
+    converged: Tensor
+    iterations: Tensor
 
 
 class _Curvature(NamedTuple):

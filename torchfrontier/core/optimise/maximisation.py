@@ -20,7 +20,14 @@ End = tuple[OptimizeResult, Tensor]
 
 
 class Maximisation(ABC, Generic[Data]):
-    """A likelihood as the optimiser sees it: on a record of the data, in whatever coordinates make the search short."""
+    """A likelihood as the optimiser sees it: on a record of the data, in whatever coordinates make the search short.
+
+    Examples
+    --------
+    >>> from torchfrontier import extend
+    >>> sorted(extend.Maximisation.__abstractmethods__)
+    ['bounds', 'data', 'highest', 'loglik', 'solution']
+    """
 
     @abstractmethod
     def data(self, problem: Problem) -> Data:
@@ -67,7 +74,28 @@ class SearchOptions(Protocol):
 
 
 def maximise(how: Maximisation[Any], problem: Problem, options: SearchOptions) -> Solution[Any]:
-    """The maximum that the options ask for, attached to the data's graph."""
+    """The maximum that the options ask for, attached to the data's graph.
+
+    Parameters
+    ----------
+    how : Maximisation
+        The likelihood and its starts.
+    problem : Problem
+        What `estimate` was handed.
+    **options : LikelihoodEstimator
+        The model, for its `max_iterations` and `maximum`.
+
+    Returns
+    -------
+    Solution
+        In standard units.
+
+    Examples
+    --------
+    >>> from torchfrontier import extend
+    >>> def estimate(self, problem):  # of a LikelihoodEstimator whose `how` is its Maximisation
+    ...     return extend.maximise(self.how, problem, self)
+    """
     data, usable = how.data(problem), problem.usable
     with torch.no_grad():
         search = how.search(detach(data), options.max_iterations)
@@ -100,7 +128,28 @@ def _resumed(how: Maximisation[Any], search: Search, usable: Tensor, start: Warm
 
 
 def search_status(converged: Tensor, at_zero: Tensor, diverged: Tensor | None = None) -> Tensor:
-    """The status of a search, given the standard deviations [batch, p] that ended at zero."""
+    """The status of a search, given the standard deviations [batch, p] that ended at zero.
+
+    Parameters
+    ----------
+    converged : Tensor
+        [batch].
+    at_zero : Tensor
+        [batch, p].
+    diverged : Tensor, optional
+        [batch]: whether a parameter ran off to a limit.
+
+    Returns
+    -------
+    Tensor
+
+    Examples
+    --------
+    >>> import torch
+    >>> from torchfrontier import extend
+    >>> extend.search_status(torch.tensor([True, True]), torch.tensor([[False], [True]])).tolist()
+    [0, 1]
+    """
     status = torch.where(at_zero.any(-1), Status.BOUNDARY, Status.CONVERGED)
     status = torch.where(converged, status, Status.ITERATION_LIMIT)
     return status if diverged is None else status.masked_fill(diverged, Status.NO_FINITE_OPTIMUM)

@@ -33,23 +33,71 @@ _NODES, _STEPS = 11, 50
 
 
 class Start(NamedTuple):
-    """Where a search begins, for each member that wants it."""
+    """Where a search begins, for each member that wants it.
 
-    point: Tensor  # [batch, p]
+    Attributes
+    ----------
+    point : Tensor
+        [batch, p].
+    bounds : Bounds
+        Those of the search.
+    wanted : Tensor
+        [batch], boolean.
+    inverse_hessian : Tensor, optional
+        Of minus the objective; computed exactly if absent.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from torchfrontier import extend
+    >>> zero = torch.zeros(3, 2)
+    >>> start = extend.Start(zero, extend.Bounds(zero - 1, zero + 1), wanted=torch.ones(3, dtype=torch.bool))
+    """
+
+    point: Tensor
     bounds: Bounds
-    wanted: Tensor  # [batch], boolean
-    inverse_hessian: Tensor | None = None  # [batch, p, p], of minus the objective; computed exactly if absent
+    wanted: Tensor
+    inverse_hessian: Tensor | None = None
 
 
 class Search(NamedTuple):
-    """An objective on a batch of data, ready to be maximised."""
+    """An objective on a batch of data, ready to be maximised.
+
+    Attributes
+    ----------
+    objective : callable
+        `(point, data) -> [batch]`.
+    rounding : callable
+        The same, for its rounding error.
+    data : object
+        Any record on the batch axis.
+    max_iterations : int
+        From each start.
+    block : int
+        The most members that are evaluated at once.
+    differences : bool
+        Whether a start's curvature comes from nearby gradients.
+    curvature : callable
+        Gives the Hessian.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from torchfrontier import extend
+    >>> def parabola(point, data):
+    ...     return -((point - data) ** 2).sum(-1)
+    >>> zero = torch.zeros(1, 1).double()
+    >>> search = extend.Search(parabola, lambda point, data: 0 * point[:, 0], zero + 0.5, 100)
+    >>> search.run(extend.Start(zero, extend.Bounds(zero - 1, zero + 1), torch.tensor([True]))).point.tolist()
+    [[0.5]]
+    """
 
     objective: Objective
-    rounding: Objective  # the objective's rounding error near a point
+    rounding: Objective
     data: Any
     max_iterations: int
-    block: int = sys.maxsize  # the most members that are evaluated at once
-    differences: bool = False  # whether a start's curvature comes from nearby gradients, where that is cheaper
+    block: int = sys.maxsize
+    differences: bool = False
     curvature: Curvature = hessian
 
     def run(self, start: Start) -> OptimizeResult:

@@ -40,15 +40,39 @@ def read(
 
     The file's form is found from its content. Where that leaves two readings, the error names one of these:
 
-    sheet: a workbook's sheet, by its name or its place from 1.
-    encoding, delimiter: those of a text file, such as "cp1250" and ";".
-    header_row: the row of the columns' names, from 1.
-    decimal: "." or ",". The other then separates thousands.
-    date_order: "dmy" or "mdy", for dates such as 01/02/2003.
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    sheet : str or int, optional
+        A workbook's sheet, by its name or its place from 1.
+    encoding, delimiter : str, optional
+        Those of a text file, such as "cp1250" and ";".
+    header_row : int, optional
+        The row of the columns' names, from 1.
+    decimal : {".", ","}, optional
+        "." or ",". The other then separates thousands.
+    date_order : {"dmy", "mdy"}, optional
+        "dmy" or "mdy", for dates such as 01/02/2003.
+    identifiers : str or list
+        Columns of names, which stay text unless all are plain integers, and in which only a blank is missing. Codes
+        with leading zeros, and NA among other names, are kept without it.
+    missing : str or float or list
+        More marks for a missing value, such as -999 or "NA", in every column.
 
-    identifiers: columns of names, which stay text unless all are plain integers, and in which only a blank is missing.
-        Codes with leading zeros, and NA among other names, are kept without it.
-    missing: more marks for a missing value, such as -999 or "NA", in every column.
+    Returns
+    -------
+    DataFrame
+        With numbers as numbers.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> import pathlib, tempfile
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
+    >>> _ = (folder / "costs.csv").write_text("firm;year;cost\\nA;2020;1,5\\nB;2020;2,25\\n")
+    >>> tfr.read(folder / "costs.csv")["cost"].tolist()
+    [1.5, 2.25]
     """
     if not isinstance(sheet, str | Integral | None) or not isinstance(encoding, str | None):
         raise SpecificationError(f"sheet must be a name or a number and encoding a name, not {sheet!r}, {encoding!r}.")

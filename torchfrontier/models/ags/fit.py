@@ -87,7 +87,17 @@ class AGSFit(Fit):
         return self.from_residuals(distance).masked_fill(~self.estimated[:, None, None], torch.nan).to(self.panel.dtype)
 
     def conf_int(self, *, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """Wald's limits, [batch, p] each. Those of ρ also span the ones about ρ less its bias, by the jackknife."""
+        """Wald's limits, [batch, p] each. Those of ρ also span the ones about ρ less its bias, by the jackknife.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        tuple
+        """
         lower, upper = super().conf_int(level=level)
         if not self.solution.first_release:
             lower[:, -1] -= self._speed_bias.clamp_min(0)

@@ -56,16 +56,34 @@ _FAILURES = {  # what to do about a singular fit, and about one without a finite
 class AGS(AGSOptions):
     """yᵢₜ = Xᵢₜβ + β₀ + γt + vᵢₜ − uᵢₜ, where uᵢₜ moves to the firm's long-run level at the speed ρ.
 
-    method: "gmm" for a stochastic frontier, or "nlgls" for a deterministic one, which has no vᵢₜ.
-    speed: one that is "common" to all firms, or one for each "firm". `rho` is then their mean.
-    time_effects: a linear "trend", or "dummies".
-    instruments: "gmm1" has X and its lags, firm dummies, the time terms and lagged output; "gmm2" crosses t and lagged
-        output with the firm dummies. The default is the first for one speed and the second for one a firm. A formula
-        puts its variables in the place of X in the default.
-    instrument_lags: X, or the formula's variables, are instruments at the lags from 0 to this.
-    output_lag: the lag of output that is an instrument, or None.
-    bandwidth: the lags in the Newey–West estimate of the moments' covariance.
-    max_iterations: the most steps that the optimiser tries from each start.
+    Parameters
+    ----------
+    method : {"gmm", "nlgls"}
+        "gmm" for a stochastic frontier, or "nlgls" for a deterministic one, which has no vᵢₜ.
+    speed : {"common", "firm"}
+        One that is "common" to all firms, or one for each "firm". `rho` is then their mean.
+    time_effects : {"trend", "dummies"}
+        A linear "trend", or "dummies".
+    instruments : {"gmm1", "gmm2"} or str, optional
+        "gmm1" has X and its lags, firm dummies, the time terms and lagged output; "gmm2" crosses t and lagged output
+        with the firm dummies. The default is the first for one speed and the second for one a firm. A formula puts its
+        variables in the place of X in the default.
+    instrument_lags : int
+        X, or the formula's variables, are instruments at the lags from 0 to this.
+    output_lag : int, optional
+        The lag of output that is an instrument, or None.
+    bandwidth : int
+        The lags in the Newey–West estimate of the moments' covariance.
+    max_iterations : int
+        The most steps that the optimiser tries from each start.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> drawn = tfr.design("ags")(tfr.Random(0), 1, 11, 46)
+    >>> fit = tfr.models.AGS().fit(tfr.Panel(drawn.y, drawn.x))
+    >>> fit.efficiency.shape
+    torch.Size([1, 11, 46])
     """
 
     name = "ags"

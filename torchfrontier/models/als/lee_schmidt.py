@@ -44,10 +44,24 @@ class FrameState(NamedTuple):
 class LeeSchmidt(LeastSquaresEstimator):
     """yᵢₜ = β₀ + Xᵢₜβ + θₜ′αᵢ + εᵢₜ. With few periods it is consistent if ε is white noise.
 
-    factors: how many there are.
-    intercept: whether there is a β₀. Without it, the estimates depend on the units of variables that are in logs.
-    constant_factor: whether one of the factors is held at a constant. If it is the only one, the model is `fe`.
-    max_iterations: the most steps that the optimiser tries in each search.
+    Parameters
+    ----------
+    factors : int
+        How many there are.
+    intercept : bool
+        Whether there is a β₀. Without it, the estimates depend on the units of variables that are in logs.
+    constant_factor : bool
+        Whether one of the factors is held at a constant. If it is the only one, the model is `fe`.
+    max_iterations : int
+        The most steps that the optimiser tries in each search.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> drawn = tfr.design("kss2")(tfr.Random(0), 1, 60, 6)
+    >>> fit = tfr.models.LeeSchmidt().fit(tfr.Panel(drawn.y, drawn.x))
+    >>> fit.param_names
+    ['x0', 'x1']
     """
 
     factors: Annotated[int, Between(1, 20)] = 1

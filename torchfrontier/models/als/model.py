@@ -71,17 +71,37 @@ class ALSFit(ShortPanelFit):
 class ALS(Estimator):
     """yᵢₜ = δₜ + Xᵢₜβ + θₜ′αᵢ + εᵢₜ, for many firms and few periods. ε may be correlated over time.
 
-    factors: how many there are, or the rule that chooses: sequential "sargan" tests, or "bic" (eq. 4.20).
-    max_factors: the most that may be chosen; by default 3.
-    significance: the size of those tests.
-    penalty: α in eq. 4.20.
-    time_effects: δₜ is free ("dummies"), or is part of the factors ("absorbed"), as in the dissertation.
-    instruments: a formula whose variables take the place of X as instruments. A constant is always one.
-    instrument_periods: a period's instruments are their "current" values, those and the firm's "mean", or the values
-        of "all" periods. The last two need strict exogeneity.
-    weighting: the second step allows any covariance within a firm ("cluster"), or takes ε to be "white_noise".
-    trim: the share of each period's effects, at each end, that is pulled in before scoring.
-    max_iterations: the most steps that the optimiser tries from each start.
+    Parameters
+    ----------
+    factors : int or {"sargan", "bic"}
+        How many there are, or the rule that chooses: sequential "sargan" tests, or "bic" (eq. 4.20).
+    max_factors : int, optional
+        The most that may be chosen; by default 3.
+    significance : float
+        The size of those tests.
+    penalty : float
+        α in eq. 4.20.
+    time_effects : {"dummies", "absorbed"}
+        δₜ is free ("dummies"), or is part of the factors ("absorbed"), as in the dissertation.
+    instruments : str, optional
+        A formula whose variables take the place of X as instruments. A constant is always one.
+    instrument_periods : {"current", "mean", "all"}
+        A period's instruments are their "current" values, those and the firm's "mean", or the values of "all" periods.
+        The last two need strict exogeneity.
+    weighting : {"cluster", "white_noise"}
+        The second step allows any covariance within a firm ("cluster"), or takes ε to be "white_noise".
+    trim : float
+        The share of each period's effects, at each end, that is pulled in before scoring.
+    max_iterations : int
+        The most steps that the optimiser tries from each start.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> drawn = tfr.design("kss2")(tfr.Random(0), 1, 60, 6)
+    >>> fit = tfr.models.ALS(weighting="white_noise").fit(tfr.Panel(drawn.y, drawn.x))
+    >>> fit.param_names
+    ['x0', 'x1']
     """
 
     cov_type: CovType = "cluster"

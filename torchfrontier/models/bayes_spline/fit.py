@@ -50,7 +50,17 @@ class SampledFit(Fit):
         return torch.where(self.panel.mask & self.estimated[:, None, None], shares, torch.nan).to(self.panel.dtype)
 
     def conf_int(self, *, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """The central quantiles of the posterior, [batch, p] each; or Wald limits under another `cov_type`."""
+        """The central quantiles of the posterior, [batch, p] each; or Wald limits under another `cov_type`.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        tuple
+        """
         return super().conf_int(level=level)
 
     def wald_limits(self, level: float) -> tuple[Tensor, Tensor]:

@@ -40,13 +40,30 @@ UNMIXED = 1.05
 class BayesSpline(BayesSplineOptions):
     """yᵢₜ = Xᵢₜβ + γᵢₜ + vᵢₜ, where the differences of each firm's γ are N(0, ω²) a priori (eqs. 14 and 15).
 
-    differences: 1, for effects that wander, or 2, for effects whose slope wanders.
-    sigma_v, omega: a value at which to hold the standard deviation. Otherwise its prior is flat.
-    chains: how many there are.
-    draws: how many each chain keeps.
-    warmup: how many it discards first.
-    seed: fixes the draws.
-    trim: the share of each period's effects, at each end, that is pulled in before scoring.
+    Parameters
+    ----------
+    differences : int
+        1, for effects that wander, or 2, for effects whose slope wanders.
+    sigma_v, omega : float, optional
+        A value at which to hold the standard deviation. Otherwise its prior is flat.
+    chains : int
+        How many there are.
+    draws : int
+        How many each chain keeps.
+    warmup : int
+        How many it discards first.
+    seed : int
+        Fixes the draws.
+    trim : float
+        The share of each period's effects, at each end, that is pulled in before scoring.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> drawn = tfr.design("kss2")(tfr.Random(0), 1, 60, 6)
+    >>> fit = tfr.models.BayesSpline(draws=100).fit(tfr.Panel(drawn.y, drawn.x))
+    >>> fit.param_names
+    ['x0', 'x1', 'sigma_v', 'omega']
     """
 
     name = "bayes_spline"

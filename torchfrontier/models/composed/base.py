@@ -70,8 +70,11 @@ class OneSidedEstimator(Estimator):
 class ComposedEstimator(OneSidedEstimator, LikelihoodEstimator):
     """A composed-error model that is fitted by maximum likelihood.
 
-    distribution: of inefficiency. For the two normals, `sigma_u` and `mu` belong to the normal before it is truncated
-        at zero. For the exponential and the gamma, `sigma_u` is the scale.
+    Parameters
+    ----------
+    distribution : {"half_normal", "truncated_normal", "exponential", "gamma"}
+        Of inefficiency. For the two normals, `sigma_u` and `mu` belong to the normal before it is truncated at zero.
+        For the exponential and the gamma, `sigma_u` is the scale.
     """
 
     distribution: DistributionName = "half_normal"

@@ -34,7 +34,17 @@ class ComposedFit(Fit):
     estimator: OneSidedEstimator
 
     def scores(self, kind: Score = "battese_coelli") -> Tensor:
-        """[batch, firm, time]: E[exp(−u)], exp(−E[u]) or exp(−mode of u), each given the data."""
+        """[batch, firm, time]: E[exp(−u)], exp(−E[u]) or exp(−mode of u), each given the data.
+
+        Parameters
+        ----------
+        kind : {"battese_coelli", "jondrow", "mode"}
+            Which of the three.
+
+        Returns
+        -------
+        Tensor
+        """
         if checked("kind", kind, Score) == "battese_coelli":
             return self.efficiency.detach()
 
@@ -49,6 +59,15 @@ class ComposedFit(Fit):
         """[batch, firm, time, m]: the derivative by each column of z of E[u], Var[u] or E[exp(−u)] (Wang 2002).
 
         These moments are given the determinants, not the residual.
+
+        Parameters
+        ----------
+        of : {"mean", "variance", "efficiency"}
+            Which moment.
+
+        Returns
+        -------
+        Tensor
         """
         which = ("mean", "variance", "efficiency").index(checked("of", of, Moment))
         model = self.estimator

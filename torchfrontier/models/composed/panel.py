@@ -117,7 +117,16 @@ class _FirmDraw(ComposedEstimator):
 
 @dataclass(frozen=True, kw_only=True)
 class PittLee(_FirmDraw):
-    """yᵢₜ = α + Xᵢₜβ + vᵢₜ − uᵢ, with inefficiency uᵢ ≥ 0 constant over time."""
+    """yᵢₜ = α + Xᵢₜβ + vᵢₜ − uᵢ, with inefficiency uᵢ ≥ 0 constant over time.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> drawn = tfr.design("kss2")(tfr.Random(0), 1, 60, 6)
+    >>> fit = tfr.models.PittLee().fit(tfr.Panel(drawn.y, drawn.x))
+    >>> fit.param_names
+    ['Intercept', 'x0', 'x1', 'sigma_v', 'sigma_u']
+    """
 
     name = "pitt_lee"
     _title = "Time-invariant inefficiency (Pitt and Lee 1981)"
@@ -126,7 +135,16 @@ class PittLee(_FirmDraw):
 
 @dataclass(frozen=True, kw_only=True)
 class BC92(_FirmDraw):
-    """yᵢₜ = α + Xᵢₜβ + vᵢₜ − exp(−η(t − T))uᵢ, with T the panel's last period. Inefficiency fades if η > 0."""
+    """yᵢₜ = α + Xᵢₜβ + vᵢₜ − exp(−η(t − T))uᵢ, with T the panel's last period. Inefficiency fades if η > 0.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> drawn = tfr.design("kss2")(tfr.Random(0), 1, 60, 6)
+    >>> fit = tfr.models.BC92().fit(tfr.Panel(drawn.y, drawn.x))
+    >>> fit.param_names
+    ['Intercept', 'x0', 'x1', 'sigma_v', 'sigma_u', 'eta']
+    """
 
     name = "bc92"
     _title = "Time-decay inefficiency (Battese and Coelli 1992)"
@@ -139,7 +157,16 @@ class BC92(_FirmDraw):
 
 @dataclass(frozen=True, kw_only=True)
 class K90(_FirmDraw):
-    """yᵢₜ = α + Xᵢₜβ + vᵢₜ − uᵢ / (1 + exp(bt + ct²)), with t = 1…T over the panel's calendar."""
+    """yᵢₜ = α + Xᵢₜβ + vᵢₜ − uᵢ / (1 + exp(bt + ct²)), with t = 1…T over the panel's calendar.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> drawn = tfr.design("kss2")(tfr.Random(0), 1, 60, 6)
+    >>> fit = tfr.models.K90().fit(tfr.Panel(drawn.y, drawn.x))
+    >>> fit.param_names
+    ['Intercept', 'x0', 'x1', 'sigma_v', 'sigma_u', 'b', 'c']
+    """
 
     name = "k90"
     _title = "Time-varying inefficiency (Kumbhakar 1990)"

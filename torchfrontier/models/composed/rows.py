@@ -50,10 +50,16 @@ class RowData(NamedTuple):
 class RowDrawEstimator(ComposedEstimator):
     """Inefficiency is drawn anew for every row.
 
-    mu: a formula for the truncated normal's μ, such as "~ age + size".
-    log_sigma_u: a formula for the log of the standard deviation of inefficiency.
-    log_sigma_v: a formula for the log of the standard deviation of noise.
-    starts: the most searches that are made for a shape or for determinants. The first is from the model without them.
+    Parameters
+    ----------
+    mu : str, optional
+        A formula for the truncated normal's μ, such as "~ age + size".
+    log_sigma_u : str, optional
+        A formula for the log of the standard deviation of inefficiency.
+    log_sigma_v : str, optional
+        A formula for the log of the standard deviation of noise.
+    starts : int
+        The most searches that are made for a shape or for determinants. The first is from the model without them.
     """
 
     mu: Covariates | None = None

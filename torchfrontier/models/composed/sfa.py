@@ -33,7 +33,16 @@ BY_ROW = ("cols", "mols", "sfa", "bc95")
 
 @dataclass(frozen=True, kw_only=True)
 class SFA(RowDrawEstimator):
-    """yᵢₜ = α + Xᵢₜβ + vᵢₜ − uᵢₜ, with every row independent (Aigner, Lovell and Schmidt 1977)."""
+    """yᵢₜ = α + Xᵢₜβ + vᵢₜ − uᵢₜ, with every row independent (Aigner, Lovell and Schmidt 1977).
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> drawn = tfr.design("kss2")(tfr.Random(0), 1, 60, 6)
+    >>> fit = tfr.models.SFA(distribution="exponential").fit(tfr.Panel(drawn.y, drawn.x))
+    >>> fit.param_names
+    ['Intercept', 'x0', 'x1', 'sigma_v', 'sigma_u']
+    """
 
     name = "sfa"
     _title = "Stochastic frontier (Aigner, Lovell and Schmidt 1977)"
@@ -86,7 +95,18 @@ class SFA(RowDrawEstimator):
 class BC95(SFA):
     """`SFA` with uᵢₜ ~ N(zᵢₜδ, σ_u²) truncated to uᵢₜ ≥ 0.
 
-    mu: the determinants z as a formula, such as "~ age + size". Without it μ is one constant.
+    Parameters
+    ----------
+    mu : str, optional
+        The determinants z as a formula, such as "~ age + size". Without it μ is one constant.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> drawn = tfr.design("kss2")(tfr.Random(0), 1, 60, 6)
+    >>> fit = tfr.models.BC95(starts=1).fit(tfr.Panel(drawn.y, drawn.x))
+    >>> fit.param_names
+    ['Intercept', 'x0', 'x1', 'sigma_v', 'sigma_u', 'mu']
     """
 
     distribution: Literal["truncated_normal"] = "truncated_normal"

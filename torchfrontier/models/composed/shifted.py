@@ -121,6 +121,14 @@ class COLS(_Shifted):
     """Least squares, raised until no row lies above it (Winsten 1957). Every residual is then inefficiency.
 
     The intercept rests on one extreme row, so it has no standard error.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> drawn = tfr.design("kss2")(tfr.Random(0), 1, 60, 6)
+    >>> fit = tfr.models.COLS().fit(tfr.Panel(drawn.y, drawn.x))
+    >>> fit.param_names
+    ['Intercept', 'x0', 'x1']
     """
 
     name = "cols"
@@ -146,9 +154,21 @@ class COLS(_Shifted):
 class MOLS(_Shifted):
     """Least squares, raised by the mean of inefficiency, which the moments of the residuals give.
 
-    distribution: of inefficiency: "half_normal", "exponential" or "gamma".
-    noise: whether the residuals hold normal noise too (Olson, Schmidt and Waldman 1980), or else inefficiency alone
+    Parameters
+    ----------
+    distribution : {"half_normal", "exponential", "gamma"}
+        Of inefficiency: "half_normal", "exponential" or "gamma".
+    noise : bool
+        Whether the residuals hold normal noise too (Olson, Schmidt and Waldman 1980), or else inefficiency alone
         (Afriat 1972; Richmond 1974). Rows that then still lie above the frontier score 1.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> drawn = tfr.design("kss2")(tfr.Random(0), 1, 60, 6)
+    >>> fit = tfr.models.MOLS().fit(tfr.Panel(drawn.y, drawn.x))
+    >>> fit.param_names
+    ['Intercept', 'x0', 'x1', 'sigma_v', 'sigma_u']
     """
 
     distribution: Literal["half_normal", "exponential", "gamma"] = "half_normal"

@@ -39,8 +39,12 @@ _VALID = {"scale": Between(1e-100, 1e100), "positive": Between(1e-6, 1e6), "unit
 class CustomModel(LikelihoodEstimator):
     """y = α + Xβ + ε, with the density of ε that was given to `custom_model`.
 
-    starts: how many searches there are. The first is from `initial`, and the others are scattered around it.
-    seed: fixes those.
+    Parameters
+    ----------
+    starts : int
+        How many searches there are. The first is from `initial`, and the others are scattered around it.
+    seed : int
+        Fixes those.
     """
 
     starts: Annotated[int, Between(1, 1000)] = 6
@@ -116,7 +120,47 @@ def custom_model(
     initial: Mapping[str, float] | None = None,
     **options: Any,
 ) -> Estimator:
-    """Make an estimator of y = α + Xβ + ε from the log-density of ε."""
+    """Make an estimator of y = α + Xβ + ε from the log-density of ε.
+
+    Parameters
+    ----------
+    name : str
+        Labels its summaries and its rows in a study.
+    loglik : callable
+        `loglik(residual, mask, p)` gives the log-density of each cell, [batch, firm, time], or of each firm, [batch,
+        firm], in torch operations. `residual` is y − α − Xβ in the data's units, reversed under `cost=True`, and zero
+        where `mask` is False. Terms there are ignored. `p[name]` is [batch, 1, 1].
+    parameters : dict
+        The kind of each: a "scale", which is not negative, or a "location", both in the units of y; or "real",
+        "positive", or "unit" for (0, 1).
+    efficiency : callable, optional
+        Takes the same arguments, and gives scores in (0, 1] in either shape. The effect is their logarithm. Without it
+        there are no scores.
+    simulate : callable, optional
+        `simulate(random, shape, p)` draws new residuals, for the parametric bootstrap.
+    initial : dict, optional
+        Starting values by name, in the data's units.
+    **options : object
+        Those of any likelihood model, such as `cost`, `cov_type` and `maximum`; `starts`, the number of searches, which
+        is 6; and their `seed`.
+
+    Returns
+    -------
+    Estimator
+        For `model=` in `fit`, for `simulate`, and with its own `fit(panel)`.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> farms = tfr.datasets.load("rice_farms")
+    >>> formula = "log(goutput) ~ log(size) + log(totlabor)"
+    >>> def logistic(residual, mask, p):
+    ...     z = residual.abs() / p["scale"]
+    ...     return -z - 2 * (-z).exp().log1p() - p["scale"].log()
+    >>> mine = tfr.custom_model("logistic", loglik=logistic, parameters={"scale": "scale"})
+    >>> tfr.fit(formula, farms, entity="id", time="season", model=mine).params.round(2).tolist()
+    [5.96, 0.72, 0.31, 0.22]
+    """
     if not isinstance(name, str) or not name.strip() or name in MODELS:
         raise SpecificationError(f"name must be a text that none of the library's models has, not {name!r}.")
     for argument, function in (("loglik", loglik), ("efficiency", efficiency), ("simulate", simulate)):

@@ -57,7 +57,19 @@ class DynamicFit(Fit):
         )
 
     def forecast(self, periods: int = 1, *, level: float = 0.95) -> EfficiencyForecast:
-        """Each firm's efficiency in the periods after the panel's last, given its data and the parameters."""
+        """Each firm's efficiency in the periods after the panel's last, given its data and the parameters.
+
+        Parameters
+        ----------
+        periods : int
+            How many periods ahead.
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        EfficiencyForecast
+        """
         periods = checked("periods", periods, Annotated[int, Between(1, 1000)])
         level, estimator = checked_level(level), self.estimator
 
@@ -85,13 +97,36 @@ class DynamicFit(Fit):
     def long_run(self, *, at: Values | None = None, level: float = 0.95) -> Estimate:
         """The mean and the median of long-run efficiency: [batch, 2] each, NaN unless |ρ| < 1.
 
-        at: the values at which the variables of `delta` stay; by default their means.
+        Parameters
+        ----------
+        at : Tensor or list, optional
+            The values at which the variables of `delta` stay; by default their means.
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Estimate
         """
         with autograd_enabled():
             return self._like_panel(self._transition(at).averages(_critical(level)))
 
     def long_run_density(self, efficiency: Values, *, at: Values | None = None, level: float = 0.95) -> Estimate:
-        """Its density at the given efficiencies: [batch, point] each."""
+        """Its density at the given efficiencies: [batch, point] each.
+
+        Parameters
+        ----------
+        efficiency : Tensor or list
+            The values, in (0, 1).
+        at : Tensor or list, optional
+            The point, as in `long_run`.
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Estimate
+        """
         with autograd_enabled():
             points = finite_numbers("efficiency", efficiency, self.panel.device)
             if not ((points > 0) & (points < 1)).all():
@@ -99,7 +134,17 @@ class DynamicFit(Fit):
             return self._like_panel(self._transition(at).density(points, _critical(level)))
 
     def half_life(self, *, level: float = 0.95) -> Estimate:
-        """The periods after which half of a shock to the state is left: [batch] each."""
+        """The periods after which half of a shock to the state is left: [batch] each.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Estimate
+        """
         return self._like_panel(self._transition(None).half_life(_critical(level)))
 
     def _transition(self, at: Values | None) -> Transition:

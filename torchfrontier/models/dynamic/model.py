@@ -41,15 +41,30 @@ _WIDEST_IN_LOGS = 15.0  # a standard deviation of the pooled residuals
 class Dynamic(DynamicOptions):
     """yᵢₜ = α + Xᵢₜβ + vᵢₜ + log TEᵢₜ, where a function s of TE follows sᵢₜ = δ + ρsᵢ,ₜ₋₁ + wᵢₜ (eq. 3.1 to 3.3).
 
-    stationary: whether a firm's first state has the long-run distribution, or a mean and a standard deviation of its
-        own.
-    link: s is log((1 − TE) / TE) under "logit", and log(−log TE) under "log" (eq. 2.13).
-    delta: environmental variables in the state equation, such as "~ age + size". The first state's mean then has
-        them too.
-    effects: whether a period's score uses all of the firm's observations, or only those up to that period.
-    integration: "adaptive" quadrature, or the dissertation's fixed "gauss_hermite" rule or "importance" sampling.
-    nodes: how many. By default an adaptive rule takes as many as it needs, and the others 64 and 500.
-    seed: of importance sampling.
+    Parameters
+    ----------
+    stationary : bool
+        Whether a firm's first state has the long-run distribution, or a mean and a standard deviation of its own.
+    link : {"logit", "log"}
+        s is log((1 − TE) / TE) under "logit", and log(−log TE) under "log" (eq. 2.13).
+    delta : str, optional
+        Environmental variables in the state equation, such as "~ age + size". The first state's mean then has them too.
+    effects : {"smoothed", "filtered"}
+        Whether a period's score uses all of the firm's observations, or only those up to that period.
+    integration : {"adaptive", "gauss_hermite", "importance"}
+        "adaptive" quadrature, or the dissertation's fixed "gauss_hermite" rule or "importance" sampling.
+    nodes : int, optional
+        How many. By default an adaptive rule takes as many as it needs, and the others 64 and 500.
+    seed : int, optional
+        Of importance sampling.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> drawn = tfr.design("kss2")(tfr.Random(0), 1, 60, 6)
+    >>> fit = tfr.models.Dynamic(stationary=True).fit(tfr.Panel(drawn.y, drawn.x))
+    >>> fit.param_names
+    ['Intercept', 'x0', 'x1', 'sigma_v', 'delta', 'rho', 'sigma_w']
     """
 
     name = "dynamic"

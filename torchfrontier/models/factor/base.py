@@ -32,9 +32,16 @@ _Dimension = Annotated[int, Between(1, 100)]
 
 @dataclass(frozen=True, kw_only=True)
 class FactorEstimator(LeastSquaresEstimator):
-    """factors: how many there are, or the criterion that chooses, or None for the model's own way of choosing.
-    max_factors: the most that may be chosen.
-    max_iterations: the most steps that the optimiser tries in each search.
+    """A model whose effects are loadings times common factors.
+
+    Parameters
+    ----------
+    factors : int or {"ic1", "ic2", "ic3", "pc1", "pc2", "pc3", "bic3", "eigenvalue_ratio"}, optional
+        How many there are, or the criterion that chooses, or None for the model's own way of choosing.
+    max_factors : int, optional
+        The most that may be chosen.
+    max_iterations : int
+        The most steps that the optimiser tries in each search.
     """
 
     factors: _Dimension | Criterion | None = None

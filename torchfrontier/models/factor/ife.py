@@ -50,6 +50,14 @@ class InteractiveFixedEffects(FactorEstimator):
     """Least squares over the slopes, the factors and the loadings together. The factors need not be smooth.
 
     With factors=None, the dimension is chosen by "ic2".
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> drawn = tfr.design("kss2")(tfr.Random(0), 1, 60, 6)
+    >>> fit = tfr.models.InteractiveFixedEffects(factors=1).fit(tfr.Panel(drawn.y, drawn.x))
+    >>> fit.param_names
+    ['x0', 'x1']
     """
 
     name = "ife"

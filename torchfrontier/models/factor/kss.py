@@ -65,11 +65,24 @@ class _Found(NamedTuple):
 class KSS(FactorEstimator):
     """Smooth factors: the principal components of each firm's residuals after a cubic smoothing spline.
 
-    kappa: the splines' smoothing parameter, or None to choose it by generalised cross-validation.
-    search: for kappa, over the paper's "grid" of nine values from 1/9 to 9, or over a "continuous" and far wider range.
-    update: whether the slopes are estimated again given the factors, or stay those that go with the splines.
-
     With factors=None, the dimension is the first that the test C(l) accepts at the 1% level.
+
+    Parameters
+    ----------
+    kappa : float, optional
+        The splines' smoothing parameter, or None to choose it by generalised cross-validation.
+    search : {"grid", "continuous"}
+        For kappa, over the paper's "grid" of nine values from 1/9 to 9, or over a "continuous" and far wider range.
+    update : bool
+        Whether the slopes are estimated again given the factors, or stay those that go with the splines.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> drawn = tfr.design("kss2")(tfr.Random(0), 1, 60, 6)
+    >>> fit = tfr.models.KSS(factors=1).fit(tfr.Panel(drawn.y, drawn.x))
+    >>> fit.param_names
+    ['x0', 'x1']
     """
 
     kappa: Annotated[float, Between(1e-6, 1e12)] | None = None

@@ -78,7 +78,19 @@ class KalmanFit(Fit):
         return self.from_data(block)
 
     def forecast(self, periods: int = 1, *, level: float = 0.95) -> EffectForecast:
-        """Each firm's effect 1, 2, … periods after the panel's last, [batch, firm, periods], given the parameters."""
+        """Each firm's effect 1, 2, … periods after the panel's last, [batch, firm, periods], given the parameters.
+
+        Parameters
+        ----------
+        periods : int
+            How many periods ahead.
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        EffectForecast
+        """
         periods = checked("periods", periods, Annotated[int, Between(1, 1000)])
         critical, dynamics = NormalDist().inv_cdf((1 + checked_level(level)) / 2), dynamics_of(self.estimator)
 

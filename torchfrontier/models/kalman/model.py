@@ -36,14 +36,32 @@ _NUMBERS = {3: "three", 4: "four", 5: "five"}
 class Kalman(KalmanOptions):
     """yᵢₜ = Xᵢₜβ + μᵢₜ + vᵢₜ, where each firm's effect μ is the state of a Kalman filter (eq. 1).
 
-    dynamics: the state equation. By default μ is a random walk (eq. 3).
-    effects: whether a period's effect uses all of the firm's observations, or only those up to that period.
-    trim: the share of each period's effects, at each end, that is pulled in before scoring (footnote 18).
-    prior_variance: start from this multiple of the sum of the model's variances, such as 1e7, not exactly diffuse.
-    square_root: carry a factor of the states' covariance, which a large prior variance cannot spoil.
-    method: the slopes by maximum likelihood ("ml"), or from "differences" before the filter runs (eq. 4).
-    endogenous: the terms that need instruments. Under "ml" each gets a control function.
-    instruments: the excluded ones. The other terms are their own instruments.
+    Parameters
+    ----------
+    dynamics : {"level", "drift", "trend", "ar1", "stationary_ar1", "ar1_trend"}
+        The state equation. By default μ is a random walk (eq. 3).
+    effects : {"smoothed", "filtered"}
+        Whether a period's effect uses all of the firm's observations, or only those up to that period.
+    trim : float
+        The share of each period's effects, at each end, that is pulled in before scoring (footnote 18).
+    prior_variance : float, optional
+        Start from this multiple of the sum of the model's variances, such as 1e7, not exactly diffuse.
+    square_root : bool
+        Carry a factor of the states' covariance, which a large prior variance cannot spoil.
+    method : {"ml", "differences"}
+        The slopes by maximum likelihood ("ml"), or from "differences" before the filter runs (eq. 4).
+    endogenous : str, optional
+        The terms that need instruments. Under "ml" each gets a control function.
+    instruments : str, optional
+        The excluded ones. The other terms are their own instruments.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> drawn = tfr.design("kss2")(tfr.Random(0), 1, 60, 6)
+    >>> fit = tfr.models.Kalman(dynamics="drift").fit(tfr.Panel(drawn.y, drawn.x))
+    >>> fit.param_names
+    ['x0', 'x1', 'sigma_v', 'sigma_level']
     """
 
     name = "kalman"

@@ -38,16 +38,34 @@ from torchfrontier.models.latent_class.search import Classes
 class LatentClass(RowDrawEstimator):
     """In class j, yᵢₜ = αⱼ + Xᵢₜβⱼ + vᵢₜ − uᵢₜ as in `SFA`, whose options each class takes. The class is not observed.
 
-    classes: how many there are.
-    membership: whether a class holds for all of an "entity"'s rows, or is drawn for each "observation".
-    log_odds: a formula for the log odds of each class against the last.
-    varying: a formula for the frontier's terms that differ among classes; by default all of them.
-    common: which standard deviation all classes share, with its determinants. The shape of inefficiency goes with
+    Parameters
+    ----------
+    starts : int
+        How many random ones are searched from. With 8 or more, twice as many again start from the best of many mixtures
+        of normal regressions, and rounds of half as many follow around the best maximum.
+    classes : int
+        How many there are.
+    membership : {"entity", "observation"}
+        Whether a class holds for all of an "entity"'s rows, or is drawn for each "observation".
+    log_odds : str, optional
+        A formula for the log odds of each class against the last.
+    varying : str, optional
+        A formula for the frontier's terms that differ among classes; by default all of them.
+    common : {"sigma_v", "sigma_u", "both"}, optional
+        Which standard deviation all classes share, with its determinants. The shape of inefficiency goes with
         "sigma_u".
-    min_share: a maximum at which a class has less than this share of the rows does not count.
-    starts: how many random ones are searched from. With 8 or more, twice as many again start from the best of many
-        mixtures of normal regressions, and rounds of half as many follow around the best maximum.
-    seed: fixes those starts.
+    min_share : float
+        A maximum at which a class has less than this share of the rows does not count.
+    seed : int
+        Fixes those starts.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> drawn = tfr.design("kss2")(tfr.Random(0), 1, 60, 6)
+    >>> fit = tfr.models.LatentClass(starts=1, common="both").fit(tfr.Panel(drawn.y, drawn.x))
+    >>> fit.efficiency.shape
+    torch.Size([1, 60, 6])
     """
 
     classes: Annotated[int, Between(2, 100)] = 2

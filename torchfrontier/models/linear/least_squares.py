@@ -21,7 +21,13 @@ from torchfrontier.core.status import Status
 
 @dataclass(frozen=True, kw_only=True)
 class LeastSquaresEstimator(Estimator):
-    """trim: the share of each period's effects, at each end, that is pulled in before scoring."""
+    """A model that is fitted by least squares, and scores firms against the best.
+
+    Parameters
+    ----------
+    trim : float
+        The share of each period's effects, at each end, that is pulled in before scoring.
+    """
 
     trim: Trim = 0.0
 

@@ -109,7 +109,16 @@ class _Projection(LeastSquaresEstimator):
 
 @dataclass(frozen=True, kw_only=True)
 class FixedEffects(_Projection):
-    """yᵢₜ = Xᵢₜβ + aᵢ + vᵢₜ. A firm's efficiency is constant, and relative to the best firm in the whole panel."""
+    """yᵢₜ = Xᵢₜβ + aᵢ + vᵢₜ. A firm's efficiency is constant, and relative to the best firm in the whole panel.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> drawn = tfr.design("kss2")(tfr.Random(0), 1, 60, 6)
+    >>> fit = tfr.models.FixedEffects(cov_type="cluster").fit(tfr.Panel(drawn.y, drawn.x))
+    >>> fit.param_names
+    ['x0', 'x1']
+    """
 
     name = "fe"
     _basis = polynomial_basis(0)
@@ -124,6 +133,14 @@ class RandomEffects(_Projection):
     """yᵢₜ = β₀ + Xᵢₜβ + aᵢ + vᵢₜ with aᵢ unrelated to X, by GLS with the variances of Swamy and Arora (1972).
 
     A firm's effect is its mean residual, and its efficiency is relative to the best firm in the whole panel.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> drawn = tfr.design("kss2")(tfr.Random(0), 1, 60, 6)
+    >>> fit = tfr.models.RandomEffects().fit(tfr.Panel(drawn.y, drawn.x))
+    >>> fit.param_names
+    ['Intercept', 'x0', 'x1']
     """
 
     name = "re"
@@ -139,8 +156,20 @@ class RandomEffects(_Projection):
 class CSS(_Projection):
     """yᵢₜ = Xᵢₜβ + aᵢ₀ + aᵢ₁t + aᵢ₂t² + vᵢₜ.
 
-    degree: of the polynomial.
-    method: the slopes are those "within" firms, or those of "gls", which takes the aᵢ to be unrelated to X.
+    Parameters
+    ----------
+    degree : int
+        Of the polynomial.
+    method : {"within", "gls"}
+        The slopes are those "within" firms, or those of "gls", which takes the aᵢ to be unrelated to X.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> drawn = tfr.design("kss2")(tfr.Random(0), 1, 60, 6)
+    >>> fit = tfr.models.CSS(degree=1).fit(tfr.Panel(drawn.y, drawn.x))
+    >>> fit.param_names
+    ['x0', 'x1']
     """
 
     degree: Annotated[int, Between(0, 12)] = 2
@@ -168,7 +197,18 @@ class CSS(_Projection):
 class Fourier(_Projection):
     """yᵢₜ = Xᵢₜβ + aᵢ₀ + Σᵣ {aᵢ₁ᵣ sin(2πrt/T) + aᵢ₂ᵣ cos(2πrt/T)} + vᵢₜ, with T the length of the panel's calendar.
 
-    harmonics: the highest r.
+    Parameters
+    ----------
+    harmonics : int
+        The highest r.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> drawn = tfr.design("kss2")(tfr.Random(0), 1, 60, 6)
+    >>> fit = tfr.models.Fourier(harmonics=1).fit(tfr.Panel(drawn.y, drawn.x))
+    >>> fit.param_names
+    ['x0', 'x1']
     """
 
     harmonics: Annotated[int, Between(0, 24)] = 2

@@ -39,7 +39,18 @@ SIGMA_H = Parameter(
 class TRE(RowDrawEstimator):
     """yᵢₜ = α + Xᵢₜβ + wᵢ + vᵢₜ − uᵢₜ, where wᵢ ~ N(0, σ_w²) is heterogeneity and not inefficiency.
 
-    nodes: for each firm's integral. They are rounded down to a multiple of three.
+    Parameters
+    ----------
+    nodes : int
+        For each firm's integral. They are rounded down to a multiple of three.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> drawn = tfr.design("kss2")(tfr.Random(0), 1, 60, 6)
+    >>> fit = tfr.models.TRE().fit(tfr.Panel(drawn.y, drawn.x))
+    >>> fit.param_names
+    ['Intercept', 'x0', 'x1', 'sigma_v', 'sigma_u', 'sigma_w']
     """
 
     distribution: Literal["half_normal", "truncated_normal", "exponential"] = "half_normal"
@@ -136,7 +147,16 @@ class TRE(RowDrawEstimator):
 
 @dataclass(frozen=True, kw_only=True)
 class GTRE(TRE):
-    """`TRE` less a persistent inefficiency hᵢ, which is half-normal with the scale σ_h. Scores are of hᵢ + uᵢₜ."""
+    """`TRE` less a persistent inefficiency hᵢ, which is half-normal with the scale σ_h. Scores are of hᵢ + uᵢₜ.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> drawn = tfr.design("kss2")(tfr.Random(0), 1, 60, 6)
+    >>> fit = tfr.models.GTRE().fit(tfr.Panel(drawn.y, drawn.x))
+    >>> fit.param_names
+    ['Intercept', 'x0', 'x1', 'sigma_v', 'sigma_u', 'sigma_w', 'sigma_h']
+    """
 
     name = "gtre"
     _title = "Persistent and transient inefficiency (Colombi, Kumbhakar, Martini and Vittadini 2014)"

@@ -44,12 +44,28 @@ _REPEATED = (
 class TimeVarying(TimeVaryingOptions):
     """yᵢₜ = μₜ + γᵢₜ + Xᵢₜβₜ + vᵢₜ (eq. 8). By default there is no μ, and γ and β are random walks (eq. 15).
 
-    firm: the trend of γ.
-    common: the trend of μ.
-    slopes: the trend of β.
-    varying: the terms whose slopes follow that trend; by default all. The others' are constant.
-    shift: whether each such term is measured from its minimum in the panel (section 5.1).
-    trim: the share of each period's effects, at each end, that is pulled in before scoring.
+    Parameters
+    ----------
+    firm : {"constant", "linear", "quadratic", "random_walk", "double_trend"}
+        The trend of γ.
+    common : {"constant", "linear", "quadratic", "random_walk", "double_trend"}
+        The trend of μ.
+    slopes : {"constant", "linear", "quadratic", "random_walk", "double_trend"}
+        The trend of β.
+    varying : str, optional
+        The terms whose slopes follow that trend; by default all. The others' are constant.
+    shift : bool
+        Whether each such term is measured from its minimum in the panel (section 5.1).
+    trim : float
+        The share of each period's effects, at each end, that is pulled in before scoring.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> drawn = tfr.design("kss2")(tfr.Random(0), 1, 60, 6)
+    >>> fit = tfr.models.TimeVarying(slopes="constant").fit(tfr.Panel(drawn.y, drawn.x))
+    >>> fit.param_names
+    ['x0', 'x1', 'sigma_v', 'sigma_level']
     """
 
     name = "tv"

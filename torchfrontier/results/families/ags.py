@@ -53,11 +53,30 @@ class AGSResults(Results):
         """Each firm's long-run `inefficiency`, in log output or log cost, relative to the best firm.
 
         The errors take the best firm as given, so its own is zero and another's interval may reach below zero.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
         """
         return self._by_firm("inefficiency", self.member.fit.long_run, level)
 
     def speeds(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Each firm's `rho`: the share of its distance from its long-run level that it removes in a period."""
+        """Each firm's `rho`: the share of its distance from its long-run level that it removes in a period.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
         table = self._by_firm("rho", self.member.fit.speeds, level)
         if self.member.fit.estimator.speed == "common":
             table.loc[table["std_error"].notna(), ["lower", "upper"]] = self.conf_int(level=level).loc["rho"].to_numpy()
@@ -67,6 +86,15 @@ class AGSResults(Results):
         """Each firm's `output_loss`, (1 − ρ)γ/ρ: the log output that it loses by adopting innovations slowly.
 
         On a cost frontier it is the log cost that this adds.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
         """
         return self._by_firm("output_loss", self.member.fit.output_loss, level)
 
@@ -74,6 +102,10 @@ class AGSResults(Results):
         """Each row's `inefficiency`, relative to the best firm's long-run path, and the firm's `long_run` value of it.
 
         It is a residual, so under a stochastic frontier it includes the noise.
+
+        Returns
+        -------
+        DataFrame
         """
         warn_unless_converged(self)
         member = self.member

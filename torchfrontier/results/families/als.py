@@ -21,6 +21,10 @@ class ShortPanelResults(LoadingsResults):
         """A row per period: `common`, and `factor_1`, `factor_2`, …, which are the identity in the last periods.
 
         `als` gives their standard errors too, in columns that end in `_se`.
+
+        Returns
+        -------
+        DataFrame
         """
         columns = numbered(self, "factor_{}", self.member.fit.factors)
         if isinstance(self.member.fit, ALSFit):
@@ -30,7 +34,12 @@ class ShortPanelResults(LoadingsResults):
 
 class ALSResults(ShortPanelResults):
     def factor_grid(self) -> pd.DataFrame:
-        """A row for each number of `factors` that was tried: the Sargan `statistic`, `df`, `pvalue`, and `bic`."""
+        """A row for each number of `factors` that was tried: the Sargan `statistic`, `df`, `pvalue`, and `bic`.
+
+        Returns
+        -------
+        DataFrame
+        """
         state = self.member.fit.solution.state
         if state.grid is None:
             raise SpecificationError("The number of factors was given. Fit with factors='sargan' or 'bic'.")

@@ -20,13 +20,23 @@ class SampledResults(Results):
     member: Member[SampledFit]
 
     def draws(self) -> pd.DataFrame:
-        """A row for each chain and draw, and a column for each parameter."""
+        """A row for each chain and draw, and a column for each parameter.
+
+        Returns
+        -------
+        DataFrame
+        """
         draws = self.member.of(self.member.fit.draws)
         index = pd.MultiIndex.from_product([range(size) for size in draws.shape[:2]], names=["chain", "draw"])
         return pd.DataFrame(draws.reshape(len(index), -1), index=index, columns=self.member.names, copy=True)
 
     def diagnostics(self) -> pd.DataFrame:
-        """A row per parameter: `r_hat`, which should be below 1.01, and the effective sample size `ess`."""
+        """A row per parameter: `r_hat`, which should be below 1.01, and the effective sample size `ess`.
+
+        Returns
+        -------
+        DataFrame
+        """
         return pd.concat(
             [
                 self.member.by_parameter(self.member.fit.r_hat, "r_hat"),
@@ -36,7 +46,12 @@ class SampledResults(Results):
         )
 
     def probability_best(self) -> pd.DataFrame:
-        """A row for each row used, with the posterior `probability` that the firm is the best of its period."""
+        """A row for each row used, with the posterior `probability` that the firm is the best of its period.
+
+        Returns
+        -------
+        DataFrame
+        """
         warn_unless_converged(self)
         return self.member.table({"probability": self.member.by_row(self.member.fit.probability_best)})
 

@@ -27,6 +27,10 @@ class ComposedResults(Results):
         """Three estimates of efficiency, each given the data.
 
         `battese_coelli` is E[exp(−u)], as in `efficiency`; `jondrow` is exp(−E[u]); `mode` is exp(−u) at the mode of u.
+
+        Returns
+        -------
+        DataFrame
         """
         warn_unless_converged(self)
         member, fit = self.member, self.member.fit
@@ -37,7 +41,14 @@ class ComposedResults(Results):
 
         Each term moves with the others held fixed, even its own square.
 
-        of: the "mean" or the "variance" of inefficiency u, or the mean "efficiency" E[exp(−u)].
+        Parameters
+        ----------
+        of : {"mean", "variance", "efficiency"}
+            The "mean" or the "variance" of inefficiency u, or the mean "efficiency" E[exp(−u)].
+
+        Returns
+        -------
+        DataFrame
         """
         warn_unless_converged(self)
         member = self.member

@@ -43,7 +43,16 @@ class DynamicResults(Results):
     def long_run(self, *, at: Mapping[str, float] | None = None, level: float = 0.95) -> pd.DataFrame:
         """The `mean` and the `median` of the efficiency that firms tend to, with errors and limits.
 
-        at: values at which terms of `delta` stay, such as {"age": 40}. Those not named stay at their means.
+        Parameters
+        ----------
+        at : dict, optional
+            Values at which terms of `delta` stay, such as {"age": 40}. Those not named stay at their means.
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
         """
         self._require_long_run()
         return self._table(
@@ -53,7 +62,21 @@ class DynamicResults(Results):
     def long_run_density(
         self, efficiency: Sequence[float] | None = None, *, at: Mapping[str, float] | None = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """The density of that efficiency (eq. 3.22), at the given values or at 0.005, 0.015, …, 0.995."""
+        """The density of that efficiency (eq. 3.22), at the given values or at 0.005, 0.015, …, 0.995.
+
+        Parameters
+        ----------
+        efficiency : list, optional
+            The values, in (0, 1).
+        at : dict, optional
+            The point, as in `long_run`.
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
         self._require_long_run()
         if self.params["sigma_w"] == 0:
             raise DataError(
@@ -66,12 +89,34 @@ class DynamicResults(Results):
         )
 
     def half_life(self, *, level: float = 0.95) -> pd.DataFrame:
-        """The periods after which half of a shock to the state is left. It is infinite unless |rho| < 1."""
+        """The periods after which half of a shock to the state is left. It is infinite unless |rho| < 1.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
         require_converged(self, "has no half-life")
         return self._table(self.member.fit.half_life(level=level), ["half_life"], "statistic")
 
     def forecast(self, periods: int = 1, *, level: float = 0.95) -> pd.DataFrame:
-        """A row for each firm and `horizon`, the periods after the panel's last, with the columns of `efficiency`."""
+        """A row for each firm and `horizon`, the periods after the panel's last, with the columns of `efficiency`.
+
+        Parameters
+        ----------
+        periods : int
+            How many periods ahead.
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
         warn_unless_converged(self)
         return self.member.by_horizon(self.member.fit.forecast(periods, level=level)._asdict())
 

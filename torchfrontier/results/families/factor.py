@@ -28,6 +28,10 @@ class FactorResults(LoadingsResults):
         """A row per period: `common`, which is β₀(t), and `factor_1`, `factor_2`, …, strongest first.
 
         Each factor has a mean square of 1 and is positive in the last period.
+
+        Returns
+        -------
+        DataFrame
         """
         return period_table(self, numbered(self, "factor_{}", self.member.fit.factors))
 
@@ -37,8 +41,15 @@ class FactorResults(LoadingsResults):
         There is a row for each row used, with `solow_residual` = `technical_change` + `efficiency_change` + `noise`.
         Technical change is common to all firms. The rest is NaN where the firm's previous period is not observed.
 
-        reference: technical change is that of the "mean" firm, β₀(t), as in Kneip and Sickles (2010), or that of each
-            period's "best" firm, which makes efficiency change the change in the log of `efficiency`.
+        Parameters
+        ----------
+        reference : {"mean", "best"}
+            Technical change is that of the "mean" firm, β₀(t), as in Kneip and Sickles (2010), or that of each period's
+            "best" firm, which makes efficiency change the change in the log of `efficiency`.
+
+        Returns
+        -------
+        DataFrame
         """
         reference = checked("reference", reference, Reference)
         warn_unless_converged(self)

@@ -32,13 +32,29 @@ class KalmanResults(Results):
         """Each row's `error` of prediction from its firm's past, its `std_error`, and their ratio, `standardised`.
 
         If the model holds, those ratios are independent and standard normal. They are NaN while a state is diffuse.
+
+        Returns
+        -------
+        DataFrame
         """
         warn_unless_converged(self)
         errors = self.member.fit.one_step_errors._asdict()
         return self.member.table({name: self.member.by_row(values) for name, values in errors.items()})
 
     def forecast(self, periods: int = 1, *, level: float = 0.95) -> pd.DataFrame:
-        """Each firm's `effect`, with `lower` and `upper`, at each `horizon` after the panel's last period."""
+        """Each firm's `effect`, with `lower` and `upper`, at each `horizon` after the panel's last period.
+
+        Parameters
+        ----------
+        periods : int
+            How many periods ahead.
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
         warn_unless_converged(self)
         return self.member.by_horizon(self.member.fit.forecast(periods, level=level)._asdict())
 

@@ -24,6 +24,10 @@ class LatentClassResults(ComposedResults):
 
         Then for each class come its probability given the data, `probability_1`, …, and the efficiency against its
         frontier, `efficiency_1`, …. The score of `efficiency()` is the mean of the latter under the former.
+
+        Returns
+        -------
+        DataFrame
         """
         warn_unless_converged(self)
         member, fit = self.member, self.member.fit

@@ -30,13 +30,23 @@ class LoadingsResults(Results):
         raise NotImplementedError
 
     def loadings(self) -> pd.DataFrame:
-        """A row per firm: `loading_1`, `loading_2`, …. They are NaN for a firm with fewer periods than factors."""
+        """A row per firm: `loading_1`, `loading_2`, …. They are NaN for a firm with fewer periods than factors.
+
+        Returns
+        -------
+        DataFrame
+        """
         warn_unless_converged(self)
         keys, columns = self.member.firm_keys, numbered(self, "loading_{}", self.member.fit.loadings)
         return self.member.labelled(keys, {name: values[: len(keys)] for name, values in columns.items()})
 
     def plot_factors(self) -> "Figure":
-        """A panel for each path of `factors`."""
+        """A panel for each path of `factors`.
+
+        Returns
+        -------
+        Figure
+        """
         from torchfrontier.results.output.plots import paths
 
         return paths.factors(self.factors(), self.member.keys.period_column("plot_factors"))

@@ -20,7 +20,12 @@ class TrueEffectsResults(ComposedResults):
         return float(self.member.of(self.member.fit.integration_error))
 
     def components(self) -> pd.DataFrame:
-        """The firm's `heterogeneity` E[w], and its `persistent` and `transient` efficiency, each given the data."""
+        """The firm's `heterogeneity` E[w], and its `persistent` and `transient` efficiency, each given the data.
+
+        Returns
+        -------
+        DataFrame
+        """
         warn_unless_converged(self)
         member, components = self.member, self.member.fit.components
         return member.table({name: member.by_row(values) for name, values in components._asdict().items()})

@@ -37,7 +37,17 @@ class TimeVaryingResults(Results):
         return blocks_of(self.member.fit.estimator, self.member.layout.k)
 
     def slope_paths(self, *, level: float = 0.95) -> pd.DataFrame:
-        """A row for each term and period: the time, `term`, `estimate`, `std_error`, `lower` and `upper`."""
+        """A row for each term and period: the time, `term`, `estimate`, `std_error`, `lower` and `upper`.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
         warn_unless_converged(self)
         member, periods = self.member, self.member.period_keys
         paths, errors = (
@@ -49,7 +59,17 @@ class TimeVaryingResults(Results):
         return member.labelled(keys, {"term": terms, **_banded(paths.ravel(), errors.ravel(), level)})
 
     def common_trend(self, *, level: float = 0.95) -> pd.DataFrame:
-        """The firms' mean effect, net of entry and exit: the time, `estimate`, `std_error`, `lower` and `upper`."""
+        """The firms' mean effect, net of entry and exit: the time, `estimate`, `std_error`, `lower` and `upper`.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
         warn_unless_converged(self)
         member, periods = self.member, self.member.period_keys
         mean, error = (
@@ -63,8 +83,15 @@ class TimeVaryingResults(Results):
 
         There is a row for each row that has an earlier one of its firm, and `periods` counts the periods between them.
 
-        spans: give each firm's averages per period instead, over the changes that end in each (first, last) pair of
+        Parameters
+        ----------
+        spans : int or list, optional
+            Give each firm's averages per period instead, over the changes that end in each (first, last) pair of
             periods, or in each run of so many periods.
+
+        Returns
+        -------
+        DataFrame
         """
         warn_unless_converged(self)
         member, group = self.member, self.member.group
@@ -87,7 +114,17 @@ class TimeVaryingResults(Results):
         return pd.concat([part for part in tables if len(part)] or tables[:1], ignore_index=True)
 
     def plot_slope_paths(self, *, level: float = 0.95) -> "Figure":
-        """A panel for each term whose slope varies, with its band."""
+        """A panel for each term whose slope varies, with its band.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Figure
+        """
         from torchfrontier.results.output.plots import canvas, paths
 
         member, table = self.member, self.slope_paths(level=level)
@@ -96,7 +133,12 @@ class TimeVaryingResults(Results):
         return paths.estimates(table, member.keys.time, table["term"], f"Bands are {canvas.percent(level)} intervals.")
 
     def plot_growth_accounting(self) -> "Figure":
-        """The parts of growth as stacked bars, by period and by firm. More than 30 firms are pooled in tenths."""
+        """The parts of growth as stacked bars, by period and by firm. More than 30 firms are pooled in tenths.
+
+        Returns
+        -------
+        Figure
+        """
         from torchfrontier.results.output.plots import paths
 
         return paths.growth(self.growth_accounting(), self.member.keys.time, self.member.keys.entity, "firm")

@@ -56,6 +56,27 @@ def write_report(results: Any, path: str | PathLike[str]) -> None:
     """Write a page with the summary, the figures and the ranking of a fit, of groups, or of `compare`'s models.
 
     It holds no script and loads nothing, so it can be sent as it is. It replaces a file that is there.
+
+    Parameters
+    ----------
+    results : Results, GroupedResults or Comparison
+        What the report is of.
+    path : str or path
+        The file.
+
+    Returns
+    -------
+    None
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> farms = tfr.datasets.load("rice_farms")
+    >>> formula = "log(goutput) ~ log(size) + log(totlabor)"
+    >>> result = tfr.fit(formula, farms, entity="id", time="season", model="fe")
+    >>> import pathlib, tempfile
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
+    >>> tfr.write_report(result, folder / "report.html")
     """
     write_file(path, report(results))
 

@@ -95,7 +95,12 @@ class Summary:
     __repr__ = __str__
 
     def to_markdown(self) -> str:
-        """With the tables of GitHub and Pandoc."""
+        """With the tables of GitHub and Pandoc.
+
+        Returns
+        -------
+        str
+        """
         parts = [f"**{markdown(self._title)}**"] if self._title else []
         parts.append("\n".join(f"- **{markdown(name.strip())}:** {markdown(value)}" for name, value in self._facts))
         parts += ["\n".join(block.markdown()) for block in self._blocks]
@@ -117,7 +122,12 @@ class Summary:
     _repr_html_ = to_html
 
     def to_latex(self) -> str:
-        """A `table`, which needs the booktabs package. One too long for a page is a `longtable`, and needs that too."""
+        """A `table`, which needs the booktabs package. One too long for a page is a `longtable`, and needs that too.
+
+        Returns
+        -------
+        str
+        """
         long = sum(len(block.rows) + len(block.footer) + 2 for block in self._blocks) > _LONGEST_PAGE
         title = [
             rf"\begin{{center}}{latex(self._title)}\end{{center}}" if long else rf"\caption{{{latex(self._title)}}}"

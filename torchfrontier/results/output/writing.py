@@ -25,6 +25,28 @@ def write(table: Any, path: str | PathLike[str]) -> None:
 
     .csv and .xlsx keep all of a DataFrame's digits; .txt, .md, .tex and .html round it as summaries do. Its index is
     written if it has a name or holds text. For .xlsx, `table` may map the names of sheets to tables.
+
+    Parameters
+    ----------
+    table : Summary, DataFrame or dict
+        What is written.
+    path : str or path
+        The file.
+
+    Returns
+    -------
+    None
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> farms = tfr.datasets.load("rice_farms")
+    >>> formula = "log(goutput) ~ log(size) + log(totlabor)"
+    >>> result = tfr.fit(formula, farms, entity="id", time="season", model="fe")
+    >>> import pathlib, tempfile
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
+    >>> tfr.write(result.summary(), folder / "estimates.tex")
+    >>> tfr.write(result.ranking(), folder / "ranking.csv")
     """
     write_file(path, rendered(table, as_path(path).suffix.lower().removeprefix(".")))
 

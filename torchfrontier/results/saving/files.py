@@ -23,7 +23,29 @@ def load(path: str | PathLike[str], *, device: torch.device | str | None = None)
 
     The file is only data, so one from someone else cannot run code. A damaged or newer one raises a DataError.
 
-    device: where intervals, tests and bootstraps are then computed; the CPU by default.
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    device : torch.device or str, optional
+        Where intervals, tests and bootstraps are then computed; the CPU by default.
+
+    Returns
+    -------
+    Results, GroupedResults, StructuralResults or StructuralBatch
+        Whichever was saved.
+
+    Examples
+    --------
+    >>> import torchfrontier as tfr
+    >>> farms = tfr.datasets.load("rice_farms")
+    >>> formula = "log(goutput) ~ log(size) + log(totlabor)"
+    >>> result = tfr.fit(formula, farms, entity="id", time="season", model="fe")
+    >>> import pathlib, tempfile
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
+    >>> result.save(folder / "fit.safetensors")
+    >>> tfr.load(folder / "fit.safetensors").params.equals(result.params)
+    True
     """
     path = as_path(path)
     archive = Archive.read(path, usable_device("cpu" if device is None else device))

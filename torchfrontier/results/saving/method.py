@@ -25,5 +25,10 @@ class Savable:
         """Write a file, such as "fit.safetensors", that `torchfrontier.load` reads. It replaces one that is there.
 
         The file holds the variables of the fit and the names of its rows, so it is as confidential as they are.
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
         """
         write_file(path, archived(self).to_bytes())

@@ -100,6 +100,10 @@ class StructuralResults(ParameterTables, ScoreViews, Savable):
         dynamic_inefficiency, rental_price: μ₃, positive for overinvestment, and the implied price r − μ₃.
         psi: ψ in eq. 4.7, with perfect foresight. It and the two before are NaN in the last period.
         adjustment_cost: h in eq. 5.1, the factor by which investment raises variable cost.
+
+        Returns
+        -------
+        DataFrame
         """
         group = self.member.source.group
         cells = group.firm, group.calendar.period
@@ -108,7 +112,12 @@ class StructuralResults(ParameterTables, ScoreViews, Savable):
         )
 
     def by_period(self) -> pd.DataFrame:
-        """A row per period with the means of those columns, but the median of `psi`, and the `intercept` δₜ."""
+        """A row per period with the means of those columns, but the median of `psi`, and the `intercept` δₜ.
+
+        Returns
+        -------
+        DataFrame
+        """
         scores = {name: pd.DataFrame(values) for name, values in self._scores().items()}
         columns = {name: cells.median() if name == "psi" else cells.mean() for name, cells in scores.items()}
         return with_columns(self.member.periods, {"intercept": scores["effect"].min(), **columns})
@@ -118,6 +127,10 @@ class StructuralResults(ParameterTables, ScoreViews, Savable):
 
         The factors are the identity in an equation's last periods. Where there is one factor, `pvalue` tests that it
         is 1, which would make that period's effects the same as the last one's.
+
+        Returns
+        -------
+        DataFrame
         """
         parts = []
         for equation, number, factors, errors in zip(
@@ -136,7 +149,12 @@ class StructuralResults(ParameterTables, ScoreViews, Savable):
         return pd.concat(parts or [with_columns(self.member.periods[:0], empty)], ignore_index=True)
 
     def plot_factors(self) -> Figure:
-        """A panel for each factor of each equation."""
+        """A panel for each factor of each equation.
+
+        Returns
+        -------
+        Figure
+        """
         from torchfrontier.results.output.plots import paths
 
         table = self.factors()
@@ -147,6 +165,10 @@ class StructuralResults(ParameterTables, ScoreViews, Savable):
         """The Sargan `statistic`, `df`, `pvalue`, `bic` and `status` with up to `max_factors` in each equation.
 
         All the models are fitted as one batch, on first use. The index holds their numbers of factors.
+
+        Returns
+        -------
+        DataFrame
         """
         fit, grid = self.member.fit, self.member.fit.grid
         counts = fit.model.selection(fit.plants).candidates(fit.counts.device).cpu().numpy()
@@ -155,11 +177,26 @@ class StructuralResults(ParameterTables, ScoreViews, Savable):
         return table.assign(status=[str(Status(status)) for status in self.member.of(grid.status)])
 
     def sensitivity(self, interest: Iterable[float]) -> StructuralBatch:
-        """The fits at each of these interest rates, as one batch. A rule for the factors chooses afresh at each."""
+        """The fits at each of these interest rates, as one batch. A rule for the factors chooses afresh at each.
+
+        Parameters
+        ----------
+        interest : list
+            The rates.
+
+        Returns
+        -------
+        StructuralBatch
+        """
         return _at_rates(self.member, interest)
 
     def summary(self) -> Summary:
-        """The estimates as a table for reading: `print` it, show it in a notebook, or `torchfrontier.write` it."""
+        """The estimates as a table for reading: `print` it, show it in a notebook, or `torchfrontier.write` it.
+
+        Returns
+        -------
+        Summary
+        """
         return summarise(self.member, self.tidy())
 
     def _scores(self) -> dict[str, np.ndarray]:
