@@ -72,8 +72,10 @@ def extends(line, released):
     """Whether a signature is a released one with more keywords, each with a default."""
     (name, _, now), (old_name, _, then) = line.partition("("), released.partition("(")
     now, then = (re.split(r", (?=[\w*/]+(?:=|,|$))", text.removesuffix(")")) for text in (now, then))
-    added = [argument for argument in now if argument not in then]
+    added = [argument for argument in now if argument not in then and argument != "*"]
     keywords = all("=" in argument and "*" in now[: now.index(argument)] for argument in added)
+    if "*" in now and "*" not in then:
+        then = [*filter(None, then), "*"]
     return name == old_name and keywords and [argument for argument in now if argument in then] == then
 
 
@@ -86,6 +88,7 @@ def test_no_name_is_lost_and_none_is_public_by_accident():
 
 def test_a_signature_may_only_gain_keywords():
     assert extends("f(a, *, b=1, c=2, d=(1, 2))", "f(a, *, b=1, d=(1, 2))")
+    assert extends("f(a, *, b=1)", "f(a)") and not extends("f(a, *, b=1)", "f(a, b=1)")
     for changed in ("f(a, *, b=2)", "f(a, c=1, *, b=1)", "f(a, *, b=1, c)", "f(a)", "g(a, *, b=1)"):
         assert not extends(changed, "f(a, *, b=1)")
 

@@ -13,7 +13,7 @@ Y, X = torch.zeros(2, 3, 4), torch.zeros(2, 3, 4, 1)
     [
         ((Y[0], X[0]), r"y\[None\]"),
         ((Y, X[..., 0]), r"x\[\.\.\., None\]"),
-        ((Y, X, torch.ones(3, 4).bool()), "mask must have y's shape"),
+        ((Y, X, torch.ones(3, 5).bool()), "mask must have y's shape"),
         ((Y, X, Y), "boolean"),
         ((Y[:0], X[:0]), "at least one member"),
         ((Y.half(), X.half()), "float64 or float32"),

@@ -12,14 +12,12 @@ SPREADS = [(0.7, 0.3, 0.2), (0.0, 0.5, 0.1), (0.5, 0.0, 0.0), (1e-4, 2.0, 0.0)]
 every_dynamics = pytest.mark.parametrize("dynamics", DYNAMICS)
 
 
-def specified(dynamics, spreads, rho=0.8, dtype=torch.float64, **options):
+def specified(dynamics, sigmas, rho=0.8, dtype=torch.float64, **options):
     """The model, and the arguments of `dense_effect`."""
     kind = DYNAMICS[dynamics]._replace(**options)
-    spreads, rho = [*spreads[: kind.spreads], 0.0][:3], rho if kind.free_rho else 1.0
-    model = kind.state_space(
-        tensor(spreads[: kind.spreads], dtype) ** 2, tensor([rho], dtype) if kind.free_rho else None
-    )
-    return model, lambda residual, times: dense_effect(residual, times, *spreads, rho, diffuse=kind.diffuse)
+    sigmas, rho = [*sigmas[: kind.sigmas], 0.0][:3], rho if kind.free_rho else 1.0
+    model = kind.state_space(tensor(sigmas[: kind.sigmas], dtype) ** 2, tensor([rho], dtype) if kind.free_rho else None)
+    return model, lambda residual, times: dense_effect(residual, times, *sigmas, rho, diffuse=kind.diffuse)
 
 
 def gapped(seed, firms=12, periods=9):
@@ -31,10 +29,10 @@ def gapped(seed, firms=12, periods=9):
 
 @every_dynamics
 @pytest.mark.parametrize("square_root", [False, True])
-@pytest.mark.parametrize(("seed", "spreads"), list(enumerate([*SPREADS, *SPREADS[:2]])))
-def test_filter_and_smoother_equal_the_dense_normal(dynamics, square_root, seed, spreads):
+@pytest.mark.parametrize(("seed", "sigmas"), list(enumerate([*SPREADS, *SPREADS[:2]])))
+def test_filter_and_smoother_equal_the_dense_normal(dynamics, square_root, seed, sigmas):
     rho = np.random.default_rng(seed).uniform(-0.9, 0.99 if dynamics == "stationary_ar1" else 1.3)
-    (residual, mask), (model, dense) = gapped(seed), specified(dynamics, spreads, rho, square_root=square_root)
+    (residual, mask), (model, dense) = gapped(seed), specified(dynamics, sigmas, rho, square_root=square_root)
     arguments = tensor(residual), torch.tensor(mask), model
     loglik, filtered = likelihood.loglik_terms(*arguments).sum(-1), likelihood.filtered(*arguments)
     smoothed = likelihood.smoothed_means(*arguments), likelihood.smoothed_variances(*arguments[1:])
@@ -114,7 +112,7 @@ def test_the_recursions_keep_to_the_device_of_their_inputs(dynamics, square_root
     kind = DYNAMICS[dynamics]._replace(square_root=square_root, prior_variance=1e7 if square_root else None)
     with FakeTensorMode():
         series, rho = torch.ones(2, 3, 4, device="cuda").double(), torch.ones(2, 1, 1, device="cuda").double()
-        model, mask = kind.state_space(rho.expand(2, 1, kind.spreads), rho if kind.free_rho else None), series > 0
+        model, mask = kind.state_space(rho.expand(2, 1, kind.sigmas), rho if kind.free_rho else None), series > 0
         functions = likelihood.loglik_terms, likelihood.smoothed_means, likelihood.on_errors
         outputs = [
             *(function(series, mask, model) for function in functions),
@@ -130,12 +128,12 @@ def test_an_explosive_effect_does_not_overflow_in_padding():
     close(likelihood.loglik_terms(residual, mask, model).sum(), dense(residual[mask].numpy(), np.arange(5))[0])
 
 
-@pytest.mark.parametrize("spreads", SPREADS)
+@pytest.mark.parametrize("sigmas", SPREADS)
 @pytest.mark.parametrize("periods", [2, 7, 60])
-def test_the_cosine_basis_equals_the_recursion(periods, spreads):
+def test_the_cosine_basis_equals_the_recursion(periods, sigmas):
     variables = tensor(np.random.default_rng(0).normal(size=(1, 3, 5, periods)))
-    mask, (model, _) = torch.ones(1, 1, 5, periods, dtype=torch.bool), specified("level", spreads)
-    smoothed = cosine.smoothed_means(variables[:, 0], tensor([[spreads[:1]]]), tensor([[spreads[1:2]]]))
+    mask, (model, _) = torch.ones(1, 1, 5, periods, dtype=torch.bool), specified("level", sigmas)
+    smoothed = cosine.smoothed_means(variables[:, 0], tensor([[sigmas[:1]]]), tensor([[sigmas[1:2]]]))
     close(smoothed, likelihood.smoothed_means(variables[:, 0], mask[:, 0], model))
 
     gram, log_determinant = likelihood.cross_products(variables, mask, model)
@@ -146,12 +144,12 @@ def test_the_cosine_basis_equals_the_recursion(periods, spreads):
 
 
 @pytest.mark.parametrize("dynamics", ["drift", "trend", "ar1", "ar1_trend"])
-@pytest.mark.parametrize(("spreads", "rho"), list(zip(SPREADS, [-0.7, 0.3, 0.999, 1.2], strict=True)))
+@pytest.mark.parametrize(("sigmas", "rho"), list(zip(SPREADS, [-0.7, 0.3, 0.999, 1.2], strict=True)))
 @pytest.mark.parametrize("periods", [3, 4, 7, 60])
-def test_the_sine_basis_equals_the_recursion(dynamics, periods, spreads, rho):
+def test_the_sine_basis_equals_the_recursion(dynamics, periods, sigmas, rho):
     variables, (model, _) = (
         tensor(np.random.default_rng(0).normal(size=(1, 3, 5, periods))),
-        specified(dynamics, spreads, rho),
+        specified(dynamics, sigmas, rho),
     )
     gram, log_determinant = likelihood.cross_products(variables, torch.ones(1, 1, 1, periods, dtype=torch.bool), model)
     series = variables.movedim(-1, 1).contiguous()

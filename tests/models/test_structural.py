@@ -176,7 +176,8 @@ def test_three_inputs_are_recovered_in_any_order():
     assert_frame_equal(swapped.efficiency(), result.efficiency(), check_like=True, atol=1e-5, rtol=1e-3)
 
 
-def test_the_grid_and_the_rates_equal_separate_fits(data, result):
+def test_the_grid_and_the_rates_equal_separate_fits(data):
+    result = fit(data)
     grid = result.factor_grid()
     assert grid.index.names == ["cost", "share_1", "euler"] and len(grid) == 8
     test = fit(data, factors=(0, 1, 0)).tests["sargan"]
@@ -195,7 +196,7 @@ def test_order_names_and_units_change_nothing(data, result):
         frac=1, random_state=0
     )
     money = {name: shuffled[name] * 1e3 for name in ("cost", "price_1", "price_2")}
-    scores = fit(shuffled.assign(**money)).efficiency()
+    scores = fit(shuffled.assign(**money), time_effects="absorbed").efficiency()
     assert scores.index.equals(shuffled.index)
     assert_frame_equal(scores.sort_index().iloc[:, 2:], result.efficiency().iloc[:, 2:], rtol=1e-4)
 
@@ -231,7 +232,7 @@ def test_without_the_euler_equation_the_rates_reach_psi_alone(data):
 def test_groups_equal_their_own_fits_and_a_bad_one_is_reported(data, result):
     table = pd.concat([data.assign(g="a"), data.assign(g="b", investment=0.0), data[:100].assign(g="c")])
     with pytest.warns(tfr.FrontierWarning, match='2 of 3 fits. g "b".*collinear: I.investment.*g "c".*only 20 firms'):
-        groups = fit(table, by="g")
+        groups = fit(table, by="g", time_effects="absorbed")
     assert_frame_equal(groups.tidy().loc["a"], result.tidy(), rtol=1e-5)
     assert_frame_equal(groups.efficiency().loc["a"], result.efficiency(), rtol=1e-4)
     assert groups.params.loc[["b", "c"]].isna().all(axis=None)

@@ -101,7 +101,7 @@ def test_another_studys_folder_is_refused_and_kept(tmp_path, changes, message):
         ("table.csv", "mine", "holds other files"),
         ("study.json", '{"format": 1, "stu', "damaged"),
         ("study.json", '{"format": 1, "block_sizes": [1], "probes": [1], "study": {"scenarios": [1]}}', "damaged"),
-        ("study.json", '{"format": 2}', "Upgrade"),
+        ("study.json", '{"format": 3}', "Upgrade"),
     ],
 )
 def test_a_foreign_folder_is_refused_and_kept(tmp_path, name, text, message):

@@ -100,7 +100,7 @@ def simulate(
     >>> sizes = {"n_firms": 20, "n_periods": 8, "replications": 100}
     >>> study = tfr.simulate("dks1", estimators="fe", grid={"sigma_v": [1, 5]}, metrics=rejects, **sizes)
     >>> study.table()["rejects"].round(2).tolist()
-    [1.0, 1.0]
+    [1.0, 0.34]
     """
     plan = Plan.of(
         design=design,

@@ -31,13 +31,13 @@ class Parameter(NamedTuple):
         As tables show it.
     kind : {"scale", "location", "ratio", "log_scale"}
         A scale is a standard deviation and a location any other amount, both in the response's units. A ratio has no
-        unit.
+        unit. The log of a scale needs a constant among its terms, if it has any.
     at_zero : str
         What it means for the scores when a scale is estimated as zero.
     suspect_at_zero : bool
         Whether such a zero deserves a warning.
     terms : Terms, optional
-        The columns of z of which it is a linear function.
+        The columns of z of which it is a linear function. Its coefficients are then `name:Intercept`, `name:z0`, …
     regressor : int, optional
         The column of x that its name ends in.
     elusive : bool
@@ -119,7 +119,9 @@ class Layout:
         return {parameter.name: parameter.terms for parameter in self.declared if parameter.terms is not None}
 
     def scopes(self, pattern: ObservationPattern) -> dict[str, Scope]:
-        return {parameter.name: parameter.scope(pattern) for parameter in self.declared if parameter.scope is not None}
+        return {
+            parameter.name: parameter.scope(pattern) for parameter in self.declared[::-1] if parameter.scope is not None
+        }
 
     @property
     def slopes(self) -> slice:

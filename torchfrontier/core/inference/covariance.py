@@ -33,7 +33,7 @@ def sandwich(
 
     Parameters
     ----------
-    **options : Estimator
+    options : Estimator
         The model, for its `cov_type` and `cov_lags`.
     information : callable
         Minus the Hessian of the log-likelihood, [batch, p, p].
@@ -51,8 +51,7 @@ def sandwich(
     Examples
     --------
     >>> import torch
-    >>> from torchfrontier import extend
-    >>> from torchfrontier import estimator
+    >>> from torchfrontier import estimator, extend
     >>> pattern = extend.ObservationPattern.of(torch.ones(1, 2, 2, dtype=torch.bool))
     >>> information, scores = torch.full((1, 1, 1), 4.0), torch.ones(1, 2, 2, 1)
     >>> free, model = torch.tensor([[True]]), estimator("fe", cov_type="robust")
@@ -98,6 +97,8 @@ def bartlett_terms(contributions: Tensor, lags: int) -> Tensor:
     hold another j periods away. So the terms are the sums over those windows.
     """
     length = contributions.shape[-1]
+    if length == 0:
+        return contributions
     reach = min(lags, length - 1)
     sums = torch.nn.functional.pad(contributions, (0, reach)) if reach else contributions.clone()
     for lag in range(1, reach + 1):

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchfrontier.core.inference.hypotheses import TestResult, chi_square
 from torchfrontier.core.numerics.batching import detach, take
-from torchfrontier.core.numerics.linalg import diagonal, inverse_on
+from torchfrontier.core.numerics.linalg import diagonal, inverse_on, matvec
 from torchfrontier.core.optimise import derivatives
 from torchfrontier.core.optimise.lbfgs import Bounds, OptimizeResult
 from torchfrontier.core.optimise.search import Search, Start, highest
@@ -72,6 +72,7 @@ class Conditions:
             search = Search(self._objective, self._rounding, detach(problem), self.max_iterations)
             params, value, converged, iterations = best_from(starts, search, free, self._curvature)
             inverse = inverse_on(self.information(params, *problem), free, tolerance=1e-13)
+            params = self._sharpened(params, problem, inverse.nan_to_num(0.0) * converged[:, None, None])
         if torch.is_grad_enabled() and self._objective(params, problem).requires_grad:
             params = derivatives.implicit(self._objective, params, problem, free)
         df = weighting.rank - free.sum(-1)
@@ -99,6 +100,17 @@ class Conditions:
         lost = efficient.shared.kept.sum(-1) < weighting.shared.kept.sum(-1)
         status = torch.maximum(first.status, second.status).masked_fill(lost, Status.SINGULAR)
         return first, second._replace(status=status, iterations=first.iterations + second.iterations)
+
+    def _sharpened(self, params: Tensor, problem: tuple[Any, Weighting], inverse: Tensor) -> Tensor:
+        """A start may lie just inside the tolerance. Secant steps make the last digits independent of it."""
+        gradient = derivatives.value_and_gradient(self._objective, params, problem)[1].nan_to_num(0.0)
+        for _ in range(2):
+            move = matvec(inverse, gradient)
+            change = gradient - derivatives.value_and_gradient(self._objective, params + move, problem)[1]
+            length = ((gradient * move).sum(-1, keepdim=True) / (change * move).sum(-1, keepdim=True)).nan_to_num(0.0)
+            length = length.clamp(0, 4)
+            params, gradient = params + length * move, (gradient - length * change).nan_to_num(0.0)
+        return params
 
     def _objective(self, params: Tensor, problem: tuple[Any, Weighting]) -> Tensor:
         data, weighting = problem

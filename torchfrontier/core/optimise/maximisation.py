@@ -82,7 +82,7 @@ def maximise(how: Maximisation[Any], problem: Problem, options: SearchOptions) -
         The likelihood and its starts.
     problem : Problem
         What `estimate` was handed.
-    **options : LikelihoodEstimator
+    options : LikelihoodEstimator
         The model, for its `max_iterations` and `maximum`.
 
     Returns
