@@ -16,7 +16,7 @@ from torchfrontier.core.protocol import Model, named_columns
 from torchfrontier.core.records import WarmStart
 from torchfrontier.core.status import Status
 
-_BESIDE_THE_SEARCH = ("cov_type", "cov_lags", "max_iterations", "maximum", "trim", "effects")
+_BESIDE_THE_SEARCH = ("backend", "cov_type", "cov_lags", "max_iterations", "maximum", "trim", "effects")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +33,8 @@ class Estimator(Model):
         correlation among a firm's nearby periods ("newey_west").
     cov_lags : int, optional
         How many periods "newey_west" looks back; by default ⌊4(T/100)^(2/9)⌋.
+    backend : {"auto", "torch"}
+        "auto" uses compiled kernels on a CPU, where the model has them. "torch" keeps to tensor operations.
 
     Examples
     --------

@@ -3,11 +3,13 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, singledispatch
 from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 
+from torchfrontier.core.compiled.backend import OF_KERNEL, Kernel, TwoForms, uses_kernels
 from torchfrontier.core.driver import standardised
 from torchfrontier.core.estimator import Estimator
 from torchfrontier.core.inference.covariance import sandwich
@@ -15,11 +17,12 @@ from torchfrontier.core.inference.profile import ProfiledLikelihood, SigmaLimits
 from torchfrontier.core.numerics.linalg import diagonal, matvec
 from torchfrontier.core.optimise import derivatives
 from torchfrontier.core.optimise.maxima import Maximum
+from torchfrontier.core.optimise.search import hessian_on
 from torchfrontier.core.options import Between
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.protocol import Model
 from torchfrontier.core.records import Estimates, Residuals, Solution
-from torchfrontier.core.sample import Observations
+from torchfrontier.core.sample import Observations, Scaling
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,29 +60,37 @@ class LikelihoodEstimator(SearchEstimator):
         """Terms with uncorrelated scores that sum to the log-likelihood, [batch, firm, term]."""
 
     def covariance(self, observations: Observations, estimates: Estimates) -> Tensor:
-        sample, solution = standardised(self, observations, estimates.scaling), estimates.solution
-        layout, pattern = self.parameters(observations.x.shape[-1]), observations.pattern
+        layout, pattern, solution = self.parameters(observations.x.shape[-1]), observations.pattern, estimates.solution
+        standard = cache(lambda: standardised(self, observations, estimates.scaling))
 
         def terms(params: Tensor) -> Tensor:
+            sample = standard()
             residual = sample.residual(params[:, layout.slopes])
             if layout.intercept:
                 residual = pattern.observed(residual - params[:, 0, None, None])
             values = layout.ancillary_values(params, sample.designs)
             return self.loglik_terms(Residuals(residual, pattern, values, solution.state))
 
-        return likelihood_covariance(self, terms, solution.params, solution.free, pattern)
+        kernel = None if self.cov_type == "opg" else _kernel(self, observations, estimates)
+        return likelihood_covariance(self, terms, solution.params, solution.free, pattern, kernel)
 
     def sigma_limits(self, observations: Observations, estimates: Estimates, wanted: SigmaRequest) -> SigmaLimits:
         return profiled(self, observations, estimates, wanted, torch.ones_like(estimates.solution.free))
 
 
 def likelihood_covariance(
-    model: Model, terms: Callable[[Tensor], Tensor], point: Tensor, free: Tensor, pattern: ObservationPattern
+    model: Model,
+    terms: Callable[[Tensor], Tensor],
+    point: Tensor,
+    free: Tensor,
+    pattern: ObservationPattern,
+    kernel: Kernel | None = None,
 ) -> Tensor:
-    """That of the maximiser of a sum of terms [batch, firm, term]."""
+    """That of the maximiser of a sum of terms [batch, firm, term], which may also have a kernel."""
+    objective = TwoForms(lambda point, _: terms(point).sum((1, 2)), lambda _: kernel)
     return sandwich(
         model,
-        information=lambda: -derivatives.hessian(lambda point, _: terms(point).sum((1, 2)), point, ()),
+        information=lambda: -hessian_on(objective, point, (), free),
         scores=lambda: derivatives.scores(terms, point),
         free=free,
         pattern=pattern,
@@ -92,6 +103,9 @@ def profiled(
     """Limits from the likelihood that is maximised over the `free` parameters, [batch, p]."""
     layout, params = model.parameters(observations.x.shape[-1]), estimates.params
     units = layout.jacobian(estimates.scaling, cost=model.cost)
+    if (kernel := _kernel(model, observations, estimates)) is not None:
+        standard = estimates.solution.params
+        return profile_limits(ProfiledLikelihood(OF_KERNEL, kernel, standard, free), layout, params, units, wanted)
     optimum = torch.where(layout.sigmas(params.device), params / diagonal(units), 0.0)
 
     def loglik(point: Tensor, data: tuple[Observations, Tensor, Tensor, Solution[Any]]) -> Tensor:
@@ -100,3 +114,18 @@ def profiled(
 
     data = observations, params - matvec(units, optimum), units, estimates.solution
     return profile_limits(ProfiledLikelihood(loglik, data, optimum, free), layout, params, units, wanted)
+
+
+@singledispatch
+def kernel_for(model: Model, observations: Observations, scaling: Scaling) -> Kernel | None:
+    """The sum of a model's `loglik_terms` in compiled form, at parameters in standard units. Families register
+    theirs.
+    """
+    return None
+
+
+def _kernel(model: LikelihoodEstimator, observations: Observations, estimates: Estimates) -> Kernel | None:
+    """A user's subclass may have changed the likelihood, and so has none."""
+    if uses_kernels(model.backend, observations.y) and type(model).loglik_terms.__module__.startswith("torchfrontier."):
+        return kernel_for(model, observations, estimates.scaling)
+    return None

@@ -5,9 +5,9 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Protocol, TypeGuard, runtime_checkable
 
-import torch
 from torch import Tensor
 
+from torchfrontier.core.compiled.backend import Backend, needs_graph, uses_kernels
 from torchfrontier.core.errors import SpecificationError
 from torchfrontier.core.inference.covariance import CovType
 from torchfrontier.core.inference.hypotheses import Hypothesis
@@ -20,7 +20,7 @@ from torchfrontier.core.parameters import Layout
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.random import Random
 from torchfrontier.core.records import Estimates, Interval, Prediction, Problem, Residuals, Solution, State
-from torchfrontier.core.sample import Observations, Scaling, all_rows, standardised_statistics
+from torchfrontier.core.sample import Observations, Scaling, all_rows, residual_of, standardised_statistics
 from torchfrontier.core.statistics import SufficientStatistics
 from torchfrontier.core.terms import Terms
 
@@ -57,6 +57,7 @@ class Model(ABC):
     cost: bool = False
     cov_type: CovType = "hessian"
     cov_lags: Annotated[int, Between(0, 10_000)] | None = None
+    backend: Backend = "auto"
 
     name: ClassVar[str]
     """The model's name in `torchfrontier.fit` and `torchfrontier.estimator`."""
@@ -113,17 +114,13 @@ class Model(ABC):
         """The model at parameters [batch, p] in the data's units, with the solution's state."""
         y, x, z, pattern = observations
         layout = self.parameters(x.shape[-1])
-        if not pattern.complete and params.requires_grad:  # what lies under the mask must not reach a gradient
-            x = torch.where(pattern.mask[..., None], x, 0.0)
-        slopes, regressors = params[:, None, layout.slopes], x.flatten(1, 2).double().mT
-        residual = torch.baddbmm(y.flatten(1)[:, None].double(), slopes, regressors, alpha=-1).view(y.shape)
-        if layout.intercept:
-            residual = residual - params[:, 0, None, None]
+        compiled = uses_kernels(self.backend, y) and not needs_graph(y, x, z, params)
+        intercept = params[:, 0] if layout.intercept else None
+        residual = residual_of(observations, intercept, params[:, layout.slopes], cost=self.cost, compiled=compiled)
         values = layout.ancillary_values(
             params, {name: terms.design(z, pattern) for name, terms in layout.linear.items()}
         )
-        residual = pattern.observed(-residual if self.cost else residual)
-        return Residuals(residual, pattern, values, solution.state, solution.first_release)
+        return Residuals(residual, pattern, values, solution.state, solution.first_release, compiled=compiled)
 
     @abstractmethod
     def predict(self, at: Residuals[Any]) -> Prediction:

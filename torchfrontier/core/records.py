@@ -37,6 +37,8 @@ class Problem(NamedTuple):
         The map between the two.
     start : WarmStart, optional
         An earlier optimum.
+    compiled : bool
+        Whether a search may use kernels.
 
     Examples
     --------
@@ -57,6 +59,7 @@ class Problem(NamedTuple):
     observations: Observations
     scaling: Scaling
     start: WarmStart | None = None
+    compiled: bool = False
 
     @property
     def pattern(self) -> ObservationPattern:
@@ -199,6 +202,8 @@ class Residuals(NamedTuple, Generic[State]):
         Whether release 0.1.0 saved the fit, which then keeps the intervals and tests that it had.
     regressors : Tensor, optional
         In a model whose effects need them too.
+    compiled : bool
+        Whether kernels may be used, since no derivative is wanted.
 
     Examples
     --------
@@ -215,6 +220,7 @@ class Residuals(NamedTuple, Generic[State]):
     state: State
     first_release: bool = False
     regressors: Tensor | None = None
+    compiled: bool = False
 
 
 class Prediction(NamedTuple):

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchfrontier.core.compiled.packing import Packed
 from torchfrontier.core.numerics.batching import blockwise, concatenate, items_per_block, members_in
 from torchfrontier.core.pattern import ObservationPattern
 
@@ -15,6 +16,7 @@ class SufficientStatistics(NamedTuple):
     gram: Tensor  # [batch, k + 1, k + 1]: cross products
     sums: Tensor | None = None  # [batch, ...]: any other sums
     series: Tensor | None = None  # [batch, ..., firm]: anything kept firm by firm
+    packed: Packed | None = None  # the standardised rows, for a kernel
 
 
 def over_tiles(
@@ -37,7 +39,7 @@ def over_tiles(
 
 
 def _over_firms(*parts: SufficientStatistics) -> SufficientStatistics:
-    grams, sums, series = zip(*parts, strict=True)
+    grams, sums, series, _ = zip(*parts, strict=True)
     return SufficientStatistics(
         sum(grams[1:], grams[0]),
         None if sums[0] is None else sum(sums[1:], sums[0]),

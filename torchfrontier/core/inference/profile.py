@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchfrontier.core.compiled.backend import on_first
 from torchfrontier.core.numerics.batching import choose, put, take
 from torchfrontier.core.numerics.linalg import diagonal, identity_like
-from torchfrontier.core.optimise.derivatives import Objective, hessian
+from torchfrontier.core.optimise.derivatives import Objective
 from torchfrontier.core.optimise.lbfgs import Bounds
-from torchfrontier.core.optimise.search import Search, Start, definite_inverse
+from torchfrontier.core.optimise.search import Search, Start, definite_inverse, hessian_on
 from torchfrontier.core.parameters import Layout
 
 _LEAST, _LIFTED, _INFINITE = 1e-4, 0.02, 1e3
@@ -21,7 +22,7 @@ _LEAST, _LIFTED, _INFINITE = 1e-4, 0.02, 1e3
 _VANISHED = 0.02
 """A lower limit below this share of the estimate is zero, since the likelihood is flat from there on."""
 _LOOSENING = 1e-7
-"""Scales the likelihood, which loosens the optimiser's test to a millionth of a point."""
+"""Of the optimiser's test, to a millionth of a point."""
 _TOLERANCE, _TRIALS, _ITERATIONS = 2e-3, 16, 80
 
 
@@ -82,7 +83,7 @@ def _search_limits(likelihood: ProfiledLikelihood, sigmas: Tensor, wanted: Sigma
     distinct, of_job = members.unique(return_inverse=True)
     objective, data, optimum, free = take(likelihood, distinct)
     lifted = torch.where(sigmas & (optimum <= _LEAST), _LIFTED, optimum)
-    curvature = -hessian(objective, lifted, data)
+    curvature = -hessian_on(objective, lifted, data, torch.ones_like(free))
     curvature = curvature + 1e-2 * identity_like(curvature)  # some parameters are undetermined at a zero
     peak, cov = objective(optimum, data), definite_inverse(curvature, free)
     optimum, lifted, free, curvature, peak, cov = take((optimum, lifted, free, curvature, peak, cov), of_job)
@@ -94,21 +95,22 @@ def _search_limits(likelihood: ProfiledLikelihood, sigmas: Tensor, wanted: Sigma
         target = target * (variances[members, places] / variance).nan_to_num(1.0).sqrt()
     lowest = torch.where(sigmas, optimum.clamp_max(_LEAST), -torch.inf)
     bounds = Bounds(torch.where(free, lowest, optimum), optimum.masked_fill(free, torch.inf))
-    inverse = definite_inverse(curvature, free & ~held) / _LOOSENING
+    inverse = definite_inverse(curvature, free & ~held)
 
     def tried(jobs: Tensor, sigma: Tensor, guess: Tensor) -> _Trial:
         search = Search(
-            lambda point, given: _LOOSENING * objective(point, given[0]),
-            lambda _, given: _LOOSENING * 1e-9 * (100 + given[1].abs()),
+            on_first(objective),
+            lambda _, given: 1e-9 * (100 + given[1].abs()),
             (take(data, of_job[jobs]), peak[jobs]),
             _ITERATIONS,
+            strictness=_LOOSENING,
         )
         fixed = Bounds(*(torch.where(held[jobs], sigma[:, None], limit[jobs]) for limit in bounds))
         guess = torch.where(sigmas, torch.maximum(guess, lifted[jobs] / 4), guess).clamp(*fixed)
         possible = objective(guess, search.data[0]).isfinite()
         start = choose(possible, guess, lifted[jobs])
         found = search.run(Start(start, fixed, torch.ones_like(possible), inverse[jobs]))
-        fall = (peak[jobs] - found.value / _LOOSENING).nan_to_num(torch.inf)
+        fall = (peak[jobs] - found.value).nan_to_num(torch.inf)
         return _Trial(found.point, sigma, (2 * fall).clamp(0, 1e4).sqrt())
 
     # The first trial is Wald's limit for the logarithm, with the others on their regression line.

@@ -149,12 +149,14 @@ def minimise(
     *,
     noise: Tensor,
     iterations: int,
+    strictness: float = 1.0,
 ) -> OptimizeResult:
     """Minimise each member's function from its start, for at most so many trial points.
 
     data: a record of whatever `evaluate` needs. Finished members are dropped from it.
     inverse_hessian: [batch, p, p], a positive definite estimate at the start.
     noise: [batch], the rounding error of a value. Smaller differences are judged by the gradient instead.
+    strictness: scales what the tolerances are compared with.
     """
     point = start.clamp(*bounds)
     value, gradient = evaluate(point, data)
@@ -165,8 +167,8 @@ def minimise(
     result = OptimizeResult(point, value, torch.zeros_like(value, dtype=torch.bool), tried)
 
     for iteration in range(iterations + 1):
-        decrement, stalled = line.decrement, line.rejections >= MAX_REJECTIONS
-        on_course = (decrement < NEARLY) & (decrement.square() < TOLERANCE * line.earlier_decrement)
+        decrement, stalled = strictness * line.decrement, line.rejections >= MAX_REJECTIONS
+        on_course = (decrement < NEARLY) & (decrement.square() < TOLERANCE * strictness * line.earlier_decrement)
         trusted = (on_course | (decrement < TOLERANCE)) & (decrement > 0) & (line.step == 1)
         converged = trusted | (decrement.abs() < torch.where(stalled, STALLED_TOLERANCE, TOLERANCE))
         converged &= line.value.isfinite()
@@ -175,7 +177,9 @@ def minimise(
         # Dropping members copies the others' data, so it waits until a fair share has finished.
         if len(left) <= 0.7 * len(members):
             point = choose(trusted, line.point + line.direction, line.point).clamp(*bounds)
-            result = put(result, members, OptimizeResult(point, line.value - trusted * decrement / 2, converged, tried))
+            result = put(
+                result, members, OptimizeResult(point, line.value - trusted * line.decrement / 2, converged, tried)
+            )
             if len(left) == 0:
                 break
             working = (members, data, bounds, noise, line, curvature, tried, running)

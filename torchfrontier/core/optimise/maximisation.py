@@ -6,6 +6,7 @@ from typing import Any, Generic, Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from torchfrontier.core.compiled.backend import Kernel, TwoForms
 from torchfrontier.core.numerics.batching import choose, detach
 from torchfrontier.core.optimise import derivatives
 from torchfrontier.core.optimise.lbfgs import Bounds, OptimizeResult
@@ -37,6 +38,10 @@ class Maximisation(ABC, Generic[Data]):
     def loglik(self, point: Tensor, data: Data) -> Tensor:
         """The log-likelihood [batch] at a point [batch, coordinate]."""
 
+    def kernel(self, data: Data) -> Kernel | None:
+        """The same in compiled form, in those of the library's models that have one."""
+        return None
+
     def rounding(self, point: Tensor, data: Any) -> Tensor:
         """A generous bound on its rounding error near a point."""
         nobs: Tensor = data.nobs
@@ -59,7 +64,7 @@ class Maximisation(ABC, Generic[Data]):
         """The parameters at a point, usually with a status from `search_status`."""
 
     def search(self, data: Data, max_iterations: int) -> Search:
-        return Search(self.loglik, self.rounding, data, max_iterations)
+        return Search(TwoForms(self.loglik, self.kernel), self.rounding, data, max_iterations)
 
     def end(self, result: OptimizeResult, data: Data) -> End:
         return result, self.bounds(result.point, data).interior(result.point)

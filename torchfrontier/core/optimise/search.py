@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchfrontier.core.compiled.backend import kernel_of
 from torchfrontier.core.numerics.batching import (
     Record,
     Unit,
@@ -79,6 +80,8 @@ class Search(NamedTuple):
         Whether a start's curvature comes from nearby gradients.
     curvature : callable
         Gives the Hessian.
+    strictness : float
+        Below 1, it loosens the test of convergence by that factor.
 
     Examples
     --------
@@ -99,6 +102,7 @@ class Search(NamedTuple):
     block: int = sys.maxsize
     differences: bool = False
     curvature: Curvature = hessian
+    strictness: float = 1.0
 
     def run(self, start: Start) -> OptimizeResult:
         """The maximum from one start. A member that did not want it stays there, with the value −∞."""
@@ -141,18 +145,37 @@ class Search(NamedTuple):
         return restarted(again, first, start.bounds, first.value.isfinite(), range(ROUND, limit, ROUND))[0]
 
     def _round(self, point: Tensor, bounds: Bounds, inverse_hessian: Tensor | None, iterations: int) -> OptimizeResult:
+        noise, kernel = self.rounding(point, self.data), kernel_of(self.objective, self.data)
+        if kernel is not None:
+            from torchfrontier.core.compiled import evaluation
+
+            if not evaluation.is_large(kernel):
+                return evaluation.maximise(kernel, point, bounds, inverse_hessian, noise, iterations, self.strictness)
+
         def evaluate(point: Tensor, data: Any) -> tuple[Tensor, Tensor]:
-            value, gradient = blockwise(partial(value_and_gradient, self.objective), point, data, size=self.block)
+            if kernel is None:
+                value, gradient = blockwise(partial(value_and_gradient, self.objective), point, data, size=self.block)
+            else:
+                value, gradient = evaluation.value_and_gradient(data, point)
             return -value, -gradient
 
+        data = self.data if kernel is None else kernel
         if inverse_hessian is None:
-            if self.differences:
-                curvature = _differenced(evaluate, point, self.data, bounds)
+            if self.differences or kernel is not None:
+                curvature = _differenced(evaluate, point, data, bounds)
             else:
                 curvature = -blockwise(partial(self.curvature, self.objective), point, self.data, size=self.block)
             inverse_hessian = definite_inverse(curvature, bounds.interior(point))
-        noise = self.rounding(point, self.data)
-        result = minimise(evaluate, self.data, point, bounds, inverse_hessian, noise=noise, iterations=iterations)
+        result = minimise(
+            evaluate,
+            data,
+            point,
+            bounds,
+            inverse_hessian,
+            noise=noise,
+            iterations=iterations,
+            strictness=self.strictness,
+        )
         return result._replace(value=-result.value)
 
 
@@ -221,7 +244,12 @@ def unit_interval_starts(search: Search, *, wanted: Tensor) -> list[Start]:
     def evaluate(zero: Tensor, data: Any) -> Tensor:
         return torch.stack([search.objective(zero + node, data) for node in nodes], -1)
 
-    at_nodes = blockwise(evaluate, zero, search.data, size=search.block)
+    if (kernel := kernel_of(search.objective, search.data)) is None:
+        at_nodes = blockwise(evaluate, zero, search.data, size=search.block)
+    else:
+        from torchfrontier.core.compiled import evaluation
+
+        at_nodes = evaluation.values(kernel, (zero + nodes)[..., None])
     grid = torch.linspace(0, 1, _STEPS + 1, dtype=zero.dtype, device=zero.device)
     values = at_nodes @ interpolation_weights(grid, _NODES).mT
     padded = torch.nn.functional.pad(values, (1, 1), value=-torch.inf)
@@ -265,3 +293,12 @@ def definite_inverse(matrix: Tensor, coupled: Tensor) -> Tensor:
     eigenvalues, vectors = torch.linalg.eigh(matrix * scale[:, :, None] * scale[:, None, :])
     root: Tensor = scale[:, :, None] * vectors * eigenvalues.abs().clamp_min(1e-10).rsqrt()[:, None, :]
     return root @ root.mT
+
+
+def hessian_on(objective: Objective, point: Tensor, data: Any, free: Tensor) -> Tensor:
+    """The Hessian, or as much of it as lies among the free coordinates. It carries no derivative."""
+    if (kernel := kernel_of(objective, data)) is None:
+        return hessian(objective, point, data)
+    from torchfrontier.core.compiled import evaluation
+
+    return evaluation.hessian(kernel, point.detach(), free)

@@ -137,7 +137,7 @@ class AGS(AGSOptions):
             deviations, totals = period_totals(sample.variables, sample.pattern)
             return SufficientStatistics(cross_products(deviations), totals)
 
-        (gram, totals, _), scaling = standardised_statistics(of_tile, observations, cost=self.cost)
+        (gram, totals, *_), scaling = standardised_statistics(of_tile, observations, cost=self.cost)
         assert totals is not None
         explained = totals @ time_root(observations.pattern, dummies=lags_of(self).dummies).mT
         return SufficientStatistics(gram - explained @ explained.mT), scaling

@@ -14,7 +14,8 @@ from torchfrontier.core.info import Nesting
 from torchfrontier.core.likelihood import LikelihoodEstimator, profiled
 from torchfrontier.core.numerics.batching import items_per_block
 from torchfrontier.core.numerics.linalg import cholesky, identity_like
-from torchfrontier.core.optimise.derivatives import Objective, hessian
+from torchfrontier.core.optimise.derivatives import Objective
+from torchfrontier.core.optimise.search import hessian_on
 from torchfrontier.core.parameters import Parameter
 from torchfrontier.core.random import Random
 from torchfrontier.core.records import Estimates, Interval, Prediction, Residuals
@@ -115,7 +116,7 @@ def is_flat(objective: Objective, point: Tensor, data: object, free: Tensor) -> 
     Coordinates are of order one, so at a maximum worth the name their standard errors are far below the few hundred
     that this stands for.
     """
-    return lacks_curvature(-hessian(objective, point, data), free)
+    return lacks_curvature(-hessian_on(objective, point, data, free), free)
 
 
 def lacks_curvature(curvature: Tensor, free: Tensor) -> Tensor:

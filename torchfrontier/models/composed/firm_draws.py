@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchfrontier.core.compiled.backend import Kernel, TwoForms
 from torchfrontier.core.numerics.batching import detach
 from torchfrontier.core.optimise.lbfgs import Bounds, OptimizeResult
 from torchfrontier.core.optimise.maximisation import End, Maximisation, search_status
@@ -28,6 +29,9 @@ class FirmDrawMaximisation(Maximisation[FirmDrawData]):
 
     def loglik(self, point: Tensor, data: FirmDrawData) -> Tensor:
         return reparameterisation.loglik(point, data)
+
+    def kernel(self, data: FirmDrawData) -> Kernel | None:
+        return reparameterisation.kernel(data)
 
     def rounding(self, point: Tensor, data: FirmDrawData) -> Tensor:
         return reparameterisation.rounding(point, data)
@@ -57,14 +61,14 @@ class FirmDrawMaximisation(Maximisation[FirmDrawData]):
         free = ~at_zero
         free[:, first + 2 :] = ~no_inefficiency[:, None]
 
-        diverged = at.path_coefs.abs().amax(-1) >= reparameterisation.steepest(data) * (1 - 1e-9)
+        diverged = at.path_coefs.abs().amax(-1) >= reparameterisation.steepest(data.span) * (1 - 1e-9)
         diverged |= (point[:, SHAPE] <= NORMAL) | (point[:, SHAPE] >= self.distribution.most_skewed)
         if (
             not self.path.exponential
         ):  # a path can level off toward a step long before its path coefficients reach a limit
             path_coefs = torch.zeros_like(point, dtype=torch.bool)
             path_coefs[:, data.path_coefs] = ~no_inefficiency[:, None]
-            diverged |= is_flat(self.loglik, point, data, path_coefs)
+            diverged |= is_flat(TwoForms(self.loglik, self.kernel), point, data, path_coefs)
         unbounded = no_noise & ((data.nobs > data.firms) | no_inefficiency)
         loglik = result.value.masked_fill(unbounded, torch.inf)
         gain = loglik.detach() - maximum.no_inefficiency(detach(data)).value

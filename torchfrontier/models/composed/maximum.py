@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfrontier.core.compiled.backend import TwoForms
 from torchfrontier.core.numerics.batching import choose, put, take
 from torchfrontier.core.optimise.lbfgs import Bounds, OptimizeResult
 from torchfrontier.core.optimise.search import TIE, Search, Start, highest
@@ -149,7 +150,9 @@ def _anchored(search: Search, family: Family, found: OptimizeResult) -> Optimize
     """
     data, anchor = search.data, found.point
     straightened = Search(
-        lambda point, data: reparameterisation.loglik(point, *data),
+        TwoForms(
+            lambda point, data: reparameterisation.loglik(point, *data), lambda data: reparameterisation.kernel(*data)
+        ),
         lambda point, data: reparameterisation.rounding(point, data[0]),
         (data, anchor),
         search.max_iterations,

@@ -5,9 +5,12 @@ from typing import ClassVar
 
 from torch import Tensor
 
+from torchfrontier.core.compiled.backend import Kernel
+from torchfrontier.core.driver import standardised
 from torchfrontier.core.fit import Fit
 from torchfrontier.core.inference.hypotheses import Hypothesis
 from torchfrontier.core.info import ModelInfo, Note, Wording
+from torchfrontier.core.likelihood import kernel_for
 from torchfrontier.core.optimise.maximisation import all_maxima, maximise
 from torchfrontier.core.parameters import Layout
 from torchfrontier.core.pattern import ObservationPattern
@@ -178,3 +181,9 @@ class K90(_FirmDraw):
             seen >= 3, "b and c need three periods with data. Add periods, or use bc92 or pitt_lee."
         )
         return [over_time, *super().requirements(pattern, k)]
+
+
+@kernel_for.register
+def _kernel(model: _FirmDraw, observations: Observations, scaling: Scaling) -> Kernel:
+    sample = standardised(model, observations, scaling)
+    return reparameterisation.kernel_at_parameters(sample, model._distribution, model._path)

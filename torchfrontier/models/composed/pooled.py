@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfrontier.core.compiled.backend import Kernel, TwoForms
 from torchfrontier.core.numerics.batching import choose, put, take
 from torchfrontier.core.numerics.linalg import diagonal, inverse_on
 from torchfrontier.core.optimise.derivatives import hessian
@@ -21,6 +22,7 @@ from torchfrontier.core.optimise.lbfgs import Bounds, OptimizeResult
 from torchfrontier.core.optimise.multistart import MultiStart
 from torchfrontier.core.optimise.search import TIE, Search, Start, highest
 from torchfrontier.core.random import Random
+from torchfrontier.models.composed import compiled
 from torchfrontier.models.composed.likelihood import normal_loglik
 from torchfrontier.models.composed.row_errors import RowErrors
 from torchfrontier.models.composed.rows import RowData
@@ -54,6 +56,13 @@ class Pooled(NamedTuple):
         noise_only = normal_loglik(rows.total(residual.square()), rows.nobs, params[:, 0])
         return noise_only + rows.total(error.prior.log_ratio(residual, 1.0, error.sigma_v))
 
+    def kernel(self, rows: RowData) -> Kernel | None:
+        return None if rows.packed is None else compiled.pooled(self.errors, rows.packed, rows.k, searched=True)
+
+    def alone(self, search: Search) -> Search:
+        """A larger model's search, for this one."""
+        return search._replace(objective=TwoForms(self.loglik, self.kernel), rounding=self.rounding)
+
     def rounding(self, point: Tensor, rows: RowData) -> Tensor:
         return rows.nobs * self.errors.rounding(self.split(point)[1])
 
@@ -85,7 +94,11 @@ class Pooled(NamedTuple):
         skewness, usable = -rows.moment(3) / rows.moment(2) ** 1.5, usable & (rows.moment(2) > rows.least_noise**2)
         point = self.at(rows, ratio_from(skewness / self.errors.distribution.skewness))
         bounds = self.bounds(point, rows, plain=True)
-        curvature = None if self.errors.layout.linear else self._inverse_information(point, rows, bounds)
+        curvature = (
+            None
+            if self.errors.layout.linear or rows.packed is not None
+            else self._inverse_information(point, rows, bounds)
+        )
         first = search._replace(max_iterations=min(search.max_iterations, 40))
         best = first.run(Start(point, bounds, usable, curvature))
 

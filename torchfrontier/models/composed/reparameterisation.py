@@ -16,17 +16,21 @@ arrives at a bound in a few steps. A model holds the coordinates that it does no
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchfrontier.core.compiled.backend import Kernel
+from torchfrontier.core.compiled.packing import Packed, RowsKept
 from torchfrontier.core.numerics.interpolation import chebyshev_nodes, interpolation_weights
 from torchfrontier.core.numerics.linalg import cross_products, matvec
 from torchfrontier.core.optimise import derivatives
 from torchfrontier.core.optimise.lbfgs import Bounds
+from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.records import Problem
 from torchfrontier.core.sample import Sample, combination
 from torchfrontier.core.statistics import SufficientStatistics
-from torchfrontier.models.composed import likelihood
+from torchfrontier.models.composed import compiled, likelihood
 from torchfrontier.models.composed.base import LEAST_NOISE
 from torchfrontier.models.composed.distributions import NORMAL, Distribution
 from torchfrontier.models.composed.time_paths import TimePath
@@ -51,6 +55,8 @@ class FirmDrawData(NamedTuple):
     least_noise: Tensor
     distribution: Distribution
     path: TimePath
+    packed: Packed | None = None  # for the kernel, with its numbers
+    numbers: Tensor | None = None
 
     @property
     def path_coefs(self) -> slice:
@@ -84,10 +90,9 @@ def summarise(problem: Problem, distribution: Distribution, path: TimePath) -> F
     data, pattern = problem.statistics, problem.pattern
     assert data.sums is not None and data.series is not None
     mask = pattern.mask.double()
-    span = (pattern.periods - 1).clamp_min(1)
-    scaled_time = (pattern.time[:, 0] - 1) / span[:, None] - 0.5
+    span, scaled_time = _calendar(pattern)
     rows = mask.sum(1)
-    return FirmDrawData(
+    summary = FirmDrawData(
         gram=data.gram,
         sums=data.sums,
         series=data.series.contiguous(),
@@ -101,6 +106,55 @@ def summarise(problem: Problem, distribution: Distribution, path: TimePath) -> F
         distribution=distribution,
         path=path,
     )
+    if not problem.compiled:
+        return summary
+    sample = Sample(summary.series.movedim(1, -1), pattern)
+    return summary._replace(
+        packed=compiled.packed(sample, RowsKept.CALENDAR),
+        numbers=_numbers(sample, summary.scaled_time, summary.shares, span),
+    )
+
+
+def kernel(data: FirmDrawData, anchor: Tensor | None = None) -> Kernel | None:
+    """Of `loglik`."""
+    if data.packed is None or data.numbers is None:
+        return None
+    from torchfrontier.models.composed import firm_kernel
+
+    numbers = data.numbers
+    if anchor is not None:
+        numbers = numbers.clone()
+        numbers[:, firm_kernel.ANCHOR_SIGMA : firm_kernel.BY_PERIOD] = anchor[:, SIGMA:]
+    return Kernel(firm_kernel.searched, data.packed, numbers, _options(data.distribution, data.path), effort=2)
+
+
+def kernel_at_parameters(sample: Sample, distribution: Distribution, path: TimePath) -> Kernel:
+    from torchfrontier.models.composed import firm_kernel
+
+    span, scaled_time = _calendar(sample.pattern)
+    numbers = _numbers(sample, scaled_time, scaled_time, span)
+    return Kernel(
+        firm_kernel.loglik, compiled.packed(sample, RowsKept.CALENDAR), numbers, _options(distribution, path), effort=2
+    )
+
+
+def _calendar(pattern: ObservationPattern) -> tuple[Tensor, Tensor]:
+    span = (pattern.periods - 1).clamp_min(1)
+    return span, (pattern.time[:, 0] - 1) / span[:, None] - 0.5
+
+
+def _numbers(sample: Sample, scaled_time: Tensor, shares: Tensor, span: Tensor) -> Tensor:
+    means = sample.variables.detach()[:, :-1].sum(2).mT / sample.nobs[:, None, None]
+    by_period, unknown = (
+        torch.cat([scaled_time[..., None], shares[..., None], means], -1),
+        torch.full_like(span, torch.nan),
+    )
+    head = torch.stack([span, steepest(span), torch.full_like(span, SIGMA_UNIT), unknown, unknown], 1)
+    return torch.cat([head, by_period.flatten(1)], 1)
+
+
+def _options(distribution: Distribution, path: TimePath) -> np.ndarray:
+    return np.array([compiled.family(distribution), len(path.parameters)], np.int64)
 
 
 def condensed(data: FirmDrawData, periods: int) -> FirmDrawData:
@@ -129,9 +183,9 @@ def widest_bounds(data: FirmDrawData) -> Bounds:
     return Bounds(lower, upper)
 
 
-def steepest(data: FirmDrawData) -> Tensor:
+def steepest(span: Tensor) -> Tensor:
     """The size of a bend that stands for infinity: inefficiency then lies in some periods alone."""
-    return (7 * data.span).clamp_max(150.0)  # any more would overflow the Hessian
+    return (7 * span).clamp_max(150.0)  # any more would overflow the Hessian
 
 
 def weighted(path_coefs: Tensor, data: FirmDrawData) -> tuple[Tensor, Tensor]:
@@ -163,7 +217,7 @@ def decode(point: Tensor, data: FirmDrawData, anchor: Tensor | None = None) -> F
         [1, data.path_coefs.start - 1, data.path.size, 1, 1, 1], -1
     )
     mean, variation = _mean_and_variation(point if anchor is None else anchor)
-    limit = steepest(data)[:, None]
+    limit = steepest(data.span)[:, None]
     path_coefs = (path_coefs.sinh() * variation).clamp(-limit, limit)
     g, sums = weighted(path_coefs, data)
     prior = data.distribution.with_mean(mean if anchor is None else _mean_and_variation(point)[0], shape)

@@ -33,11 +33,11 @@ from torchfrontier.models.composed.distributions import NORMAL, Distribution, No
 from torchfrontier.models.composed.likelihood import Prior, RowError, TruncatedNormal
 
 HALF_NORMAL_SD = math.sqrt(1 - 2 / math.pi)
-_UNIT, _LEAST_SIGMA_U, _MOST_SIGMA_U = 0.05, 1e-3, 100.0
+UNIT, _LEAST_SIGMA_U, _MOST_SIGMA_U = 0.05, 1e-3, 100.0
 _LEAST_RATIO, _SHARP = 0.01, 10.0
 _STEEPEST = 4.0
 """The slope of a log standard deviation on a standardised determinant that stands for infinity."""
-_FLOOR = 1e-5
+FLOOR = 1e-5
 """Determinants could drive some rows' variances so low that rounding swamps the likelihood. A search stops here."""
 _NO_SIGMA = (
     "either inefficiency is an exact function of the determinants, max(mu, 0), which suggests that they belong in the "
@@ -114,7 +114,7 @@ class RowErrors:
             values = ancillary[name].reshape(len(design), -1, design.shape[1]) @ design.flatten(2)
             ancillary[name] = values.view(*params.shape[:-1], *design.shape[2:])
             if name == "log_sigma_v" or (name == "log_sigma_u" and self.truncated):
-                ancillary[name] = ancillary[name].clamp_min(math.log(_FLOOR))
+                ancillary[name] = ancillary[name].clamp_min(math.log(FLOOR))
         return self.error(ancillary)
 
     def decode(self, block: Tensor) -> tuple[Tensor, Tensor]:
@@ -135,7 +135,7 @@ class RowErrors:
         """σ_v and the prior at the determinants' mean, and the parameters of the shape."""
         sigma_v, sigma, shape = block[..., :1].exp(), block[..., self.sigma_place, None], block[..., self.shape : -1]
         if self.separate:
-            sigma_u = _UNIT * sigma.sinh()
+            sigma_u = UNIT * sigma.sinh()
         else:
             ratio = torch.expm1(3 * sigma.masked_fill(sigma == 0, 1.0)).pow(1 / 3) * (sigma > 0)
             sigma_v = sigma_v * (1 + ratio.square()).rsqrt()
@@ -161,7 +161,7 @@ class RowErrors:
             sigma = sigma / TruncatedNormal(shapes, torch.ones_like(total)).variance().sqrt()
             shapes = shapes * sigma / (1 + sigma.square()) * (self.mu is None or self.mu.constant)
         block[..., 0] = (sigma_v if self.separate else total).log()
-        block[..., self.sigma_place] = (sigma / _UNIT).asinh() if self.separate else ratio.pow(3).log1p() / 3
+        block[..., self.sigma_place] = (sigma / UNIT).asinh() if self.separate else ratio.pow(3).log1p() / 3
         if self.distribution.shaped:
             block[..., self.shape] = shapes
         return block
@@ -179,7 +179,7 @@ class RowErrors:
     def rounding(self, block: Tensor) -> Tensor:
         """Of one row's log density, [...], which is the difference of terms as large as e²/σ_v² and μ²/σ_u²."""
         sigma_v, prior, shape = self._at_centre(block)
-        least = (sigma_v[..., 0] * torch.exp(-2 * block[..., 1 : self.sigma_place].abs().sum(-1))).clamp_min(_FLOOR)
+        least = (sigma_v[..., 0] * torch.exp(-2 * block[..., 1 : self.sigma_place].abs().sum(-1))).clamp_min(FLOOR)
         largest = (1 + prior.mean()[..., 0].square()) / least.square()
         if self.truncated:
             largest = largest + shape.square().sum(-1) / prior.scale[..., 0].clamp_min(_LEAST_SIGMA_U).square()
@@ -214,7 +214,7 @@ class RowErrors:
             lower[..., self.shape : -1], upper[..., self.shape : -1] = limits
         lower[..., 0], upper[..., 0] = least_noise.log(), torch.inf
         if self.separate:
-            limits = math.asinh(_LEAST_SIGMA_U / _UNIT), math.asinh(_MOST_SIGMA_U / _UNIT)
+            limits = math.asinh(_LEAST_SIGMA_U / UNIT), math.asinh(_MOST_SIGMA_U / UNIT)
         else:
             limits = math.log1p(_LEAST_RATIO**3) / 3, -math.log(LEAST_NOISE)
         lower[..., self.sigma_place], upper[..., self.sigma_place] = limits

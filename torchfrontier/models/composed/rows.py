@@ -1,5 +1,6 @@
 """Frontiers in which every row has its own draw of inefficiency, which determinants may shift and scale."""
 
+import sys
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import partial
@@ -8,6 +9,8 @@ from typing import Annotated, Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchfrontier.core.compiled.backend import TwoForms
+from torchfrontier.core.compiled.packing import Packed
 from torchfrontier.core.errors import SpecificationError
 from torchfrontier.core.numerics.batching import blockwise, detach, put, take
 from torchfrontier.core.optimise.lbfgs import OptimizeResult
@@ -18,6 +21,7 @@ from torchfrontier.core.protocol import Step
 from torchfrontier.core.records import Problem, Residuals, Solution
 from torchfrontier.core.sample import Sample
 from torchfrontier.core.terms import Covariates, Terms
+from torchfrontier.models.composed import compiled
 from torchfrontier.models.composed.base import LEAST_NOISE, ComposedEstimator, is_flat, members_at_once
 from torchfrontier.models.composed.distributions import DISTRIBUTIONS
 from torchfrontier.models.composed.hypotheses import Gains
@@ -32,10 +36,15 @@ class RowData(NamedTuple):
     least_noise: Tensor
     nested: dict[str, OptimizeResult]  # the maxima of smaller models, by the name of the gain over each
     basis: Tensor | None = None  # of the frontier's terms that differ among classes
+    packed: Packed | None = None  # for kernels
 
     def residual(self, frontier: Tensor) -> Tensor:
         """[batch, firm, time], from the intercept and slopes [batch, 1 + k]. Unobserved cells are finite."""
         return self.sample.residual(frontier[:, 1:]) - frontier[:, :1, None]
+
+    @property
+    def k(self) -> int:
+        return self.sample.variables.shape[1] - 1
 
     def total(self, terms: Tensor) -> Tensor:
         """The sum over observed cells, [batch]."""
@@ -131,6 +140,8 @@ class RowMaximisation(Maximisation[RowData]):
 
     def data(self, problem: Problem) -> RowData:
         rows = self.rows(problem)
+        if problem.compiled:
+            rows = rows._replace(packed=compiled.packed(rows.sample))
         with torch.no_grad():
             return rows._replace(nested=self.nested(self.search(detach(rows), self.max_iterations), problem.usable))
 
@@ -138,7 +149,7 @@ class RowMaximisation(Maximisation[RowData]):
         return super().search(data, max_iterations)._replace(block=self._members(data))
 
     def _members(self, rows: RowData) -> int:
-        return members_at_once(rows.sample.variables[:, -1], self.width)
+        return members_at_once(rows.sample.variables[:, -1], self.width) if rows.packed is None else sys.maxsize
 
     def is_flat(self, result: OptimizeResult, rows: RowData, free: Tensor) -> Tensor:
         """The plainest model has no limit that a search may stop short of."""
@@ -150,7 +161,7 @@ class RowMaximisation(Maximisation[RowData]):
         if len(members) == 0:
             return flat
         records, size = take(detach((result.point, rows, free)), members), self._members(rows)
-        return put(flat, members, blockwise(partial(is_flat, self.loglik), *records, size=size))
+        return put(flat, members, blockwise(partial(is_flat, TwoForms(self.loglik, self.kernel)), *records, size=size))
 
     def packed(self, result: OptimizeResult, rows: RowData, params: Tensor, boundary: BoundaryStatus) -> Solution[Any]:
         """The solution, given the standing of the parameters after the frontier's."""

@@ -6,14 +6,19 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from torchfrontier.core.compiled.backend import Kernel
+from torchfrontier.core.driver import standardised
 from torchfrontier.core.inference.hypotheses import Hypothesis
 from torchfrontier.core.info import ModelInfo, Wording
+from torchfrontier.core.likelihood import kernel_for
 from torchfrontier.core.optimise.lbfgs import Bounds, OptimizeResult
 from torchfrontier.core.optimise.maximisation import End, all_maxima, maximise
 from torchfrontier.core.optimise.search import Search
 from torchfrontier.core.parameters import Layout
 from torchfrontier.core.random import Random
 from torchfrontier.core.records import Problem, Residuals, Solution
+from torchfrontier.core.sample import Observations, Scaling
+from torchfrontier.models.composed import compiled
 from torchfrontier.models.composed.base import PINNED, SIGMA_V, concepts, nesting
 from torchfrontier.models.composed.fit import ComposedFit
 from torchfrontier.models.composed.hypotheses import Gains, no_inefficiency
@@ -126,6 +131,9 @@ class _PooledMaximisation(RowMaximisation):
     def loglik(self, point: Tensor, data: RowData) -> Tensor:
         return self._pooled.loglik(point, data)
 
+    def kernel(self, data: RowData) -> Kernel | None:
+        return self._pooled.kernel(data)
+
     def rounding(self, point: Tensor, data: RowData) -> Tensor:
         return self._pooled.rounding(point, data)
 
@@ -147,3 +155,9 @@ class _PooledMaximisation(RowMaximisation):
         flat = self.is_flat(result, data, self.bounds(point, data).interior(point))
         params = torch.cat(pooled.decode(result.point), -1)
         return self.packed(result, data, params, boundary._replace(diverged=boundary.diverged | flat))
+
+
+@kernel_for.register
+def _kernel(model: SFA, observations: Observations, scaling: Scaling) -> Kernel:
+    cells = compiled.packed(standardised(model, observations, scaling))
+    return compiled.pooled(row_errors(model), cells, observations.x.shape[-1], searched=False)

@@ -14,8 +14,8 @@ from torchfrontier.core.numerics.batching import blockwise, items_per_block
 from torchfrontier.core.optimise import derivatives
 from torchfrontier.models.composed.integration import crossing, gauss_legendre
 
-_NODES = 48
-_DEPTH = 32.0
+NODES = 48
+DEPTH = 32.0
 """Where the log density has fallen by this much, the rest is ignored."""
 
 
@@ -33,9 +33,9 @@ class _Axis(NamedTuple):
         peak = _larger_root(z, shape + 1)
         width = (peak.square() + shape + 1).rsqrt()
         # Each of the log density's two falling terms gives a limit by itself, and the nearer one holds.
-        normal, gamma = (2 * _DEPTH + 4) ** 0.5 / peak, (2 * _DEPTH / shape).sqrt()
-        lowest = torch.maximum(-gamma - (_DEPTH + 1) / shape, torch.log1p(-(1.1 * normal).clamp_max(1)))
-        highest = torch.minimum(torch.log1p(gamma + _DEPTH / (shape + 1)), torch.log1p(normal))
+        normal, gamma = (2 * DEPTH + 4) ** 0.5 / peak, (2 * DEPTH / shape).sqrt()
+        lowest = torch.maximum(-gamma - (DEPTH + 1) / shape, torch.log1p(-(1.1 * normal).clamp_max(1)))
+        highest = torch.minimum(torch.log1p(gamma + DEPTH / (shape + 1)), torch.log1p(normal))
         return _Axis(shape, peak, width, *(((limit / width - 1) / 3).asinh() for limit in (lowest, highest)))
 
     def at(self, s: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -48,7 +48,7 @@ class _Axis(NamedTuple):
         return log, excess, exponent.clamp_min(-100).exp() * (rise + fall)
 
     def on_nodes(self) -> tuple[Tensor, Tensor, Tensor]:
-        steps = torch.linspace(0, 1, _NODES, dtype=self.peak.dtype, device=self.peak.device)
+        steps = torch.linspace(0, 1, NODES, dtype=self.peak.dtype, device=self.peak.device)
         return self.at(torch.lerp(self.first, self.last, steps))
 
     def up_to(self, s: Tensor, rule: tuple[Tensor, Tensor]) -> Tensor:
@@ -80,7 +80,7 @@ def mode(z: Tensor, shape: Tensor) -> Tensor:
 
 def probability_below(z: Tensor, shape: Tensor, w: Tensor) -> Tensor:
     def block(z: Tensor, shape: Tensor, w: Tensor) -> Tensor:
-        axis, rule = _Axis.of(z, shape), gauss_legendre(_NODES, z)
+        axis, rule = _Axis.of(z, shape), gauss_legendre(NODES, z)
         s = (((w / axis.peak).log() / axis.width - 1) / 3).asinh().clamp(axis.first, axis.last)
         return axis.up_to(s, rule) / axis.up_to(axis.last, rule)
 
@@ -89,7 +89,7 @@ def probability_below(z: Tensor, shape: Tensor, w: Tensor) -> Tensor:
 
 def quantile(z: Tensor, shape: Tensor, probability: Tensor) -> Tensor:
     def block(z: Tensor, shape: Tensor, probability: Tensor) -> Tensor:
-        axis, rule = _Axis.of(z, shape), gauss_legendre(_NODES, z)
+        axis, rule = _Axis.of(z, shape), gauss_legendre(NODES, z)
         wanted = probability * axis.up_to(axis.last, rule)
         s = crossing(lambda s: axis.up_to(s, rule) - wanted, axis.first, axis.last, halvings=16)
         return axis.peak * axis.at(s)[0].exp()
@@ -107,7 +107,7 @@ def _cumulants(z: Tensor, shape: Tensor) -> Tensor:
 
     peak, mean_excess, mean_log = axis.peak, mean(excess), mean(log)
     excess, log = excess - mean_excess, log - mean_log
-    area = total * 1.5 * axis.width * (axis.last - axis.first) / (_NODES - 1)
+    area = total * 1.5 * axis.width * (axis.last - axis.first) / (NODES - 1)
     value = shape * peak.log() + 0.5 * peak.square() - (shape + 1) + area.log()
     first = [peak * (1 + mean_excess), peak.log() + mean_log]
     return torch.cat(
@@ -125,5 +125,5 @@ def _by_element(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
     """A function of columns [element, 1], in float64 and a cache's worth at a time: [..., outputs]."""
     arguments = torch.broadcast_tensors(*arguments)
     like, columns = arguments[0], (values.detach().double().reshape(-1, 1) for values in arguments)
-    result = blockwise(function, *columns, size=items_per_block("tile", 8 * _NODES, like.device))
+    result = blockwise(function, *columns, size=items_per_block("tile", 8 * NODES, like.device))
     return result.view(*like.shape, -1).to(like.dtype)

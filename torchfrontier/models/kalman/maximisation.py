@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchfrontier.core.compiled.backend import Kernel
 from torchfrontier.core.numerics.special import safe_sqrt
 from torchfrontier.core.optimise.lbfgs import Bounds, OptimizeResult
 from torchfrontier.core.optimise.maximisation import End, Maximisation, search_status
@@ -31,6 +32,9 @@ class KalmanMaximisation(Maximisation[KalmanData]):
 
     def loglik(self, point: Tensor, data: KalmanData) -> Tensor:
         return (share.objective if self._by_share else general.objective)(point, data)
+
+    def kernel(self, data: KalmanData) -> Kernel | None:
+        return (share.objective if self._by_share else general.objective).kernel(data)
 
     def bounds(self, point: Tensor, data: KalmanData) -> Bounds:
         return (

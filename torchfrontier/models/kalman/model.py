@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from torchfrontier.core import driver
+from torchfrontier.core.compiled.backend import Kernel, needs_graph, uses_kernels
 from torchfrontier.core.inference.hypotheses import Hypothesis
 from torchfrontier.core.inference.profile import SigmaLimits, SigmaRequest
 from torchfrontier.core.info import CONSTANT_WITHIN_FIRMS, ModelInfo, Wording
-from torchfrontier.core.likelihood import profiled
+from torchfrontier.core.likelihood import kernel_for, profiled
 from torchfrontier.core.optimise.maximisation import all_maxima, maximise
 from torchfrontier.core.parameters import Layout, Parameter
 from torchfrontier.core.pattern import ObservationPattern
@@ -22,7 +23,7 @@ from torchfrontier.core.records import Estimates, Interval, Prediction, Problem,
 from torchfrontier.core.relative import against_best, relative_log_interval
 from torchfrontier.core.sample import Observations, Scaling, standardised_statistics
 from torchfrontier.core.statistics import SufficientStatistics
-from torchfrontier.models.kalman import cosine, hypotheses, likelihood, two_step, whitening
+from torchfrontier.models.kalman import compiled, cosine, hypotheses, likelihood, two_step, whitening
 from torchfrontier.models.kalman.first_stage import FirstStep
 from torchfrontier.models.kalman.fit import KalmanFit
 from torchfrontier.models.kalman.maximisation import KalmanMaximisation
@@ -120,6 +121,8 @@ class Kalman(KalmanOptions):
     def predict(self, at: Residuals[FirstStep | None]) -> Prediction:
         if self.effects == "filtered":
             effect = likelihood.filtered(at.values, at.pattern.mask, dynamics_of(self).of(at.params)).mean
+        elif at.compiled and compiled.exists(dynamics_of(self)):
+            effect = compiled.smoothed(at.values, at.pattern.mask, dynamics_of(self).of(at.params), variances=False)[0]
         elif whitening.in_cosines(dynamics_of(self), at.pattern):
             effect = cosine.smoothed_means(at.values, at.params["sigma_v"], at.params["sigma_level"])
         else:
@@ -129,6 +132,9 @@ class Kalman(KalmanOptions):
     def _level(self, at: Residuals[FirstStep | None]) -> likelihood.Level:
         if self.effects == "filtered":
             return likelihood.filtered(at.values, at.pattern.mask, dynamics_of(self).of(at.params))
+        if at.compiled and compiled.exists(dynamics_of(self)):
+            space = dynamics_of(self).of(at.params)
+            return likelihood.Level(*compiled.smoothed(at.values, at.pattern.mask, space, variances=True))
         variance = likelihood.smoothed_variances(at.pattern.mask, dynamics_of(self).of(at.params))
         return likelihood.Level(self.predict(at).effect, variance)
 
@@ -152,11 +158,20 @@ class Kalman(KalmanOptions):
     # The search. With endogenous regressors a first step changes the data, and the plain estimator is the second.
 
     def statistics(self, observations: Observations) -> tuple[SufficientStatistics, Scaling]:
-        dynamics = dynamics_of(self)
-        quadratic = whitening.in_cosines(dynamics, observations.pattern)
-        return standardised_statistics(
-            partial(whitening.statistics, dynamics), observations, cost=self.cost, quadratic=quadratic
+        dynamics, (y, x, _, pattern) = dynamics_of(self), observations
+        kernels = uses_kernels(self.backend, y) and compiled.exists(dynamics)
+        if kernels and not needs_graph(y, x):
+            packed, scaling = compiled.standardised(observations, None, cost=self.cost)
+            return SufficientStatistics(compiled.gram(dynamics, packed), packed=packed), scaling
+        statistics, scaling = standardised_statistics(
+            partial(whitening.statistics, dynamics),
+            observations,
+            cost=self.cost,
+            quadratic=whitening.in_cosines(dynamics, pattern),
         )
+        if kernels:
+            statistics = statistics._replace(packed=compiled.standardised(observations, scaling, cost=self.cost)[0])
+        return statistics, scaling
 
     def estimate(self, problem: Problem) -> Solution[Any]:
         if has_first_step(self):
@@ -199,3 +214,10 @@ class Kalman(KalmanOptions):
             "The first step has no solution. Each instrument must vary apart from the firm effects and the exogenous "
             f"terms, and together they must explain a part of each endogenous term, but not all of it.{adjacent}"
         ) + (f" Or else: {decay}" if dynamics_of(self).free_rho else "")
+
+
+@kernel_for.register
+def _kernel(model: Kalman, observations: Observations, scaling: Scaling) -> Kernel | None:
+    if has_first_step(model) or not compiled.exists(dynamics_of(model)):
+        return None
+    return compiled.loglik(dynamics_of(model), compiled.standardised(observations, scaling, cost=model.cost)[0])

@@ -17,7 +17,14 @@ from torchfrontier.core.optimise.variances import (
     floored,
     normal_loglik,
 )
-from torchfrontier.models.kalman.whitening import KalmanData, members_at_once, of_residual, whiten, whiten_one
+from torchfrontier.models.kalman.whitening import (
+    KalmanData,
+    members_at_once,
+    of_residual,
+    whiten,
+    whiten_one,
+    with_kernel,
+)
 
 STEEPEST = 5.0
 """The bound on |ρ| where it is unrestricted."""
@@ -61,7 +68,7 @@ def reparameterised(data: KalmanData) -> KalmanData:
     return data._replace(reparam=VarianceReparameterisation(unit, periods**-powers))
 
 
-def objective(point: Tensor, data: KalmanData) -> Tensor:
+def _objective(point: Tensor, data: KalmanData) -> Tensor:
     gram, log_determinant = whiten_one(*_floored(point, data), data)
     value = normal_loglik(residual_squares(gram), log_determinant, data.nobs)
     return torch.where(_solvable(gram), value, -torch.inf) if data.dynamics.free_rho else value
@@ -147,9 +154,9 @@ def optimum(point: Tensor, data: KalmanData) -> KalmanOptimum:
 
 def _prepared(search: Search) -> Search:
     def envelope(point: Tensor, data: KalmanData) -> Tensor:
-        return objective(point, of_residual(*_floored(point, data), data))
+        return _objective(point, of_residual(*_floored(point, data), data))
 
-    recursive = search.data.spectra is None
+    recursive = search.data.spectra is None and search.data.packed is None
     return search._replace(
         objective=envelope if recursive else objective, block=members_at_once(search.data), differences=True
     )
@@ -185,6 +192,9 @@ def _pull(data: KalmanData) -> VarianceReparameterisation:
 def _floored(point: Tensor, data: KalmanData) -> tuple[Tensor, Tensor | None]:
     variances, rho = _decoded(point, data)
     return floored(variances, data.least), rho
+
+
+objective = with_kernel(_objective, _floored)
 
 
 def bounds_at(point: Tensor, data: KalmanData) -> Bounds:

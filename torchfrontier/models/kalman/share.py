@@ -8,16 +8,16 @@ from torchfrontier.core.optimise.lbfgs import Bounds, OptimizeResult
 from torchfrontier.core.optimise.search import Search, Start, highest, unit_interval_starts
 from torchfrontier.core.optimise.variances import concentrated
 from torchfrontier.models.kalman.search import KalmanOptimum
-from torchfrontier.models.kalman.whitening import KalmanData, members_at_once, of_residual, whiten_one
+from torchfrontier.models.kalman.whitening import KalmanData, members_at_once, of_residual, whiten_one, with_kernel
 
 
-def objective(point: Tensor, data: KalmanData) -> Tensor:
+def _objective(point: Tensor, data: KalmanData) -> Tensor:
     gram, log_determinant = whiten_one(_shares(point, data), None, data)
     return concentrated(residual_squares(gram), log_determinant, data.nobs, data.least)[0]
 
 
 def maximise(search: Search, usable: Tensor) -> tuple[OptimizeResult, Tensor]:
-    recursive = search.data.spectra is None
+    recursive = search.data.spectra is None and search.data.packed is None
     if recursive:
         search = search._replace(block=members_at_once(search.data))
     starts = unit_interval_starts(search, wanted=usable & ~_exact(search.data))
@@ -61,4 +61,7 @@ def _shares(point: Tensor, data: KalmanData) -> Tensor:
 
 
 def _envelope(point: Tensor, data: KalmanData) -> Tensor:
-    return objective(point, of_residual(_shares(point, data), None, data))
+    return _objective(point, of_residual(_shares(point, data), None, data))
+
+
+objective = with_kernel(_objective, lambda point, data: (_shares(point, data), None))

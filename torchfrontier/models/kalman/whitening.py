@@ -1,18 +1,23 @@
 """What the search keeps of the data, and generalised least squares on it for given variances."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torchfrontier.core.compiled.backend import Kernel, TwoForms, needs_graph
+from torchfrontier.core.compiled.packing import Packed
 from torchfrontier.core.numerics.batching import items_per_block
 from torchfrontier.core.numerics.linalg import cross_products, least_squares
+from torchfrontier.core.optimise.derivatives import Objective
 from torchfrontier.core.optimise.variances import VarianceReparameterisation
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.records import Problem
 from torchfrontier.core.sample import Sample
 from torchfrontier.core.statistics import SufficientStatistics
-from torchfrontier.models.kalman import cosine, likelihood, sine
+from torchfrontier.models.kalman import compiled, cosine, likelihood, sine
 from torchfrontier.models.kalman.dynamics import Dynamics
 from torchfrontier.models.linear.projection import polynomial_basis
 
@@ -31,6 +36,7 @@ class KalmanData(NamedTuple):
     spectra: Tensor | None  # after a change of basis: [batch, frequency, variable, variable]
     series: Tensor | None  # [batch, time, variable, firm]; differenced beside spectra
     mask: Tensor | None  # [batch, time, 1, firm], for the recursion
+    packed: Packed | None  # for the kernels. Where no derivative is wanted, there is nothing else.
     reparam: VarianceReparameterisation | None = None
     full_rank: Tensor | None = None  # of the filtered regressors, where that depends on ρ
 
@@ -73,10 +79,10 @@ def statistics(dynamics: Dynamics, sample: Sample) -> SufficientStatistics:
 
 
 def summarise(dynamics: Dynamics, problem: Problem) -> KalmanData:
-    (gram, spectra, series), pattern = problem.statistics, problem.pattern
-    mask = pattern.mask.mT[:, :, None].contiguous().double() if spectra is None else None
+    (gram, spectra, series, packed), pattern = problem.statistics, problem.pattern
+    mask = pattern.mask.mT[:, :, None].contiguous().double() if spectra is None and series is not None else None
     nobs = pattern.nobs - diffuse_states(dynamics, pattern)
-    return KalmanData(dynamics, gram, nobs, pattern.periods, problem.resolution, spectra, series, mask)
+    return KalmanData(dynamics, gram, nobs, pattern.periods, problem.resolution, spectra, series, mask, packed)
 
 
 def diffuse_states(dynamics: Dynamics, pattern: ObservationPattern) -> Tensor:
@@ -89,19 +95,13 @@ def whiten(variances: Tensor, rho: Tensor | None, data: KalmanData) -> tuple[Ten
     variances: [batch, candidate, variance]. rho: [batch, candidate, 1].
     """
     dynamics, spectra = data.dynamics, data.spectra
+    if data.packed is not None and not needs_graph(variances, data.gram):
+        return compiled.cross_products(dynamics, data.packed, variances, rho)
     if spectra is None:
         assert data.series is not None and data.mask is not None
         model = dynamics.state_space(variances[:, :, None, None], None if rho is None else rho[:, :, None, None])
         series, mask = data.series.movedim(1, -1)[:, None], data.mask.movedim(1, -1)[:, None]
-        firms = items_per_block(
-            "tile", series.shape[2] * variances.shape[1], series.device
-        )  # one period stays in the cache
-        parts = series.split(firms, 3)
-        masks = mask.split(firms, 3) if mask.shape[3] > 1 else [mask] * len(parts)
-        grams, logs = zip(
-            *(likelihood.cross_products(*tile, model) for tile in zip(parts, masks, strict=True)), strict=True
-        )
-        return sum(grams[1:], grams[0]), sum(logs[1:], logs[0])
+        return likelihood.cross_products(series, mask, model)
     if local_level(dynamics):
         eigenvalues = cosine.eigenvalues(spectra.shape[1] + 1, spectra)
         density = torch.addcmul(variances[..., 1:], variances[..., :1], eigenvalues)
@@ -132,7 +132,30 @@ def of_residual(variances: Tensor, rho: Tensor | None, data: KalmanData) -> Kalm
     return data._replace(series=residual)
 
 
+def with_kernel(tensors: Objective, decoded: Callable[[Tensor, KalmanData], tuple[Tensor, Tensor | None]]) -> TwoForms:
+    """A search's objective. decoded: the variances and ρ at a point."""
+
+    def kernel(data: KalmanData) -> Kernel | None:
+        if data.packed is None:
+            return None
+        units = torch.zeros_like(data.nobs[:, None]) if data.reparam is None else data.reparam.unit
+        numbers = torch.cat(
+            [torch.stack([data.nobs, data.periods, data.least], 1), pad(units, (0, 3 - units.shape[1]))], 1
+        )
+        return compiled.searched(data.dynamics, data.packed, numbers)._replace(shared=shared, source=data)
+
+    def shared(kernel: Kernel, point: Tensor) -> Kernel:
+        data = kernel.source
+        beta, squares = least_squares(whiten_one(*decoded(point, data), data)[0])
+        scale = torch.maximum(squares / data.nobs, data.least) if point.shape[1] == 1 else torch.ones_like(squares)
+        return kernel._replace(numbers=torch.cat([kernel.numbers, scale[:, None], beta], 1), shared=None)
+
+    return TwoForms(tensors, kernel)
+
+
 def members_at_once(data: KalmanData, candidates: int = 1) -> int:
+    if data.packed is not None:
+        return items_per_block("copies", candidates * data.gram[0].numel(), data.gram.device)
     if data.spectra is not None:
         return items_per_block("recursion", data.spectra.shape[1] * 4 * candidates, data.spectra.device)
     assert data.series is not None

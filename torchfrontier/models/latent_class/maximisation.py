@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchfrontier.core.compiled.backend import Kernel
 from torchfrontier.core.optimise.lbfgs import Bounds, OptimizeResult
 from torchfrontier.core.optimise.maximisation import End
 from torchfrontier.core.optimise.search import Search
@@ -31,6 +32,9 @@ class ClassMaximisation(RowMaximisation):
 
     def loglik(self, point: Tensor, data: RowData) -> Tensor:
         return self.classes.terms(point, data).sum((1, 2))
+
+    def kernel(self, data: RowData) -> Kernel | None:
+        return self.classes.kernel(data)
 
     def rounding(self, point: Tensor, data: RowData) -> Tensor:
         return data.nobs * self.errors.rounding(self.classes.unpack(point).blocks).amax(-1)

@@ -8,6 +8,7 @@ from typing import Annotated, Literal
 import torch
 from torch import Tensor
 
+from torchfrontier.core.compiled.backend import uses_kernels
 from torchfrontier.core.driver import standardised
 from torchfrontier.core.errors import SpecificationError
 from torchfrontier.core.inference.covariance import delta_method
@@ -22,7 +23,7 @@ from torchfrontier.core.random import Random
 from torchfrontier.core.records import Estimates, Problem, Residuals, Solution, State
 from torchfrontier.core.sample import Observations
 from torchfrontier.core.terms import Covariates, Regressors, Terms
-from torchfrontier.models.composed import hypotheses
+from torchfrontier.models.composed import compiled, hypotheses
 from torchfrontier.models.composed.base import concepts, members_at_once, nesting
 from torchfrontier.models.composed.likelihood import RowError
 from torchfrontier.models.composed.row_errors import RowErrors
@@ -232,6 +233,15 @@ class LatentClass(RowDrawEstimator):
             self._classes(observations.x.shape[-1]),
         )
         sample = with_one_design(standardised(self, observations, estimates.scaling))
-        rows = RowData(sample, pattern.nobs, torch.zeros_like(pattern.nobs), {}, state.basis)
-        cov = likelihood_covariance(self, partial(classes.terms, rows=rows), state.point, state.interior, pattern)
+        rows = RowData(
+            sample,
+            pattern.nobs,
+            torch.zeros_like(pattern.nobs),
+            {},
+            state.basis,
+            compiled.packed(sample) if uses_kernels(self.backend, pattern.counts) else None,
+        )
+        cov = likelihood_covariance(
+            self, partial(classes.terms, rows=rows), state.point, state.interior, pattern, classes.kernel(rows)
+        )
         return delta_method(lambda point: reported(classes, point, rows), state.point, cov)

@@ -7,12 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfrontier.core.compiled.backend import Kernel, TwoForms
 from torchfrontier.core.numerics.batching import blockwise, choose, items_per_block
 from torchfrontier.core.optimise.lbfgs import Bounds, OptimizeResult
 from torchfrontier.core.optimise.multistart import MultiStart
 from torchfrontier.core.optimise.search import TIE, Search
 from torchfrontier.core.random import Random
 from torchfrontier.core.terms import Terms
+from torchfrontier.models.composed import compiled
 from torchfrontier.models.composed.likelihood import normal_loglik
 from torchfrontier.models.composed.pooled import Pooled
 from torchfrontier.models.composed.row_errors import RowErrors
@@ -102,6 +104,24 @@ class Classes(NamedTuple):
         density = normal_loglik(residual.square(), 1.0, error.sigma_v) if normal else error.log_density(residual)
         return likelihood.log_joint(density, self.log_prior(parts, rows), pattern, by_firm=self.by_firm).logsumexp(1)
 
+    def kernel(self, rows: RowData) -> Kernel | None:
+        """Of the sum of the terms."""
+        if rows.packed is None:
+            return None
+        from torchfrontier.models.latent_class import kernel
+
+        own = self.number, self.varying.size, self.odds_terms, self.common_noise, self.common_inefficiency, self.by_firm
+        return compiled.of_rows(
+            kernel.searched,
+            self.errors,
+            rows.packed,
+            rows.k,
+            searched=True,
+            numbers=_basis(rows).flatten(1),
+            own=own,
+            effort=4 * self.number,
+        )
+
     def bounds(self, point: Tensor, rows: RowData) -> Bounds:
         parts = self.unpack(point)
         lower, upper = self.errors.bounds(parts.blocks, rows.least_noise[:, None])
@@ -137,7 +157,9 @@ class Classes(NamedTuple):
 
     def no_inefficiency(self, search: Search, usable: Tensor, starts: int, seed: int) -> OptimizeResult:
         """The mixture of normal regressions."""
-        normal = search._replace(objective=lambda point, rows: self.terms(point, rows, normal=True).sum((1, 2)))
+        normal = search._replace(
+            objective=TwoForms(lambda point, rows: self.terms(point, rows, normal=True).sum((1, 2)), self.kernel)
+        )
         points = [*self._scattered(search.data, starts, seed, 0.0), *self._clustered(search.data, starts, seed, 0.0)]
         best = self._multistart(normal).best([(point, usable) for point in points])
         return self._bettered(normal, best, starts, seed, 0.0)
@@ -171,7 +193,7 @@ class Classes(NamedTuple):
     def _one_class(self, search: Search, usable: Tensor) -> Tensor:
         """Equal copies of the best single frontier, below which no answer can then fall."""
         pooled = Pooled(self.errors, starts=4)
-        single = search._replace(objective=pooled.loglik, rounding=pooled.rounding)
+        single = pooled.alone(search)
         frontier, block = pooled.split(pooled.maximise(single, usable, pooled.no_inefficiency(single, usable)).point)
         zeros = (block.new_zeros(len(block), self.number, size) for size in (self.varying.size, self.odds_terms))
         return self._start(Parts(frontier, next(zeros), block[:, None].repeat(1, self.number, 1), next(zeros)))
@@ -204,7 +226,16 @@ class Classes(NamedTuple):
         columns, counts = columns.unflatten(1, (-1, length)), seen.reshape(len(seen), -1, length).sum(-1)
         tried, options = _MIXTURES_A_START * starts, (2 * starts if ratio else starts // 2, seed)
         size = items_per_block("recursion", tried * self.number * counts.shape[1], seen.device)
-        found = blockwise(best_mixtures, columns.mT @ columns, counts, self.number, tried, *options, size=size)
+        found = blockwise(
+            best_mixtures,
+            columns.mT @ columns,
+            counts,
+            self.number,
+            tried,
+            *options,
+            rows.packed is not None,
+            size=size,
+        )
         centre, points = variables.new_zeros(variables.shape[:2]), []
         for departures, sigma, log_shares in zip(*(part.unbind(1) for part in found), strict=True):
             odds = torch.nn.functional.pad(log_shares[..., None], (0, self.odds_terms - 1))

@@ -90,7 +90,7 @@ class GLS(NamedTuple):
         return SufficientStatistics(left, sums=data.gram, series=between), scaling
 
     def estimate(self, problem: Problem) -> Solution[Any]:
-        (_, gram, between), pattern, size = problem.statistics, problem.pattern, self.basis.size
+        (_, gram, between, _), pattern, size = problem.statistics, problem.pattern, self.basis.size
         assert gram is not None and between is not None
         within, nobs = PartialFit.of(gram, pattern.nobs), pattern.nobs
         solution = regression_solution(

@@ -11,17 +11,21 @@ Series are [batch, firm, time]. Whatever depends on the nodes has them on a four
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchfrontier.core.compiled.backend import array
+from torchfrontier.core.compiled.packing import WIDTH
+from torchfrontier.core.compiled.threads import in_threads
 from torchfrontier.core.numerics.batching import detach, map_tensors
 from torchfrontier.core.numerics.special import safe_sqrt
 from torchfrontier.models.composed.integration import crossing, gauss_legendre
 from torchfrontier.models.composed.likelihood import RowError, TruncatedNormal
 
-_DEPTH = 23.0
+DEPTH = 23.0
 """The window ends where the log of the integrand has fallen by at least this much."""
-_PROBES = 5
+PROBES = 5
 _POINTS, _STRIDE = 377, 233
 """A Fibonacci lattice on the unit square."""
 
@@ -115,8 +119,8 @@ class FirmErrors(NamedTuple):
         centre = (
             self._over_time(precision * (self.residual + prior.mean())) - self.persistent_part.prior.mean()
         ) / total
-        xi, top, probes = centre + sides * (2 * _DEPTH / total).sqrt(), torch.full_like(centre, -torch.inf), []
-        for _ in range(_PROBES):
+        xi, top, probes = centre + sides * (2 * DEPTH / total).sqrt(), torch.full_like(centre, -torch.inf), []
+        for _ in range(PROBES):
             own_slope, own_bend = _derivatives(self.persistent_part, xi)
             rows_slope, rows_bend = map(self._over_time, _derivatives(self.row_error, self.residual - size * xi))
             value, slope, bend = (
@@ -127,11 +131,11 @@ class FirmErrors(NamedTuple):
             probes.append((xi, value, slope))
             top = torch.maximum(top, value.amax(-1, keepdim=True))
             step = slope / bend
-            xi = xi + step + sides * (step.square() + 2 * (value - top + _DEPTH) / bend).relu().sqrt()
+            xi = xi + step + sides * (step.square() + 2 * (value - top + DEPTH) / bend).relu().sqrt()
         xi, value, slope = (torch.cat(parts, -1) for parts in zip(*probes, strict=True))
-        limit = xi + (top - _DEPTH - value) / slope
+        limit = xi + (top - DEPTH - value) / slope
         # The prior's curvature alone bounds the window too, should all probes lie on one side of the peak.
-        reach = (slope.square() + 2 * (value - top + _DEPTH)).relu().sqrt()
+        reach = (slope.square() + 2 * (value - top + DEPTH)).relu().sqrt()
         low = torch.maximum(torch.where(slope > 0, limit, -torch.inf), xi + slope - reach)
         high = torch.minimum(torch.where(slope < 0, limit, torch.inf), xi + slope + reach)
         return low.amax(-1, keepdim=True), high.amin(-1, keepdim=True)
@@ -147,6 +151,7 @@ class Integral(NamedTuple):
     log_mass: Tensor
     start: Tensor
     widths: Tensor
+    compiled: bool = False  # whether a kernel may find quantiles
 
     def expected(self, values: Tensor) -> Tensor:
         return (self.log_mass.exp() * values).sum(-1)
@@ -168,7 +173,10 @@ class Integral(NamedTuple):
     def quantile(self, probability: Tensor | float) -> Tensor:
         """ξ and h lie on a lattice, and given those the distribution of u is exact."""
         index = torch.arange(_POINTS, dtype=self.xi.dtype, device=self.xi.device)
-        transient, h = self.given_draws((index + 0.5) / _POINTS, (index * _STRIDE % _POINTS + 0.5) / _POINTS)
+        first, second = (index + 0.5) / _POINTS, (index * _STRIDE % _POINTS + 0.5) / _POINTS
+        if self.compiled and isinstance(probability, float):
+            return self._compiled_quantile(*self._draws(first, second), probability)
+        transient, h = self.given_draws(first, second)
         means = transient.mean() + h
         mean = means.mean(-1, keepdim=True)
         sigma = (transient.variance() + (means - mean).square()).mean(-1, keepdim=True).sqrt()
@@ -182,13 +190,32 @@ class Integral(NamedTuple):
 
     def given_draws(self, first: Tensor, second: Tensor) -> tuple[TruncatedNormal, Tensor]:
         """The distribution of u, and the value of h, at these quantiles of ξ and of h given ξ."""
+        xi, h = self._draws(first, second)
+        return self.firms.transient(xi), h
+
+    def _draws(self, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
         fine = self.firms.integrated(3 * self.nodes)
         mass = fine.log_mass.exp()
         below, first = mass.cumsum(-1), first.expand(*mass.shape[:-1], -1).contiguous()
         cell = torch.searchsorted(below, first).clamp_max(mass.shape[-1] - 1)
         short = ((below.gather(-1, cell) - first) / mass.gather(-1, cell)).clamp(0, 1)
         xi = fine.start + fine.widths.cumsum(-1).gather(-1, cell) - short * fine.widths.gather(-1, cell)
-        return self.firms.transient(xi), self.firms.persistent(xi).quantile(second)
+        return xi, self.firms.persistent(xi).quantile(second)
+
+    def _compiled_quantile(self, xi: Tensor, h: Tensor, probability: float) -> Tensor:
+        from torchfrontier.models.true_effects import kernel
+
+        firms, out = self.firms, np.zeros(self.firms.residual.shape[:3])
+        location, scale = firms.transient(torch.zeros_like(firms.size))
+        rate = firms.size * scale / firms.row_error.sigma_v.square()
+        rows = torch.cat(torch.broadcast_tensors(location, rate, torch.where(firms.mask, scale, -1.0)), -1).flatten(
+            0, 1
+        )
+        lattice = torch.cat([xi, h, torch.full_like(xi, 1 / _POINTS)], 2).flatten(0, 1)
+        lattice = torch.nn.functional.pad(lattice, (0, -_POINTS % WIDTH)).unflatten(-1, (-1, WIDTH))
+        arrays = array(rows), array(lattice), probability, out.reshape(len(rows), -1)
+        in_threads(kernel.quantiles, len(rows), 50 * _POINTS * out.shape[2], *arrays)
+        return torch.from_numpy(out)
 
 
 def _truncated(error: RowError, residual: Tensor) -> TruncatedNormal:

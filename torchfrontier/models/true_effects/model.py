@@ -7,8 +7,11 @@ from typing import Annotated, ClassVar, Literal
 import torch
 from torch import Tensor
 
+from torchfrontier.core.compiled.backend import Kernel
+from torchfrontier.core.driver import standardised
 from torchfrontier.core.inference.hypotheses import Hypothesis
 from torchfrontier.core.info import ModelInfo, Wording
+from torchfrontier.core.likelihood import kernel_for
 from torchfrontier.core.numerics.batching import blockwise
 from torchfrontier.core.optimise.maximisation import all_maxima, maximise
 from torchfrontier.core.options import Between
@@ -17,6 +20,8 @@ from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.protocol import Requirement, Step
 from torchfrontier.core.random import Random
 from torchfrontier.core.records import Problem, Residuals, Solution
+from torchfrontier.core.sample import Observations, Scaling
+from torchfrontier.models.composed import compiled
 from torchfrontier.models.composed.base import concepts, members_at_once, nesting
 from torchfrontier.models.composed.hypotheses import Gains, likelihood_ratio, no_inefficiency, skewness
 from torchfrontier.models.composed.likelihood import TruncatedNormal
@@ -118,8 +123,10 @@ class TRE(RowDrawEstimator):
 
     def inefficiency(self, at: Residuals[Gains]) -> Integral:
         sigmas = at.params["sigma_w"], _persistent(at.params).scale
-        return FirmErrors.of(at.values, at.pattern.mask, row_errors(self).error(at.params), *sigmas).integrated(
-            self.nodes
+        return (
+            FirmErrors.of(at.values, at.pattern.mask, row_errors(self).error(at.params), *sigmas)
+            .integrated(self.nodes)
+            ._replace(compiled=at.compiled)
         )
 
     def loglik_terms(self, at: Residuals[Gains]) -> Tensor:
@@ -166,3 +173,9 @@ class GTRE(TRE):
 def _persistent(params: dict[str, Tensor]) -> TruncatedNormal:
     zero = torch.zeros_like(params["sigma_w"])
     return TruncatedNormal(zero, params.get("sigma_h", zero))
+
+
+@kernel_for.register
+def _kernel(model: TRE, observations: Observations, scaling: Scaling) -> Kernel:
+    cells = compiled.packed(standardised(model, observations, scaling))
+    return model._maximisation.steps.kernel_on(cells, observations.x.shape[-1], searched=False)

@@ -6,12 +6,16 @@ split    the share of hᵢ in its variance, to the power 3/2, which is linear in
 
 import math
 from dataclasses import dataclass
+from functools import cache
 from itertools import cycle, islice
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchfrontier.core.compiled.backend import Kernel, TwoForms
+from torchfrontier.core.compiled.packing import Packed
 from torchfrontier.core.numerics.batching import choose
 from torchfrontier.core.numerics.special import safe_sqrt
 from torchfrontier.core.numerics.within import within
@@ -20,6 +24,7 @@ from torchfrontier.core.optimise.maximisation import End
 from torchfrontier.core.optimise.multistart import MultiStart
 from torchfrontier.core.optimise.search import TIE, Search, highest
 from torchfrontier.core.records import Solution
+from torchfrontier.models.composed import compiled
 from torchfrontier.models.composed.hypotheses import Gains, within_firms
 from torchfrontier.models.composed.likelihood import normal_loglik
 from torchfrontier.models.composed.pooled import Pooled, ratio_from, scattered
@@ -49,6 +54,17 @@ class TrueEffectsSearch(NamedTuple):
         transient = self.pooled.errors.in_search(params, designs)
         firms = FirmErrors.of(rows.residual(frontier), pattern.mask, transient, sigma_w[..., None], sigma_h[..., None])
         return (firms.integrated(self.nodes).loglik[..., 0] * (pattern.counts > 0)).sum(-1)
+
+    def kernel(self, rows: RowData) -> Kernel | None:
+        return None if rows.packed is None else self.kernel_on(rows.packed, rows.k, searched=True)
+
+    def kernel_on(self, cells: Packed, k: int, *, searched: bool) -> Kernel:
+        from torchfrontier.models.true_effects import kernel
+
+        numbers = _unit_and_rule(self.nodes // 3).expand(len(cells.members), -1)
+        return compiled.of_rows(
+            kernel.loglik, self.pooled.errors, cells, k, searched=searched, numbers=numbers, effort=4 * self.nodes
+        )
 
     def normal_loglik(self, point: Tensor, rows: RowData) -> Tensor:
         """That of random effects without inefficiency, which needs no nodes."""
@@ -80,13 +96,13 @@ class TrueEffectsSearch(NamedTuple):
 
     def random_effects(self, search: Search, usable: Tensor) -> OptimizeResult:
         rows: RowData = search.data
-        multistart = self._multistart(search._replace(objective=self.normal_loglik))
+        multistart = self._multistart(search._replace(objective=TwoForms(self.normal_loglik, self.kernel)))
         slopes = within_firms(rows.sample)[0]
         best = multistart.best([(self._at(rows, start, 0.0), usable) for start in (slopes, 0 * slopes)])
         return multistart.try_boundary(best, SIZE, best.point[:, SIZE] < 0.05)
 
     def no_effects(self, search: Search, usable: Tensor) -> OptimizeResult:
-        search = search._replace(objective=self.pooled.loglik, rounding=self.pooled.rounding)
+        search = self.pooled.alone(search)
         best = self.pooled.maximise(search, usable, self.pooled.no_inefficiency(search, usable))
         return best._replace(point=torch.nn.functional.pad(best.point, (0, 2)))
 
@@ -157,6 +173,12 @@ class TrueEffectsSearch(NamedTuple):
         return torch.cat([zero, slopes, self.pooled.errors.encode(sigma, ratio), size, zero], -1)
 
 
+@cache
+def _unit_and_rule(count: int) -> Tensor:
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return torch.from_numpy(np.concatenate([[_UNIT], (nodes + 1) / 2, weights / 2]))
+
+
 def _within_sigma(rows: RowData, deviations: Tensor) -> Tensor:
     variance = deviations.square().sum((1, 2)) / (rows.nobs - rows.sample.pattern.firms)
     return torch.maximum(variance.sqrt(), rows.least_noise)
@@ -177,6 +199,9 @@ class TrueEffectsMaximisation(RowMaximisation):
 
     def loglik(self, point: Tensor, data: RowData) -> Tensor:
         return self.steps.loglik(point, data)
+
+    def kernel(self, data: RowData) -> Kernel | None:
+        return self.steps.kernel(data)
 
     def rounding(self, point: Tensor, data: RowData) -> Tensor:
         """The nodes move with the point, and the integrals' error with them."""

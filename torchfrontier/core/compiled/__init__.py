@@ -1,0 +1,1 @@
+"""What the CPU's kernels are built from. Only `backend` and `packing` may be imported before Numba is wanted."""

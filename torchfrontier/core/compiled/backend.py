@@ -1,0 +1,93 @@
+"""Whether kernels are used, and an objective that has one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfrontier.core.compiled.packing import Packed
+
+Backend = Literal["auto", "torch"]
+
+
+def uses_kernels(backend: Backend, values: Tensor) -> bool:
+    """For work on tensors like these. A kernel reads their numbers, and so carries no derivative."""
+    return backend == "auto" and values.device.type == "cpu" and type(values) is Tensor and _numba_imports()
+
+
+def needs_graph(*tensors: Tensor) -> bool:
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+@cache
+def _numba_imports() -> bool:
+    try:
+        import numba
+    except (ImportError, OSError):
+        return False
+    return not numba.config.DISABLE_JIT
+
+
+def array(values: Tensor) -> np.ndarray:
+    """Contiguous, and float64 if it is not whole numbers or flags."""
+    values = values.detach()
+    return (values.double() if values.is_floating_point() else values).contiguous().numpy()
+
+
+class Kernel(NamedTuple):
+    """A log-likelihood in compiled form, with its data. It is a record.
+
+    function(point, gradient, cells, numbers, options) gives the value, and fills the gradient unless that is empty.
+    """
+
+    function: Callable[..., float]
+    packed: Packed
+    numbers: Tensor  # [batch, m]: whatever else it needs of each member
+    options: np.ndarray  # whole numbers, the same for all members
+    shared: Callable[..., "Kernel"] | None = None
+    """(kernel, points) -> one whose values add up over parts of the firms, if this one's do not."""
+    source: Any = None
+    """A record for `shared` to work from."""
+    effort: float = 1.0
+    """An evaluation's cost, in passes over the cells."""
+
+
+@dataclass(frozen=True)
+class TwoForms:
+    """An objective (points, data) -> values. The tensor form defines it, and serves wherever there is no kernel."""
+
+    tensors: Callable[[Tensor, Any], Tensor]
+    kernel: Callable[[Any], Kernel | None]
+
+    def __call__(self, point: Tensor, data: Any) -> Tensor:
+        if torch.is_grad_enabled() or (kernel := self.kernel(data)) is None:
+            return self.tensors(point, data)
+        return _values(point, kernel)
+
+
+def kernel_of(objective: Callable[[Tensor, Any], Tensor], data: Any) -> Kernel | None:
+    return objective.kernel(data) if isinstance(objective, TwoForms) else None
+
+
+def is_worth_a_kernel(cells: Tensor) -> bool:
+    """For a step that tensors do in a few passes, so that a small fit of least squares never waits for Numba."""
+    return cells.numel() >= 2**16
+
+
+def on_first(objective: Callable[[Tensor, Any], Tensor]) -> TwoForms:
+    """The same objective, for data that are a pair of its own and something else."""
+    return TwoForms(lambda point, pair: objective(point, pair[0]), lambda pair: kernel_of(objective, pair[0]))
+
+
+def _values(point: Tensor, kernel: Kernel) -> Tensor:
+    from torchfrontier.core.compiled import evaluation
+
+    return evaluation.values(kernel, point[:, None])[:, 0]
+
+
+OF_KERNEL = TwoForms(_values, lambda kernel: kernel)
+"""The objective whose data are a kernel."""
