@@ -126,7 +126,8 @@ def presented(
     if compiled and is_worth_a_kernel(y) and y.dtype == torch.float64:
         from torchfrontier.core.compiled import scores
 
-        return scores.presented(*(part.expand_as(y) for part in prediction), pattern.mask, -1.0 if cost else 1.0)
+        effect, logs = (part.expand_as(y) for part in prediction)
+        return scores.presented(effect, logs, pattern.mask, -1.0 if cost else 1.0)
     effect = -prediction.effect if cost else prediction.effect
     efficiency = (prediction.log_efficiency * _LOG2_E).clamp(_LOWEST_EXPONENT[y.dtype], 0.0).exp2_()
     effect, efficiency = (pattern.observed(part.to(y.dtype), torch.nan).expand_as(y) for part in (effect, efficiency))

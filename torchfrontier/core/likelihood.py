@@ -9,7 +9,8 @@ from typing import Annotated, Any
 import torch
 from torch import Tensor
 
-from torchfrontier.core.compiled.backend import OF_KERNEL, Kernel, TwoForms, uses_kernels
+from torchfrontier.core.compiled.backend import OF_KERNEL, TwoForms, uses_kernels
+from torchfrontier.core.compiled.packing import Kernel
 from torchfrontier.core.driver import standardised
 from torchfrontier.core.estimator import Estimator
 from torchfrontier.core.inference.covariance import sandwich

@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchfrontier.core.compiled.packing import Packed
+from torchfrontier.core.compiled.packing import Kernel
 
 Backend = Literal["auto", "torch"]
 
@@ -30,30 +29,6 @@ def _numba_imports() -> bool:
     except (ImportError, OSError):
         return False
     return not numba.config.DISABLE_JIT
-
-
-def array(values: Tensor) -> np.ndarray:
-    """Contiguous, and float64 if it is not whole numbers or flags."""
-    values = values.detach()
-    return (values.double() if values.is_floating_point() else values).contiguous().numpy()
-
-
-class Kernel(NamedTuple):
-    """A log-likelihood in compiled form, with its data. It is a record.
-
-    function(point, gradient, cells, numbers, options) gives the value, and fills the gradient unless that is empty.
-    """
-
-    function: Callable[..., float]
-    packed: Packed
-    numbers: Tensor  # [batch, m]: whatever else it needs of each member
-    options: np.ndarray  # whole numbers, the same for all members
-    shared: Callable[..., "Kernel"] | None = None
-    """(kernel, points) -> one whose values add up over parts of the firms, if this one's do not."""
-    source: Any = None
-    """A record for `shared` to work from."""
-    effort: float = 1.0
-    """An evaluation's cost, in passes over the cells."""
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfrontier.core.compiled.backend import array
 from torchfrontier.core.compiled.jit import inlined, kernel, step
 from torchfrontier.core.compiled.lanes import Array, gather, lanes, total, vectors, where
-from torchfrontier.core.compiled.packing import FIRM, HEADER, LENGTH, SEEN, WIDTH, Packed, RowsKept, empty_cells
+from torchfrontier.core.compiled.packing import FIRM, HEADER, LENGTH, SEEN, WIDTH, Packed, RowsKept, array, empty_cells
 from torchfrontier.core.compiled.threads import in_threads
 
 _CALENDAR, _OBSERVED = int(RowsKept.CALENDAR), int(RowsKept.OBSERVED)

@@ -10,11 +10,10 @@ import torch
 from numba import types
 from torch import Tensor
 
-from torchfrontier.core.compiled.backend import Kernel, array
 from torchfrontier.core.compiled.jit import typed
 from torchfrontier.core.compiled.lanes import Array
 from torchfrontier.core.compiled.lbfgs import climb, inverse_curvature
-from torchfrontier.core.compiled.packing import WIDTH
+from torchfrontier.core.compiled.packing import WIDTH, Kernel, array
 from torchfrontier.core.compiled.threads import in_threads
 from torchfrontier.core.optimise.lbfgs import Bounds, OptimizeResult
 

@@ -5,8 +5,9 @@ an observed row, the regressors, the response and any others, all zero where uno
 with each firm's number of rows, longest first, and its place in the panel, which is −1 in an empty lane.
 """
 
+from collections.abc import Callable
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -47,3 +48,27 @@ def empty_cells(shape: tuple[int, ...]) -> np.ndarray:
     spare = np.empty(int(np.prod(shape)) + WIDTH)
     start = -spare.ctypes.data // 8 % WIDTH
     return spare[start : start + len(spare) - WIDTH].reshape(shape)
+
+
+def array(values: Tensor) -> np.ndarray:
+    """Contiguous, and float64 if it is not whole numbers or flags."""
+    values = values.detach()
+    return (values.double() if values.is_floating_point() else values).contiguous().numpy()
+
+
+class Kernel(NamedTuple):
+    """A log-likelihood in compiled form, with its data. It is a record.
+
+    function(point, gradient, cells, numbers, options) gives the value, and fills the gradient unless that is empty.
+    """
+
+    function: Callable[..., float]
+    packed: Packed
+    numbers: Tensor  # [batch, m]: whatever else it needs of each member
+    options: np.ndarray  # whole numbers, the same for all members
+    shared: Callable[..., "Kernel"] | None = None
+    """(kernel, points) -> one whose values add up over parts of the firms, if this one's do not."""
+    source: Any = None
+    """A record for `shared` to work from."""
+    effort: float = 1.0
+    """An evaluation's cost, in passes over the cells."""

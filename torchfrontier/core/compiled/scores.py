@@ -4,11 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfrontier.core.compiled.backend import array
 from torchfrontier.core.compiled.cells import firms_of, over_runs
 from torchfrontier.core.compiled.jit import kernel
 from torchfrontier.core.compiled.lanes import Array, at_least, at_most, vectors
-from torchfrontier.core.compiled.packing import WIDTH
+from torchfrontier.core.compiled.packing import WIDTH, array
 from torchfrontier.core.compiled.special import exp
 
 

@@ -6,7 +6,8 @@ from typing import Any, Generic, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from torchfrontier.core.compiled.backend import Kernel, TwoForms
+from torchfrontier.core.compiled.backend import TwoForms
+from torchfrontier.core.compiled.packing import Kernel
 from torchfrontier.core.numerics.batching import choose, detach
 from torchfrontier.core.optimise import derivatives
 from torchfrontier.core.optimise.lbfgs import Bounds, OptimizeResult

@@ -199,7 +199,8 @@ class ALS(Estimator):
     def statistics(self, observations: Observations) -> tuple[SufficientStatistics, Scaling]:
         """What the period effects explain is known only once all firms have been seen."""
         detached, pattern = detach(observations), observations.pattern
-        (_, _, series), scaling = super().statistics(detached)
+        statistics, scaling = super().statistics(detached)
+        series = statistics.series
         assert series is not None
         sample, constant = Sample(series.mT, pattern), Span.of(polynomials(pattern, 0), pattern)
         if self.factors == 0:

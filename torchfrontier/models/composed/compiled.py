@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfrontier.core.compiled.backend import Kernel
-from torchfrontier.core.compiled.packing import Packed, RowsKept
+from torchfrontier.core.compiled.packing import Kernel, Packed, RowsKept
 from torchfrontier.core.sample import Sample
 from torchfrontier.models.composed.distributions import DISTRIBUTIONS, Distribution, DistributionName
 from torchfrontier.models.composed.row_errors import RowErrors

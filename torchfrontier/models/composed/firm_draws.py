@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfrontier.core.compiled.backend import Kernel, TwoForms
+from torchfrontier.core.compiled.backend import TwoForms
+from torchfrontier.core.compiled.packing import Kernel
 from torchfrontier.core.numerics.batching import detach
 from torchfrontier.core.optimise.lbfgs import Bounds, OptimizeResult
 from torchfrontier.core.optimise.maximisation import End, Maximisation, search_status

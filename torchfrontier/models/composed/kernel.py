@@ -8,12 +8,13 @@ import math
 from typing import NamedTuple
 
 from torchfrontier.core.compiled.jit import inlined, step
-from torchfrontier.core.compiled.lanes import Lanes, at_least, at_most, lane, lanes, sqrt, where
+from torchfrontier.core.compiled.lanes import Array, Lanes, at_least, at_most, lane, lanes, sqrt, where
 from torchfrontier.core.compiled.special import exp, log, log1p, mills, truncated_variance
 from torchfrontier.core.numerics.special import LOG_2PI
 from torchfrontier.models.composed.tilted import DEPTH, NODES
 
 HALF_NORMAL, TRUNCATED_NORMAL, EXPONENTIAL, GAMMA = range(4)
+ENTRIES = 17
 _EPSILON, _NEARLY_ZERO = 2.0**-52, 1e-30
 
 
@@ -66,6 +67,27 @@ def composed(family: int, sigma_v: Lanes, sigma_u: Lanes, third: Lanes) -> Compo
         sigma_u * sigma_u * truncated_variance(location, mean),
         0.0,
     )
+
+
+@inlined
+def store(error: Composed, out: Array) -> None:
+    """In `ENTRIES` lanes. A list would not align them as the processor needs."""
+    out[0], out[1], out[2], out[3], out[4] = (
+        error.noise,
+        error.precision,
+        error.mean,
+        error.variance,
+        lanes(error.shape),
+    )
+    for first, part in ((5, error.at), (8, error.by_noise), (11, error.by_scale), (14, error.by_shape)):
+        out[first], out[first + 1], out[first + 2] = part.c, part.a, part.b
+
+
+@inlined
+def stored(kept: Array) -> Composed:
+    at, by_noise = Coefficients(kept[5], kept[6], kept[7]), Coefficients(kept[8], kept[9], kept[10])
+    by_scale, by_shape = Coefficients(kept[11], kept[12], kept[13]), Coefficients(kept[14], kept[15], kept[16])
+    return Composed(kept[0], kept[1], at, by_noise, by_scale, by_shape, kept[2], kept[3], lane(kept[4], 0))
 
 
 @inlined

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from torchfrontier.core.compiled.backend import Kernel
+from torchfrontier.core.compiled.packing import Kernel
 from torchfrontier.core.driver import standardised
 from torchfrontier.core.fit import Fit
 from torchfrontier.core.inference.hypotheses import Hypothesis

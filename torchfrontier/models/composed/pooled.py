@@ -14,7 +14,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.compiled.backend import Kernel, TwoForms
+from torchfrontier.core.compiled.backend import TwoForms
+from torchfrontier.core.compiled.packing import Kernel
 from torchfrontier.core.numerics.batching import choose, put, take
 from torchfrontier.core.numerics.linalg import diagonal, inverse_on
 from torchfrontier.core.optimise.derivatives import hessian

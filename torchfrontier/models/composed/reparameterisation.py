@@ -20,8 +20,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfrontier.core.compiled.backend import Kernel
-from torchfrontier.core.compiled.packing import Packed, RowsKept
+from torchfrontier.core.compiled.packing import Kernel, Packed, RowsKept
 from torchfrontier.core.numerics.interpolation import chebyshev_nodes, interpolation_weights
 from torchfrontier.core.numerics.linalg import cross_products, matvec
 from torchfrontier.core.optimise import derivatives

@@ -6,7 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchfrontier.core.compiled.backend import Kernel
+from torchfrontier.core.compiled.packing import Kernel
 from torchfrontier.core.driver import standardised
 from torchfrontier.core.inference.hypotheses import Hypothesis
 from torchfrontier.core.info import ModelInfo, Wording

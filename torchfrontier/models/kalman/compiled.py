@@ -4,8 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfrontier.core.compiled.backend import Kernel, array
-from torchfrontier.core.compiled.packing import Packed, RowsKept
+from torchfrontier.core.compiled.packing import Kernel, Packed, RowsKept, array
 from torchfrontier.core.numerics.linalg import inverse_factor
 from torchfrontier.core.sample import Observations, Scaling
 from torchfrontier.models.kalman.dynamics import DYNAMICS, Dynamics

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfrontier.core.compiled.backend import Kernel
+from torchfrontier.core.compiled.packing import Kernel
 from torchfrontier.core.numerics.special import safe_sqrt
 from torchfrontier.core.optimise.lbfgs import Bounds, OptimizeResult
 from torchfrontier.core.optimise.maximisation import End, Maximisation, search_status

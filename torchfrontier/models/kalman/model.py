@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchfrontier.core import driver
-from torchfrontier.core.compiled.backend import Kernel, needs_graph, uses_kernels
+from torchfrontier.core.compiled.backend import needs_graph, uses_kernels
+from torchfrontier.core.compiled.packing import Kernel
 from torchfrontier.core.inference.hypotheses import Hypothesis
 from torchfrontier.core.inference.profile import SigmaLimits, SigmaRequest
 from torchfrontier.core.info import CONSTANT_WITHIN_FIRMS, ModelInfo, Wording

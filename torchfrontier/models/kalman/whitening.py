@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfrontier.core.compiled.backend import Kernel, TwoForms, needs_graph
-from torchfrontier.core.compiled.packing import Packed
+from torchfrontier.core.compiled.backend import TwoForms, needs_graph
+from torchfrontier.core.compiled.packing import Kernel, Packed
 from torchfrontier.core.numerics.batching import items_per_block
 from torchfrontier.core.numerics.linalg import cross_products, least_squares
 from torchfrontier.core.optimise.derivatives import Objective

@@ -10,8 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfrontier.core.compiled.backend import array
-from torchfrontier.core.compiled.packing import WIDTH
+from torchfrontier.core.compiled.packing import WIDTH, array
 from torchfrontier.core.compiled.threads import in_threads
 from torchfrontier.core.numerics.linalg import identity_like, least_squares
 from torchfrontier.core.random import Random

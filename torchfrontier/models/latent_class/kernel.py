@@ -7,6 +7,7 @@ from torchfrontier.core.compiled.jit import inlined, kernel, step
 from torchfrontier.core.compiled.lanes import Array, Lanes, at_least, lanes, sqrt, total, vectors
 from torchfrontier.core.compiled.packing import HEADER, LENGTH, SEEN, WIDTH
 from torchfrontier.core.compiled.special import exp, log
+from torchfrontier.models.composed.kernel import ENTRIES, store, stored
 from torchfrontier.models.composed.row_kernel import (
     BY_RESIDUAL,
     DENSITY,
@@ -76,16 +77,18 @@ def searched(point: Array, gradient: Array, cells: Array, basis: Array, options:
             params[group, place] += point[place]
             for term in range(varying if group else 0):
                 params[group, place] += point[first + (group - 1) * varying + term] * basis[term * first + place]
-    usual = [error_in(vectors(cells[0]), 0, params[group][first:], options)[0] for group in range(classes)]
+    usual = scratch(classes, ENTRIES)
+    for group in range(classes):
+        store(error_in(vectors(cells[0]), 0, params[group][first:], options)[0], usual[group])
 
     kept, sums = vectors(np.zeros((classes, KEPT + 1, cells.shape[1], WIDTH))), scratch(classes, first + end + terms)
     unit, by_firm, value = scratch(3, classes), options[BY_FIRM] > 0, lanes(0.0)
     for number in range(len(cells)):
         block, rows = vectors(cells[number]), rows_in(cells[number])
         for group in range(classes):
-            own = params[group]
+            own, error = params[group], stored(usual[group])
             residuals(block, rows, own[0], own[1:first], kept[group, RESIDUAL])
-            unit[_JOINT, group] = densities(block, rows, own[first:], options, usual[group], kept[group], not by_firm)
+            unit[_JOINT, group] = densities(block, rows, own[first:], options, error, kept[group], not by_firm)
         for start in range(min(rows, 1) if by_firm else rows):  # the rows that have one class
             stop, present = rows if by_firm else start + 1, block[start, SEEN]
             share = 1.0 / at_least(block[HEADER, LENGTH], 1.0) if by_firm else lanes(1.0)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfrontier.core.compiled.backend import Kernel
+from torchfrontier.core.compiled.packing import Kernel
 from torchfrontier.core.optimise.lbfgs import Bounds, OptimizeResult
 from torchfrontier.core.optimise.maximisation import End
 from torchfrontier.core.optimise.search import Search

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.compiled.backend import Kernel, TwoForms
+from torchfrontier.core.compiled.backend import TwoForms
+from torchfrontier.core.compiled.packing import Kernel
 from torchfrontier.core.numerics.batching import blockwise, choose, items_per_block
 from torchfrontier.core.optimise.lbfgs import Bounds, OptimizeResult
 from torchfrontier.core.optimise.multistart import MultiStart

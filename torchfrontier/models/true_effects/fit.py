@@ -46,7 +46,7 @@ class TrueEffectsFit(ComposedFit):
 
         def error(at: Residuals[Gains]) -> Tensor:
             integral = cast(Integral, self.estimator.inefficiency(at))
-            change = integral.firms.integrated(3 * integral.nodes).loglik - integral.loglik
+            change = integral.refined().loglik - integral.loglik
             return (change[..., 0].abs() * (at.pattern.counts > 0)).sum(-1)
 
         return self.from_residuals(error).to(self.panel.dtype)

@@ -1,13 +1,11 @@
-"""Each firm's integral in compiled form, on the nodes that `likelihood.py` defines, and the limits of its scores."""
+"""Each firm's integral in compiled form, on the nodes that `likelihood.py` defines."""
 
 import math
 
-import numpy as np
-
 from torchfrontier.core.compiled.cells import residuals, rows_in, scratch
 from torchfrontier.core.compiled.jit import inlined, kernel, step
-from torchfrontier.core.compiled.lanes import Array, Lanes, at_least, at_most, lanes, sqrt, total, vectors, where
-from torchfrontier.core.compiled.packing import HEADER, LENGTH, SEEN, WIDTH
+from torchfrontier.core.compiled.lanes import Array, Lanes, at_least, at_most, lane, lanes, sqrt, total, vectors, where
+from torchfrontier.core.compiled.packing import FIRM, HEADER, LENGTH, SEEN, WIDTH
 from torchfrontier.core.compiled.special import exp, log, mills, truncated_variance
 from torchfrontier.models.composed.kernel import HALF_NORMAL, Composed, chained, composed
 from torchfrontier.models.composed.row_errors import HALF_NORMAL_SD
@@ -113,7 +111,7 @@ def _window(firms: Firms, kept: Array, nodes: Array) -> tuple[Lanes, Lanes]:
 def _integrate(firms: Firms, rule: Array, steepness: float, kept: Array, nodes: Array, found: Array) -> None:
     """Leaves each row's derivatives in `kept`. Adds to `found` the value, and those by δ/ξ and by ξ's two logs of σ.
 
-    rule: the nodes of one panel, and then their weights.
+    The start of the window comes last in `found`. rule: the nodes of one panel, and then their weights.
     """
     block, rows, params, options, _, own, size = firms
     (low, high), zero, count = _window(firms, kept, nodes), lanes(0.0), len(rule) // 2
@@ -142,7 +140,7 @@ def _integrate(firms: Firms, rule: Array, steepness: float, kept: Array, nodes: 
     for node in range(3 * count):
         nodes[node, _JOINT] = nodes[node, _WIDTH] * exp(nodes[node, _JOINT] - top)
         area += nodes[node, _JOINT]
-    found[0] += present * (top + log(area))
+    found[0], found[4] = found[0] + present * (top + log(area)), low
     unit, by_cliff, first_moment, second_moment, mean, cross = present / area, zero, zero, zero, zero, zero
     for node in range(3 * count):
         (panel, place), xi = divmod(node, count), nodes[node, _XI]
@@ -185,6 +183,40 @@ def _integrate(firms: Firms, rule: Array, steepness: float, kept: Array, nodes: 
 
 
 @kernel
+def placed(start: int, stop: int, cells: Array, params: Array, options: Array, rule: Array, out: Array) -> None:
+    """Each firm's nodes, their weights and their shares of its likelihood, then that and the start of the window.
+
+    cells: with residuals for the response. params: [batch, p], the transient error's, σ_w and σ_h.
+    out: [batch, firm, 3 · node + 2].
+    """
+    count = 3 * (len(rule) // 2)
+    kept, nodes = scratch(KEPT, cells.shape[2]), scratch(max(count, 3 * PROBES + 3), _MEANS + cells.shape[2])
+    for job in range(start, stop):
+        member, number = divmod(job, cells.shape[1])
+        block, rows, transient = vectors(cells[member, number]), rows_in(cells[member, number]), params[member]
+        size, share_w, share_h = _shares(transient[-2], transient[-1])
+        own, found = composed(HALF_NORMAL, lanes(share_w), lanes(share_h), lanes(0.0)), scratch(1, 5)[0]
+        residuals(block, rows, 0.0, transient[:0], kept[RESIDUAL])
+        firms = block, rows, transient, options, error_in(block, 0, transient, options)[0], own, size
+        if rows:
+            _integrate(firms, rule, max(share_h / share_w, 1e-12), kept, nodes, found)
+        for place in range(WIDTH):
+            firm = int(lane(block[HEADER, FIRM], place))
+            if lane(block[HEADER, LENGTH], place) > 0:
+                for node in range(count):
+                    for part, entry in enumerate((_XI, _WIDTH, _JOINT)):
+                        out[member, firm, part * count + node] = lane(nodes[node, entry], place)
+                out[member, firm, -2], out[member, firm, -1] = lane(found[0], place), lane(found[4], place)
+
+
+@step
+def _shares(sigma_w: float, sigma_h: float) -> tuple[float, float, float]:
+    """δ/ξ, and the two as parts of ξ."""
+    size = math.hypot(sigma_w, sigma_h)
+    return (size, abs(sigma_w) / size, abs(sigma_h) / size) if size else (0.0, 1.0, 0.0)
+
+
+@kernel
 def loglik(point: Array, gradient: Array, cells: Array, numbers: Array, options: Array) -> float:
     """`TrueEffectsSearch.loglik`, or outside a search the same at the model's parameters.
 
@@ -197,14 +229,13 @@ def loglik(point: Array, gradient: Array, cells: Array, numbers: Array, options:
         params[0] += math.sqrt(2 / math.pi) * sigma_h
     else:
         sigma_w, sigma_h = point[len(params)], point[-1] if len(point) > len(params) + 1 else 0.0
-    size = math.hypot(sigma_w, sigma_h)
-    share_w, share_h = (abs(sigma_w) / size, abs(sigma_h) / size) if size else (1.0, 0.0)
+    size, share_w, share_h = _shares(sigma_w, sigma_h)
     own, rule, transient = (
         composed(HALF_NORMAL, lanes(share_w), lanes(share_h), lanes(0.0)),
         numbers[1:],
         params[first:],
     )
-    kept, sums, found = scratch(KEPT, cells.shape[1]), scratch(1, len(params))[0], scratch(1, 4)[0]
+    kept, sums, found = scratch(KEPT, cells.shape[1]), scratch(1, len(params))[0], scratch(1, 5)[0]
     nodes = scratch(max(3 * len(rule) // 2, 3 * PROBES + 3), _MEANS + cells.shape[1])
     usual = error_in(vectors(cells[0]), 0, transient, options)[0]
     for number in range(len(cells)):
@@ -227,52 +258,3 @@ def loglik(point: Array, gradient: Array, cells: Array, numbers: Array, options:
             gradient[-1] = by_h / sigma_h if sigma_h else 0.0
             gradient[len(params)] = by_w / sigma_w if sigma_w else 0.0
     return total(found[0])
-
-
-@kernel
-def quantiles(start: int, stop: int, rows: Array, lattice: Array, share: float, out: Array) -> None:
-    """Of h + u, where u is a truncated normal given each point of a lattice, by Newton's method within a bracket.
-
-    rows: [firm, time, 3], the location of u at ξ = 0, its rate, and its scale, which is negative where unobserved.
-    lattice: [firm, 3, block, WIDTH], the values of ξ and h, and their weights.
-    """
-    count, odds = lattice.shape[2], math.sqrt(share / (1 - share))
-    kept = vectors(np.zeros((3, count, WIDTH)))
-    for firm in range(start, stop):
-        points = vectors(lattice[firm])
-        for period in range(rows.shape[1]):
-            location, rate, scale = rows[firm, period, 0], rows[firm, period, 1], rows[firm, period, 2]
-            if not scale >= 0:
-                continue
-            first = second = lanes(0.0)
-            for i in range(count):
-                z = kept[0, i] = location + rate * points[0, i]
-                factor, kept[1, i], mean = mills(z)
-                kept[2, i], whole = points[2, i] / factor, scale * mean + points[1, i]
-                first += points[2, i] * whole
-                second += points[2, i] * (whole * whole + scale * scale * truncated_variance(z, mean))
-            guess, sigma, unit = (
-                total(first),
-                math.sqrt(max(total(second) - total(first) ** 2, 0.0)),
-                1 / max(scale, 1e-100),
-            )
-            low, high = max(guess - sigma / odds, 0.0), guess + sigma * odds
-            guess = max(guess + sigma * math.log(odds), 0.25 * guess)
-            for _ in range(60):
-                above = density = lanes(0.0)
-                for i in range(count):
-                    w = at_most(at_least(guess - points[1, i], 0.0) * unit, 1e100)
-                    z = kept[0, i] - w
-                    factor, exponent, mean = mills(z)
-                    # Φ(z − w) / Φ(z), without two large squares
-                    squares = where(z > 0.0, 0.0, where(kept[0, i] > 0.0, -0.5 * z * z, w * (kept[0, i] - 0.5 * w)))
-                    left = kept[2, i] * factor * exp(squares)
-                    above, density = above + left, density + where(w > 0.0, left * (mean - z), 0.0)
-                excess = 1 - share - total(above)
-                low, high = (low, guess) if excess > 0 else (guess, high)
-                move = -excess / (total(density) * unit)
-                if (abs(move) < 1e-4 * sigma and abs(excess) < 1e-4) or not high - low > 1e-7 * sigma:
-                    guess += move if abs(move) < 1e-4 * sigma else 0.0
-                    break
-                guess = guess + move if low < guess + move < high else (low + high) / 2
-            out[firm, period] = guess

@@ -11,13 +11,9 @@ Series are [batch, firm, time]. Whatever depends on the nodes has them on a four
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchfrontier.core.compiled.backend import array
-from torchfrontier.core.compiled.packing import WIDTH
-from torchfrontier.core.compiled.threads import in_threads
 from torchfrontier.core.numerics.batching import detach, map_tensors
 from torchfrontier.core.numerics.special import safe_sqrt
 from torchfrontier.models.composed.integration import crossing, gauss_legendre
@@ -151,7 +147,6 @@ class Integral(NamedTuple):
     log_mass: Tensor
     start: Tensor
     widths: Tensor
-    compiled: bool = False  # whether a kernel may find quantiles
 
     def expected(self, values: Tensor) -> Tensor:
         return (self.log_mass.exp() * values).sum(-1)
@@ -172,11 +167,7 @@ class Integral(NamedTuple):
 
     def quantile(self, probability: Tensor | float) -> Tensor:
         """ξ and h lie on a lattice, and given those the distribution of u is exact."""
-        index = torch.arange(_POINTS, dtype=self.xi.dtype, device=self.xi.device)
-        first, second = (index + 0.5) / _POINTS, (index * _STRIDE % _POINTS + 0.5) / _POINTS
-        if self.compiled and isinstance(probability, float):
-            return self._compiled_quantile(*self._draws(first, second), probability)
-        transient, h = self.given_draws(first, second)
+        transient, h = self.given_draws(*lattice(self.xi))
         means = transient.mean() + h
         mean = means.mean(-1, keepdim=True)
         sigma = (transient.variance() + (means - mean).square()).mean(-1, keepdim=True).sqrt()
@@ -190,32 +181,25 @@ class Integral(NamedTuple):
 
     def given_draws(self, first: Tensor, second: Tensor) -> tuple[TruncatedNormal, Tensor]:
         """The distribution of u, and the value of h, at these quantiles of ξ and of h given ξ."""
-        xi, h = self._draws(first, second)
-        return self.firms.transient(xi), h
+        xi = self.refined().effect_quantile(first)
+        return self.firms.transient(xi), self.firms.persistent(xi).quantile(second)
 
-    def _draws(self, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
-        fine = self.firms.integrated(3 * self.nodes)
-        mass = fine.log_mass.exp()
-        below, first = mass.cumsum(-1), first.expand(*mass.shape[:-1], -1).contiguous()
-        cell = torch.searchsorted(below, first).clamp_max(mass.shape[-1] - 1)
-        short = ((below.gather(-1, cell) - first) / mass.gather(-1, cell)).clamp(0, 1)
-        xi = fine.start + fine.widths.cumsum(-1).gather(-1, cell) - short * fine.widths.gather(-1, cell)
-        return xi, self.firms.persistent(xi).quantile(second)
+    def refined(self) -> "Integral":
+        """With three times the nodes."""
+        return self.firms.integrated(3 * self.nodes)
 
-    def _compiled_quantile(self, xi: Tensor, h: Tensor, probability: float) -> Tensor:
-        from torchfrontier.models.true_effects import kernel
+    def effect_quantile(self, shares: Tensor) -> Tensor:
+        """Of ξ, with each node's mass spread evenly over its weight."""
+        mass = self.log_mass.exp()
+        below, shares = mass.cumsum(-1), shares.expand(*mass.shape[:-1], -1).contiguous()
+        cell = torch.searchsorted(below, shares).clamp_max(mass.shape[-1] - 1)
+        short = ((below.gather(-1, cell) - shares) / mass.gather(-1, cell)).clamp(0, 1)
+        return self.start + self.widths.cumsum(-1).gather(-1, cell) - short * self.widths.gather(-1, cell)
 
-        firms, out = self.firms, np.zeros(self.firms.residual.shape[:3])
-        location, scale = firms.transient(torch.zeros_like(firms.size))
-        rate = firms.size * scale / firms.row_error.sigma_v.square()
-        rows = torch.cat(torch.broadcast_tensors(location, rate, torch.where(firms.mask, scale, -1.0)), -1).flatten(
-            0, 1
-        )
-        lattice = torch.cat([xi, h, torch.full_like(xi, 1 / _POINTS)], 2).flatten(0, 1)
-        lattice = torch.nn.functional.pad(lattice, (0, -_POINTS % WIDTH)).unflatten(-1, (-1, WIDTH))
-        arrays = array(rows), array(lattice), probability, out.reshape(len(rows), -1)
-        in_threads(kernel.quantiles, len(rows), 50 * _POINTS * out.shape[2], *arrays)
-        return torch.from_numpy(out)
+
+def lattice(like: Tensor) -> tuple[Tensor, Tensor]:
+    index = torch.arange(_POINTS, dtype=like.dtype, device=like.device)
+    return (index + 0.5) / _POINTS, (index * _STRIDE % _POINTS + 0.5) / _POINTS
 
 
 def _truncated(error: RowError, residual: Tensor) -> TruncatedNormal:

@@ -7,7 +7,7 @@ from typing import Annotated, ClassVar, Literal
 import torch
 from torch import Tensor
 
-from torchfrontier.core.compiled.backend import Kernel
+from torchfrontier.core.compiled.packing import Kernel
 from torchfrontier.core.driver import standardised
 from torchfrontier.core.inference.hypotheses import Hypothesis
 from torchfrontier.core.info import ModelInfo, Wording
@@ -28,6 +28,7 @@ from torchfrontier.models.composed.likelihood import TruncatedNormal
 from torchfrontier.models.composed.pooled import Pooled
 from torchfrontier.models.composed.rows import RowDrawEstimator, explain_divergence, row_errors
 from torchfrontier.models.composed.sfa import BY_ROW
+from torchfrontier.models.true_effects.compiled import CompiledIntegral
 from torchfrontier.models.true_effects.fit import TrueEffectsFit
 from torchfrontier.models.true_effects.likelihood import FirmErrors, Integral
 from torchfrontier.models.true_effects.search import TrueEffectsMaximisation, TrueEffectsSearch
@@ -123,11 +124,9 @@ class TRE(RowDrawEstimator):
 
     def inefficiency(self, at: Residuals[Gains]) -> Integral:
         sigmas = at.params["sigma_w"], _persistent(at.params).scale
-        return (
-            FirmErrors.of(at.values, at.pattern.mask, row_errors(self).error(at.params), *sigmas)
-            .integrated(self.nodes)
-            ._replace(compiled=at.compiled)
-        )
+        errors = row_errors(self)
+        firms = FirmErrors.of(at.values, at.pattern.mask, errors.error(at.params), *sigmas)
+        return CompiledIntegral.of(firms, self.nodes, at, errors) if at.compiled else firms.integrated(self.nodes)
 
     def loglik_terms(self, at: Residuals[Gains]) -> Tensor:
         return self.inefficiency(at).loglik * (at.pattern.counts > 0)[..., None]

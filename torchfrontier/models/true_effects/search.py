@@ -6,7 +6,6 @@ split    the share of hᵢ in its variance, to the power 3/2, which is linear in
 
 import math
 from dataclasses import dataclass
-from functools import cache
 from itertools import cycle, islice
 from typing import NamedTuple
 
@@ -14,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfrontier.core.compiled.backend import Kernel, TwoForms
-from torchfrontier.core.compiled.packing import Packed
+from torchfrontier.core.compiled.backend import TwoForms
+from torchfrontier.core.compiled.packing import Kernel, Packed
 from torchfrontier.core.numerics.batching import choose
 from torchfrontier.core.numerics.special import safe_sqrt
 from torchfrontier.core.numerics.within import within
@@ -30,6 +29,7 @@ from torchfrontier.models.composed.likelihood import normal_loglik
 from torchfrontier.models.composed.pooled import Pooled, ratio_from, scattered
 from torchfrontier.models.composed.row_errors import HALF_NORMAL_SD, BoundaryStatus
 from torchfrontier.models.composed.rows import RowData, RowMaximisation
+from torchfrontier.models.true_effects.compiled import rule
 from torchfrontier.models.true_effects.likelihood import FirmErrors
 
 SIZE, SPLIT = -2, -1
@@ -61,7 +61,7 @@ class TrueEffectsSearch(NamedTuple):
     def kernel_on(self, cells: Packed, k: int, *, searched: bool) -> Kernel:
         from torchfrontier.models.true_effects import kernel
 
-        numbers = _unit_and_rule(self.nodes // 3).expand(len(cells.members), -1)
+        numbers = torch.from_numpy(np.r_[_UNIT, rule(self.nodes)]).expand(len(cells.members), -1)
         return compiled.of_rows(
             kernel.loglik, self.pooled.errors, cells, k, searched=searched, numbers=numbers, effort=4 * self.nodes
         )
@@ -171,12 +171,6 @@ class TrueEffectsSearch(NamedTuple):
         between = (residual.square().sum((1, 2)) / rows.nobs - sigma.square()).clamp_min(0.01)
         size, zero = 0.5 * (between[:, None] / _UNIT**2).log1p(), torch.zeros_like(between[:, None])
         return torch.cat([zero, slopes, self.pooled.errors.encode(sigma, ratio), size, zero], -1)
-
-
-@cache
-def _unit_and_rule(count: int) -> Tensor:
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    return torch.from_numpy(np.concatenate([[_UNIT], (nodes + 1) / 2, weights / 2]))
 
 
 def _within_sigma(rows: RowData, deviations: Tensor) -> Tensor:
