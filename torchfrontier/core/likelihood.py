@@ -23,7 +23,7 @@ from torchfrontier.core.options import Between
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.protocol import Model
 from torchfrontier.core.records import Estimates, Residuals, Solution
-from torchfrontier.core.sample import Observations, Scaling
+from torchfrontier.core.sample import Observations
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,7 +118,7 @@ def profiled(
 
 
 @singledispatch
-def kernel_for(model: Model, observations: Observations, scaling: Scaling) -> Kernel | None:
+def kernel_for(model: Model, observations: Observations, estimates: Estimates) -> Kernel | None:
     """The sum of a model's `loglik_terms` in compiled form, at parameters in standard units. Families register
     theirs.
     """
@@ -128,5 +128,5 @@ def kernel_for(model: Model, observations: Observations, scaling: Scaling) -> Ke
 def _kernel(model: LikelihoodEstimator, observations: Observations, estimates: Estimates) -> Kernel | None:
     """A user's subclass may have changed the likelihood, and so has none."""
     if uses_kernels(model.backend, observations.y) and type(model).loglik_terms.__module__.startswith("torchfrontier."):
-        return kernel_for(model, observations, estimates.scaling)
+        return kernel_for(model, observations, estimates)
     return None

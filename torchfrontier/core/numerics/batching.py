@@ -60,7 +60,8 @@ def join(records: Sequence[Record]) -> Record:
 
 def split(record: Record, parts: int) -> list[Record]:
     """The inverse of `join`, for records of one length."""
-    return [map_tensors(lambda tensor: tensor.chunk(parts)[part], record) for part in range(parts)]  # noqa: B023
+    pieces = (iter(tensors) for tensors in zip(*(tensor.chunk(parts) for tensor in flattened(record)), strict=True))
+    return [map_tensors(lambda _: next(own), record) for own in pieces]  # noqa: B023 - used at once
 
 
 def flattened(record: Any) -> tuple[Tensor, ...]:

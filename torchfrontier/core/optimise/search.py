@@ -109,16 +109,17 @@ class Search(NamedTuple):
         members = start.wanted.nonzero().squeeze(1)
         if len(members) == len(start.point):
             return self._search_from(start)
-        untried = _untried(start.point)
-        return put(untried, members, self.on(members)._search_from(take(start, members))) if len(members) else untried
+        found = untried(start.point)
+        return put(found, members, self.on(members)._search_from(take(start, members))) if len(members) else found
 
     def run_all(self, starts: Sequence[Start]) -> list[OptimizeResult]:
         """The maximum from each of several starts, run side by side on the batch axis."""
         joined = join(starts)
-        found, jobs = _untried(joined.point), joined.wanted.nonzero().squeeze(1)
+        found, jobs = untried(joined.point), joined.wanted.nonzero().squeeze(1)
         if len(jobs):
-            ends = side_by_side(
-                lambda start, data: self._replace(data=data)._search_from(start), starts, self.data, "copies", jobs
+            members, chosen = jobs % len(starts[0].point), take(joined, jobs)
+            ends = on_members(
+                lambda start, data: self._replace(data=data)._search_from(start), chosen, self.data, members, "copies"
             )
             found = put(found, jobs, ends)
         return split(found, len(starts))
@@ -179,18 +180,18 @@ class Search(NamedTuple):
         return result._replace(value=-result.value)
 
 
-def side_by_side(
-    function: Callable[[Any, Any], Record], starts: Sequence[Any], data: Any, unit: Unit, jobs: Tensor | None = None
-) -> Record:
-    """function(start, data) for each start and member, as one batch in the order of the starts.
+def side_by_side(function: Callable[[Any, Any], Record], starts: Sequence[Any], data: Any, unit: Unit) -> Record:
+    """function(start, data) for each start and member, as one batch in the order of the starts."""
+    first = flattened(data)[0]
+    return on_members(
+        function, join(starts), data, torch.arange(len(first), device=first.device).repeat(len(starts)), unit
+    )
 
-    unit: of work, which limits how many copies of members' data there are at once. jobs: the places that are wanted.
-    """
-    joined, tensors = join(starts), flattened(data)
-    batch, device = len(tensors[0]), tensors[0].device
-    jobs = torch.arange(len(starts) * batch, device=device) if jobs is None else jobs
-    size = items_per_block(unit, sum(tensor[0].numel() for tensor in tensors), device)
-    return blockwise(lambda jobs: function(take(joined, jobs), take(data, jobs % batch)), jobs, size=size)
+
+def on_members(function: Callable[[Any, Any], Record], jobs: Any, data: Any, members: Tensor, unit: Unit) -> Record:
+    """function(jobs, the data of each one's member). unit: of work, which limits the copies that there are at once."""
+    size = items_per_block(unit, sum(tensor.shape[1:].numel() for tensor in flattened(data)), members.device)
+    return blockwise(lambda jobs, members: function(jobs, take(data, members)), jobs, members, size=size)
 
 
 def restarted(
@@ -224,12 +225,16 @@ def highest_with(ends: Sequence[tuple[OptimizeResult, Record]]) -> tuple[Optimiz
 
 def highest(results: Sequence[OptimizeResult]) -> OptimizeResult:
     """Each member's best outcome, with the iterations of all. A tie goes to one that converged, then to the first."""
-    best, *rivals = results
-    for rival in rivals:
-        margin = TIE * torch.where(rival.converged & ~best.converged, -1, 1)
-        wins = rival.value > best.value.nan_to_num(-torch.inf, neginf=-torch.inf) + margin
-        best = choose(wins, rival, best)._replace(iterations=best.iterations + rival.iterations)
-    return best
+    return highest_of(join(results), len(results))
+
+
+def highest_of(joined: OptimizeResult, count: int) -> OptimizeResult:
+    """`highest` of so many results, one after another on the batch axis."""
+    value, converged = joined.value.nan_to_num(-torch.inf, torch.inf, -torch.inf).view(count, -1), joined.converged
+    tied = value >= value.amax(0) - TIE
+    winner = (tied.byte() + (tied & converged.view(count, -1))).argmax(0)
+    best = take(joined, winner * len(winner) + torch.arange(len(winner), device=winner.device))
+    return best._replace(iterations=joined.iterations.view(count, -1).sum(0))
 
 
 def unit_interval_starts(search: Search, *, wanted: Tensor) -> list[Start]:
@@ -275,7 +280,7 @@ def _differenced(evaluate: Evaluate, point: Tensor, data: Any, bounds: Bounds) -
     return (matrix + matrix.mT) / 2
 
 
-def _untried(point: Tensor) -> OptimizeResult:
+def untried(point: Tensor) -> OptimizeResult:
     value = torch.full_like(point[:, 0], -torch.inf)
     return OptimizeResult(
         point, value, torch.zeros_like(value, dtype=torch.bool), torch.zeros_like(value, dtype=torch.long)

@@ -16,7 +16,7 @@ from torchfrontier.core.parameters import Layout
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.protocol import Requirement
 from torchfrontier.core.random import Random
-from torchfrontier.core.records import Prediction, Problem, Residuals, Solution
+from torchfrontier.core.records import Estimates, Prediction, Problem, Residuals, Solution
 from torchfrontier.core.sample import Observations, Scaling, standardised_statistics
 from torchfrontier.core.statistics import SufficientStatistics
 from torchfrontier.models.composed import reparameterisation
@@ -184,6 +184,6 @@ class K90(_FirmDraw):
 
 
 @kernel_for.register
-def _kernel(model: _FirmDraw, observations: Observations, scaling: Scaling) -> Kernel:
-    sample = standardised(model, observations, scaling)
+def _kernel(model: _FirmDraw, observations: Observations, estimates: Estimates) -> Kernel:
+    sample = standardised(model, observations, estimates.scaling)
     return reparameterisation.kernel_at_parameters(sample, model._distribution, model._path)

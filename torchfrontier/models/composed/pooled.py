@@ -150,8 +150,10 @@ class Pooled(NamedTuple):
         return edge
 
     def _multistart(self, search: Search, *, plain: bool = False) -> MultiStart:
-        bounds = partial(self.bounds, rows=search.data, plain=plain)
-        return MultiStart(search, bounds, self.straightened, lambda point: ~self.errors.unbounded(self.split(point)[1]))
+        bounds = partial(self.bounds, plain=plain)
+        return MultiStart(
+            search, bounds, self.straightened, lambda point, _: ~self.errors.unbounded(self.split(point)[1])
+        )
 
     def _plain(self, search: Search, first: OptimizeResult) -> OptimizeResult:
         """The highest maximum without a shape or determinants."""

@@ -16,8 +16,8 @@ from torchfrontier.core.optimise.maximisation import End, all_maxima, maximise
 from torchfrontier.core.optimise.search import Search
 from torchfrontier.core.parameters import Layout
 from torchfrontier.core.random import Random
-from torchfrontier.core.records import Problem, Residuals, Solution
-from torchfrontier.core.sample import Observations, Scaling
+from torchfrontier.core.records import Estimates, Problem, Residuals, Solution
+from torchfrontier.core.sample import Observations
 from torchfrontier.models.composed import compiled
 from torchfrontier.models.composed.base import PINNED, SIGMA_V, concepts, nesting
 from torchfrontier.models.composed.fit import ComposedFit
@@ -158,6 +158,6 @@ class _PooledMaximisation(RowMaximisation):
 
 
 @kernel_for.register
-def _kernel(model: SFA, observations: Observations, scaling: Scaling) -> Kernel:
-    cells = compiled.packed(standardised(model, observations, scaling))
+def _kernel(model: SFA, observations: Observations, estimates: Estimates) -> Kernel:
+    cells = compiled.packed(standardised(model, observations, estimates.scaling))
     return compiled.pooled(row_errors(model), cells, observations.x.shape[-1], searched=False)

@@ -13,7 +13,6 @@ The density is always evaluated in the data's own units, so it may hold constant
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -122,7 +121,7 @@ class CustomMaximisation(Maximisation[CustomData]):
         def zeroed(point: Tensor) -> Tensor:
             return point.masked_fill(self._flags(point, "scale") & (point <= _LEAST), 0.0)
 
-        return MultiStart(search, partial(self.bounds, data=search.data), zeroed)
+        return MultiStart(search, self.bounds, zeroed)
 
     def _settled(self, multistart: MultiStart, found: OptimizeResult) -> OptimizeResult:
         for place, kind in enumerate(self._kinds(found.point)):

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfrontier.core.compiled.backend import OF_KERNEL, kernel_of, on_first
 from torchfrontier.core.numerics.batching import choose, put, take
 from torchfrontier.core.numerics.linalg import diagonal, identity_like, inverse_on
 from torchfrontier.core.optimise.lbfgs import OptimizeResult
 from torchfrontier.core.optimise.search import Search, Start, highest
 from torchfrontier.core.records import WarmStart
-from torchfrontier.models.dynamic import accuracy, objective
+from torchfrontier.models.dynamic import accuracy, compiled, objective
 from torchfrontier.models.dynamic.objective import DynamicData, QuadratureData
 from torchfrontier.models.dynamic.quadrature.rules import Rule
 from torchfrontier.models.dynamic.reparameterisation import DynamicReparameterisation
@@ -22,6 +23,8 @@ _PERSISTENT, _TRANSIENT = (
 )  # second starts: noise, skew, standard deviation and ρ
 _SKEWED = (0.3, 1.0, 0.9, 0.95), (0.7, 1.0, 0.6, 0.6)
 _SMALL = 5000
+_ROUNDING = 1e-5
+"""In each row. The gradient is a quadrature of the true one, and does not see the value's error move with the nodes."""
 """Up to this many cells the likelihood is so far from quadratic that the search's last step is a poor one. A step of
 Newton's follows, which makes the estimates a smooth function of the data to the last digits."""
 
@@ -43,10 +46,10 @@ def maximise(
     """By the given rule, or else by the first that is accurate at its own maximum."""
     search = _search(data, reparam, accuracy.RULES[0](), iterations)
     if start is None:
-        return _verified(_explore(search, data, usable), data, reparam, rule, iterations)
+        return _verified(_explore(search, data, reparam, usable), data, reparam, rule, iterations)
     result = search.run(Start(start.point.detach(), reparam.bounds(start.point), usable & start.wanted))
     if (unsettled := usable & ~(result.converged & reparam.interior(result.point).all(-1))).any():
-        result = choose(unsettled, _explore(search, data, unsettled), result)
+        result = choose(unsettled, _explore(search, data, reparam, unsettled), result)
     return _verified(result, data, reparam, rule, iterations)
 
 
@@ -59,7 +62,10 @@ def survey(
         reparam.encode(data.k, noise=noise * one, skew=skew * one, sigma=sigma * one, rho=rho * one)
         for noise, skew, sigma, rho in (_PERSISTENT, _TRANSIENT, *_SKEWED)
     ]
-    return [_verified(_search_from(search, point, wanted), data, reparam, rule, iterations) for point in points]
+    return [
+        _verified(_search_from(search, data, reparam, point, wanted), data, reparam, rule, iterations)
+        for point in points
+    ]
 
 
 def _verified(
@@ -72,13 +78,12 @@ def _verified(
     return put(found, members, _refined(*take((found, data), members), reparam, rule, iterations))
 
 
-def _explore(search: Search, data: DynamicData, usable: Tensor) -> OptimizeResult:
+def _explore(search: Search, data: DynamicData, reparam: DynamicReparameterisation, usable: Tensor) -> OptimizeResult:
     """Rival maxima are rare. They go with a first one on a boundary, and take the opposite view of persistence.
 
     With a stationary start, only a boundary that reads noise as inefficiency has them.
     """
-    reparam = search.data.reparam
-    result = _search_from(search, _by_moments(data, reparam), usable)
+    result = _search_from(search, data, reparam, _by_moments(data, reparam), usable)
     lasting = reparam.decode(result.point[..., None], data.scale).rho[:, 0, 0].abs() >= 0.7
     bounded = ~reparam.interior(result.point).all(-1)
     doubted = usable & (~result.converged | (bounded & ~(lasting & reparam.stationary)))
@@ -86,17 +91,21 @@ def _explore(search: Search, data: DynamicData, usable: Tensor) -> OptimizeResul
         return result
     noise, skew, sigma, rho = data.scale.new_tensor([_PERSISTENT, _TRANSIENT])[(lasting & result.converged).long()].mT
     opposite = reparam.encode(data.k, noise=noise, skew=skew, sigma=sigma, rho=rho)
-    return highest([result, _search_from(search, opposite, doubted)])
+    return highest([result, _search_from(search, data, reparam, opposite, doubted)])
 
 
 def _search(data: DynamicData, reparam: DynamicReparameterisation, rule: Rule, iterations: int) -> Search:
+    if kernel := data.kernel(reparam, rule):
+        return Search(on_first(OF_KERNEL), lambda _, pair: _ROUNDING * pair[1], (kernel, data.nobs), iterations)
     rows = QuadratureData.of(data, reparam, rule)
-    return Search(objective.first_order, _rounding, rows, iterations, rows.block, curvature=objective.hessian)
-
-
-def _rounding(point: Tensor, data: QuadratureData) -> Tensor:
-    """The gradient is a quadrature of the true one, and does not see how the value's error moves with the nodes."""
-    return 1e-5 * data.nobs
+    return Search(
+        objective.first_order,
+        lambda _, rows: _ROUNDING * rows.nobs,
+        rows,
+        iterations,
+        rows.block,
+        curvature=objective.hessian,
+    )
 
 
 def _by_moments(data: DynamicData, reparam: DynamicReparameterisation) -> Tensor:
@@ -115,13 +124,17 @@ def _by_moments(data: DynamicData, reparam: DynamicReparameterisation) -> Tensor
     return reparam.encode(data.k, noise=(1 - share).sqrt(), skew=skew, sigma=share.sqrt(), rho=rho)
 
 
-def _search_from(search: Search, point: Tensor, wanted: Tensor) -> OptimizeResult:
+def _search_from(
+    search: Search, data: DynamicData, reparam: DynamicReparameterisation, point: Tensor, wanted: Tensor
+) -> OptimizeResult:
     """From a distant point, with the curvature of Berndt, Hall, Hall and Hausman (1974), which costs one pass."""
-    bounds, left = search.data.reparam.bounds(point), search.max_iterations
+    bounds, left = reparam.bounds(point), search.max_iterations
     spent = torch.zeros_like(wanted, dtype=torch.long)
     for steps in (_APPROACH, left):
-        information = objective.outer_product(point, search.data).nan_to_num(0.0, 0.0, 0.0)
-        information += identity_like(information) * (1 + 1e-3 * search.data.nobs)[:, None, None]  # firms may be few
+        kernel = kernel_of(search.objective, search.data)
+        information = compiled.outer_product(kernel, point) if kernel else objective.outer_product(point, search.data)
+        information = information.nan_to_num(0.0, 0.0, 0.0)
+        information += identity_like(information) * (1 + 1e-3 * data.nobs)[:, None, None]  # firms may be few
         interior = bounds.interior(point)
         inverse = inverse_on(information, interior) + torch.diag_embed(~interior / diagonal(information))
         result = search._replace(max_iterations=min(steps, left)).run(Start(point, bounds, wanted, inverse))
@@ -135,6 +148,8 @@ def _refined(
     found: VerifiedMaximum, data: DynamicData, reparam: DynamicReparameterisation, rule: Rule | None, iterations: int
 ) -> VerifiedMaximum:
     def loglik(rule: Rule, record: tuple[Tensor, DynamicData]) -> Tensor:
+        if kernel := record[1].kernel(reparam, rule):
+            return compiled.firm_loglik(kernel, record[0], record[1].mask.shape[1])
         data = QuadratureData.of(record[1], reparam, rule)
         return objective.in_panel_order(objective.firm_loglik(record[0], data), data)
 

@@ -1,23 +1,28 @@
 """The estimator: its options, and the steps that the core asks of it."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchfrontier.core.compiled.backend import OF_KERNEL, uses_kernels
+from torchfrontier.core.compiled.packing import Kernel
 from torchfrontier.core.driver import standardised
 from torchfrontier.core.errors import SpecificationError
 from torchfrontier.core.fit import Fit
 from torchfrontier.core.inference.covariance import delta_method, sandwich
 from torchfrontier.core.inference.hypotheses import Hypothesis, TestResult, chi_square
+from torchfrontier.core.inference.profile import SigmaLimits, SigmaRequest
 from torchfrontier.core.info import ModelInfo, Nesting, Wording
+from torchfrontier.core.likelihood import kernel_for
 from torchfrontier.core.numerics.batching import detach
 from torchfrontier.core.optimise import derivatives
 from torchfrontier.core.optimise.lbfgs import OptimizeResult
 from torchfrontier.core.optimise.maxima import most_interior
 from torchfrontier.core.optimise.maximisation import search_status
+from torchfrontier.core.optimise.search import hessian_on
 from torchfrontier.core.parameters import Layout, Parameter
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.protocol import Requirement, named_columns
@@ -162,7 +167,7 @@ class Dynamic(DynamicOptions):
 
     def estimate(self, problem: Problem) -> Solution[Any]:
         data, reparam = self._data(problem), self._reparam
-        fixed, usable = detach(data), problem.usable & ~self._in_levels(data)
+        fixed, usable = detach(data).with_cells(problem.compiled), problem.usable & ~self._in_levels(data)
         options = chosen_rule(self), self.max_iterations
         with torch.no_grad():
             found = maximum.maximise(fixed, reparam, usable, *options, problem.start)
@@ -188,7 +193,7 @@ class Dynamic(DynamicOptions):
         return solution._replace(status=status, state=state, point=state.point)
 
     def optima(self, problem: Problem) -> list[Solution[Any]]:
-        data = self._data(problem)
+        data = self._data(problem).with_cells(problem.compiled)
         usable = problem.usable & ~self._in_levels(data)
         ends = maximum.survey(data, self._reparam, usable, chosen_rule(self), self.max_iterations)
         return [self._solution(end.result, data) for end in ends]
@@ -231,19 +236,42 @@ class Dynamic(DynamicOptions):
 
     def covariance(self, observations: Observations, estimates: Estimates) -> Tensor:
         """In the search's coordinates, where a boundary holds just one of them, and then by the delta method."""
-        sample, solution = standardised(self, observations, estimates.scaling), estimates.solution
-        reparam, (variables, pattern), state = self._reparam, sample[:2], solution.state
-        data = DynamicData(variables, sample.designs.get("delta"), pattern.mask.expand_as(variables[:, 0]), state.scale)
+        reparam, pattern, state = self._reparam, observations.pattern, estimates.solution.state
+        data = _data_of(self, observations, estimates).with_cells(uses_kernels(self.backend, observations.y))
 
         def covariance(rule: Rule, record: tuple[Tensor, DynamicData, ObservationPattern]) -> Tensor:
-            point, rows = record[0], QuadratureData.of(record[1], reparam, rule)
+            point, rows = record[0], cache(lambda: QuadratureData.of(record[1], reparam, rule))
+            kernel, free = record[1].kernel(reparam, rule), reparam.interior(point)
             return sandwich(
                 self,
-                information=lambda: -objective.hessian(None, point, rows),
-                scores=lambda: objective.scores(point, rows),
-                free=reparam.interior(point),
+                information=lambda: (
+                    -(hessian_on(OF_KERNEL, point, kernel, free) if kernel else objective.hessian(None, point, rows()))
+                ),
+                scores=lambda: objective.scores(point, rows()),
+                free=free,
                 pattern=record[2],
             )
 
         cov = by_rule(self, covariance, state.level, (state.point, data, pattern))
         return delta_method(lambda point: self._params(point, state.scale), state.point, cov)
+
+    def sigma_limits(self, observations: Observations, estimates: Estimates, wanted: SigmaRequest) -> SigmaLimits:
+        limits = super().sigma_limits
+        found: SigmaLimits = by_rule(
+            self, lambda _, record: limits(*record), estimates.solution.state.level, (observations, estimates, wanted)
+        )
+        return found
+
+
+def _data_of(model: Dynamic, observations: Observations, estimates: Estimates) -> DynamicData:
+    variables, pattern, designs = standardised(model, observations, estimates.scaling)
+    return DynamicData(
+        variables, designs.get("delta"), pattern.mask.expand_as(variables[:, 0]), estimates.scaling.scale
+    )
+
+
+@kernel_for.register
+def _kernel(model: Dynamic, observations: Observations, estimates: Estimates) -> Kernel | None:
+    """For members that share a rule."""
+    rule = chosen_rule(model) or accuracy.RULES[int(estimates.solution.state.level.max())]()
+    return _data_of(model, observations, estimates).with_cells(True).kernel(model._reparam, rule, searched=False)

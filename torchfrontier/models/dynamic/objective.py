@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchfrontier.core.compiled.packing import Kernel, Packed
 from torchfrontier.core.numerics.batching import blockwise, detach
 from torchfrontier.core.optimise import derivatives
-from torchfrontier.models.dynamic import accuracy
+from torchfrontier.models.dynamic import accuracy, compiled
 from torchfrontier.models.dynamic.quadrature import filtering
 from torchfrontier.models.dynamic.quadrature.process import Process, held_through_gaps
 from torchfrontier.models.dynamic.quadrature.rows import FilterRows, resized, unpack_firms
-from torchfrontier.models.dynamic.quadrature.rules import Rule
+from torchfrontier.models.dynamic.quadrature.rules import Adaptive, Rule
 from torchfrontier.models.dynamic.reparameterisation import DynamicReparameterisation
 
 
@@ -24,6 +25,17 @@ class DynamicData(NamedTuple):
     design: Tensor | None  # [batch, column, firm, time]: the constant and the environmental variables, if any
     mask: Tensor
     scale: Tensor  # [batch]: the standard unit
+    packed: Packed | None = None
+
+    def with_cells(self, wanted: bool) -> "DynamicData":
+        """Those that a kernel reads."""
+        return self._replace(packed=compiled.packed(self.variables, self.design, self.mask) if wanted else None)
+
+    def kernel(self, reparam: DynamicReparameterisation, rule: Rule, *, searched: bool = True) -> Kernel | None:
+        """A fixed rule's work is products of large matrices, which tensors do as well."""
+        if self.packed is None or not isinstance(rule, Adaptive):
+            return None
+        return compiled.of_rule(self.packed, self.scale, reparam, rule, searched=searched)
 
     @property
     def k(self) -> int:

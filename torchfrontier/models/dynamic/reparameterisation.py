@@ -28,10 +28,10 @@ DRIFT = 6  # the expected change after the first period
 FLOOR = 1e-5
 """What stands for a standard deviation of zero, in standard units. The likelihood depends on its square."""
 LEAST_SKEW, MOST_SKEW = 1e-3, 1e3
-_BEND = 0.1  # a standard deviation's coordinate is linear in its square below this, and logarithmic above
+BEND = 0.1  # a standard deviation's coordinate is linear in its square below this, and logarithmic above
 _LARGEST_SIGMA = 30.0
 _LARGEST_RHO = 2.0
-_NEAR_ONE, _NEAREST_ONE = 0.01, 1e-10
+NEAR_ONE, _NEAREST_ONE = 0.01, 1e-10
 
 
 class DynamicParams(NamedTuple):
@@ -73,7 +73,7 @@ class DynamicReparameterisation:
         effects = unit * point[:, self.size - self.covariates * (2 - self.stationary) : self.size]
         mu_1, sigma_1 = torch.cat([level, effects[:, : self.covariates]], 1), unit * _spread(own[SIGMA])
         if self.stationary:
-            rho = (1 + _NEAR_ONE) * own[PERSISTENCE].tanh()
+            rho = (1 + NEAR_ONE) * own[PERSISTENCE].tanh()
             delta, sigma_w = (1 - rho) * mu_1, sigma_1 * ((1 - rho) * (1 + rho)).sqrt()
         else:
             rho, sigma_w = own[PERSISTENCE], unit * _spread(own[SHOCK])
@@ -85,7 +85,7 @@ class DynamicReparameterisation:
         """The point of a stationary process with these values [batch] in standard units, and the pooled slopes."""
         point = noise.new_zeros(len(noise), self.size + k)
         point[:, NOISE], point[:, SKEW], point[:, SIGMA] = _coordinate(noise), skew.log1p(), _coordinate(sigma)
-        point[:, PERSISTENCE] = (rho / (1 + _NEAR_ONE)).atanh() if self.stationary else rho
+        point[:, PERSISTENCE] = (rho / (1 + NEAR_ONE)).atanh() if self.stationary else rho
         if not self.stationary:
             point[:, SHOCK] = _coordinate(sigma * (1 - rho.square()).sqrt())
         return point
@@ -93,9 +93,9 @@ class DynamicReparameterisation:
     def bounds(self, point: Tensor) -> Bounds:
         lower, upper = torch.full_like(point, -torch.inf), torch.full_like(point, torch.inf)
         for sigma in self.sigmas:
-            lower[:, sigma], upper[:, sigma] = 0.0, math.log1p((_LARGEST_SIGMA / _BEND) ** 2)
+            lower[:, sigma], upper[:, sigma] = 0.0, math.log1p((_LARGEST_SIGMA / BEND) ** 2)
         lower[:, SKEW], upper[:, SKEW] = math.log1p(LEAST_SKEW), math.log1p(MOST_SKEW)
-        reach = math.atanh((1 - _NEAREST_ONE) / (1 + _NEAR_ONE)) if self.stationary else _LARGEST_RHO
+        reach = math.atanh((1 - _NEAREST_ONE) / (1 + NEAR_ONE)) if self.stationary else _LARGEST_RHO
         lower[:, PERSISTENCE], upper[:, PERSISTENCE] = -reach, reach
         return Bounds(lower, upper)
 
@@ -111,8 +111,8 @@ class DynamicReparameterisation:
 
 
 def _spread(coordinate: Tensor) -> Tensor:
-    return (FLOOR**2 + _BEND**2 * coordinate.expm1()).sqrt()
+    return (FLOOR**2 + BEND**2 * coordinate.expm1()).sqrt()
 
 
 def _coordinate(sigma: Tensor) -> Tensor:
-    return (sigma / _BEND).square().log1p()
+    return (sigma / BEND).square().log1p()

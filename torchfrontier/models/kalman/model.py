@@ -218,7 +218,9 @@ class Kalman(KalmanOptions):
 
 
 @kernel_for.register
-def _kernel(model: Kalman, observations: Observations, scaling: Scaling) -> Kernel | None:
+def _kernel(model: Kalman, observations: Observations, estimates: Estimates) -> Kernel | None:
     if has_first_step(model) or not compiled.exists(dynamics_of(model)):
         return None
-    return compiled.loglik(dynamics_of(model), compiled.standardised(observations, scaling, cost=model.cost)[0])
+    return compiled.loglik(
+        dynamics_of(model), compiled.standardised(observations, estimates.scaling, cost=model.cost)[0]
+    )

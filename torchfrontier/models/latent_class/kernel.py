@@ -1,9 +1,9 @@
-"""The mixture's likelihood at a point of its search, and the EM algorithm of `clustering.py`, in compiled form."""
+"""The mixture's likelihood  and the EM algorithm of `clustering.py`, in compiled form."""
 
 import numpy as np
 
 from torchfrontier.core.compiled.cells import add_products, residuals, rows_in, scratch
-from torchfrontier.core.compiled.jit import inlined, kernel, step
+from torchfrontier.core.compiled.jit import kernel, step
 from torchfrontier.core.compiled.lanes import Array, Lanes, at_least, lanes, sqrt, total, vectors
 from torchfrontier.core.compiled.packing import HEADER, LENGTH, SEEN, WIDTH
 from torchfrontier.core.compiled.special import exp, log
@@ -14,6 +14,7 @@ from torchfrontier.models.composed.row_kernel import (
     KEPT,
     OWN,
     RESIDUAL,
+    SEARCHED,
     SLOPES,
     add_gradient,
     decode,
@@ -26,8 +27,9 @@ from torchfrontier.models.composed.row_kernel import (
     pull_back,
 )
 
-CLASSES, VARYING, ODDS_TERMS, COMMON_NOISE, COMMON_INEFFICIENCY, BY_FIRM = range(OWN, OWN + 6)
-"""The options. The numbers are the basis of the varying terms."""
+CLASSES, VARYING, ODDS_TERMS, BY_FIRM, SOURCES = range(OWN, OWN + 5)
+"""The options. Last are the places in a point of each class's departures, or −1, and of its error's coordinates. The
+numbers are the basis of the varying terms."""
 _JOINT, _PRIOR, _BY_ODDS = range(3)
 
 
@@ -45,38 +47,26 @@ def _normalise(logs: Array) -> Lanes:
     return top + log(whole)
 
 
-@inlined
-def _source(group: int, place: int, options: Array) -> int:
-    """The class whose coordinate this one uses."""
-    scale, _, end = places(options)
-    return 0 if place < end and options[COMMON_NOISE if place < scale else COMMON_INEFFICIENCY] else group
-
-
 @kernel
-def searched(point: Array, gradient: Array, cells: Array, basis: Array, options: Array) -> float:
-    """The sum of `Classes.terms`."""
-    classes, varying, terms, first, end = (
-        options[CLASSES],
-        options[VARYING],
-        options[ODDS_TERMS],
-        1 + options[SLOPES],
-        places(options)[2],
-    )
-    blocks_at = first + (classes - 1) * varying
-    odds_at, odds_column = blocks_at + classes * (end + 1), first + determinants(options) if terms > 1 else SEEN
-    params, jacobians, coordinates = (
-        np.zeros((classes, first + end)),
-        np.zeros((classes, end + 1, end)),
-        np.zeros(end + 1),
-    )
+def loglik(point: Array, gradient: Array, cells: Array, basis: Array, options: Array) -> float:
+    """The sum of `Classes.terms`, or outside a search the same at the model's parameters."""
+    classes, varying, terms = options[CLASSES], options[VARYING], options[ODDS_TERMS]
+    first, end, odds_at = 1 + options[SLOPES], places(options)[2], len(point) - (classes - 1) * terms
+    sources = options[SOURCES:].reshape(classes, -1)
+    odds_column = first + determinants(options) if terms > 1 else SEEN
+    params, jacobians = np.zeros((classes, first + end)), np.zeros((classes, end + 1, end))
+    coordinates = np.zeros(end + 1)
     for group in range(classes):
-        for place in range(end + 1):
-            coordinates[place] = point[blocks_at + _source(group, place, options) * (end + 1) + place]
-        params[group, 0] = decode(coordinates, options, params[group][first:], jacobians[group])
+        for place in range(sources.shape[1] - varying):
+            coordinates[place] = point[sources[group, varying + place]]
+        for place in range(end):
+            params[group, first + place], jacobians[group, place, place] = coordinates[place], 1.0
+        if options[SEARCHED]:
+            params[group, 0] = decode(coordinates, options, params[group][first:], jacobians[group])
         for place in range(first):
             params[group, place] += point[place]
-            for term in range(varying if group else 0):
-                params[group, place] += point[first + (group - 1) * varying + term] * basis[term * first + place]
+            for term in range(varying if sources[group, 0] >= 0 else 0):
+                params[group, place] += point[sources[group, term]] * basis[term * first + place]
     usual = scratch(classes, ENTRIES)
     for group in range(classes):
         store(error_in(vectors(cells[0]), 0, params[group][first:], options)[0], usual[group])
@@ -115,11 +105,11 @@ def searched(point: Array, gradient: Array, cells: Array, basis: Array, options:
             finish_gradient(sums[group], params[group][first:], options, by_params)
             pull_back(jacobians[group], by_params[first:], by_params[0], coordinates)
             for place in range(end):
-                gradient[blocks_at + _source(group, place, options) * (end + 1) + place] += coordinates[place]
+                gradient[sources[group, varying + place]] += coordinates[place]
             for place in range(first):
                 gradient[place] += by_params[place]
-                for term in range(varying if group else 0):
-                    gradient[first + (group - 1) * varying + term] += by_params[place] * basis[term * first + place]
+                for term in range(varying if sources[group, 0] >= 0 else 0):
+                    gradient[sources[group, term]] += by_params[place] * basis[term * first + place]
             for term in range(terms if group < classes - 1 else 0):
                 gradient[odds_at + group * terms + term] = total(sums[group, first + end + term])
     return total(value)

@@ -17,6 +17,7 @@ from torchfrontier.core.parameters import Layout, Parameter
 from torchfrontier.core.sample import Scaling
 from torchfrontier.core.terms import Terms
 from torchfrontier.models.composed.base import PINNED
+from torchfrontier.models.composed.row_errors import RowErrors
 from torchfrontier.models.composed.rows import RowData
 from torchfrontier.models.latent_class.search import Classes
 
@@ -80,6 +81,19 @@ class ClassLayout(Layout):
             return [slice(0)] * self.classes
         first = (self.places[f"class{j + 1}:{_term_names(self.varying)[0]}"].start for j in range(self.classes))
         return [slice(start, start + self.varying.size) for start in first]
+
+    def sources(self, errors: RowErrors) -> list[list[int]]:
+        """For each class, the places of its coefficients and then of its error's parameters."""
+        everywhere = range(self.size)
+        return [
+            [*everywhere[frontier]]
+            + [
+                place
+                for parameter in errors.parameters
+                for place in everywhere[self.places.get(f"class{j}:{parameter.name}") or self.places[parameter.name]]
+            ]
+            for j, frontier in enumerate(self.frontiers, 1)
+        ]
 
     def names(self, slopes: list[str], covariates: Sequence[str] | None = None) -> list[str]:
         names = super().names(slopes, covariates)

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from torchfrontier.core.compiled.backend import uses_kernels
+from torchfrontier.core.compiled.packing import Kernel
 from torchfrontier.core.driver import standardised
 from torchfrontier.core.errors import SpecificationError
 from torchfrontier.core.inference.covariance import delta_method
 from torchfrontier.core.inference.hypotheses import Hypothesis
 from torchfrontier.core.info import ModelInfo, Wording
-from torchfrontier.core.likelihood import likelihood_covariance
+from torchfrontier.core.likelihood import kernel_for, likelihood_covariance
 from torchfrontier.core.optimise.maximisation import all_maxima, maximise
 from torchfrontier.core.options import Between, Seed
 from torchfrontier.core.pattern import ObservationPattern
@@ -227,21 +228,23 @@ class LatentClass(RowDrawEstimator):
 
     def covariance(self, observations: Observations, estimates: Estimates) -> Tensor:
         """The average frontier is a function of the rest, so the search's own coordinates carry the covariance."""
-        state, pattern, classes = (
-            estimates.solution.state,
-            observations.pattern,
-            self._classes(observations.x.shape[-1]),
-        )
-        sample = with_one_design(standardised(self, observations, estimates.scaling))
-        rows = RowData(
-            sample,
-            pattern.nobs,
-            torch.zeros_like(pattern.nobs),
-            {},
-            state.basis,
-            compiled.packed(sample) if uses_kernels(self.backend, pattern.counts) else None,
-        )
+        state, pattern = estimates.solution.state, observations.pattern
+        classes, rows = self._classes(observations.x.shape[-1]), _rows(self, observations, estimates)
         cov = likelihood_covariance(
             self, partial(classes.terms, rows=rows), state.point, state.interior, pattern, classes.kernel(rows)
         )
         return delta_method(lambda point: reported(classes, point, rows), state.point, cov)
+
+
+def _rows(model: LatentClass, observations: Observations, estimates: Estimates) -> RowData:
+    sample, nobs = with_one_design(standardised(model, observations, estimates.scaling)), observations.pattern.nobs
+    cells = compiled.packed(sample) if uses_kernels(model.backend, nobs) else None
+    return RowData(sample, nobs, torch.zeros_like(nobs), {}, estimates.solution.state.basis, cells)
+
+
+@kernel_for.register
+def _kernel(model: LatentClass, observations: Observations, estimates: Estimates) -> Kernel | None:
+    k = observations.x.shape[-1]
+    return model._classes(k).kernel(
+        _rows(model, observations, estimates), model.parameters(k).sources(model._row_errors)
+    )

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
+from itertools import chain
 from typing import NamedTuple
 
 import torch
@@ -105,21 +107,21 @@ class Classes(NamedTuple):
         density = normal_loglik(residual.square(), 1.0, error.sigma_v) if normal else error.log_density(residual)
         return likelihood.log_joint(density, self.log_prior(parts, rows), pattern, by_firm=self.by_firm).logsumexp(1)
 
-    def kernel(self, rows: RowData) -> Kernel | None:
-        """Of the sum of the terms."""
+    def kernel(self, rows: RowData, sources: list[list[int]] | None = None) -> Kernel | None:
+        """Of the sum of the terms. sources: each class's places among the parameters, if those are the point."""
         if rows.packed is None:
             return None
         from torchfrontier.models.latent_class import kernel
 
-        own = self.number, self.varying.size, self.odds_terms, self.common_noise, self.common_inefficiency, self.by_firm
+        places = chain(*(sources or _sources(self, rows.k)))
         return compiled.of_rows(
-            kernel.searched,
+            kernel.loglik,
             self.errors,
             rows.packed,
             rows.k,
-            searched=True,
+            searched=sources is None,
             numbers=_basis(rows).flatten(1),
-            own=own,
+            own=(self.number, self.varying.size, self.odds_terms, self.by_firm, *places),
             effort=4 * self.number,
         )
 
@@ -186,10 +188,7 @@ class Classes(NamedTuple):
         return [end._replace(point=self.ordered(end.point, rows)) for end in ends]
 
     def _multistart(self, search: Search) -> MultiStart:
-        rows = search.data
-        return MultiStart(
-            search, lambda point: self.bounds(point, rows), self.straightened, lambda point: self.intact(point, rows)
-        )
+        return MultiStart(search, self.bounds, self.straightened, self.intact)
 
     def _one_class(self, search: Search, usable: Tensor) -> Tensor:
         """Equal copies of the best single frontier, below which no answer can then fall."""
@@ -282,6 +281,13 @@ class Classes(NamedTuple):
             parts.frontier[:, 0] += self.errors.decode(parts.blocks)[1][..., 0].mean(-1)
             parts.blocks[..., -1] = 0.0
         return self.pack(parts)
+
+
+@lru_cache
+def _sources(classes: Classes, k: int) -> list[list[int]]:
+    size = 1 + k + (classes.number - 1) * (classes.varying.size + classes.odds_terms)
+    parts = classes.unpack(torch.arange(1, 1 + size + classes.number * (classes.errors.size + 1), device="cpu")[None])
+    return (torch.cat([parts.departures, parts.blocks], -1)[0] - 1).tolist()
 
 
 def _rebased(parts: Parts, rows: RowData) -> Parts:

@@ -19,8 +19,8 @@ from torchfrontier.core.parameters import Layout, Parameter
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.protocol import Requirement, Step
 from torchfrontier.core.random import Random
-from torchfrontier.core.records import Problem, Residuals, Solution
-from torchfrontier.core.sample import Observations, Scaling
+from torchfrontier.core.records import Estimates, Problem, Residuals, Solution
+from torchfrontier.core.sample import Observations
 from torchfrontier.models.composed import compiled
 from torchfrontier.models.composed.base import concepts, members_at_once, nesting
 from torchfrontier.models.composed.hypotheses import Gains, likelihood_ratio, no_inefficiency, skewness
@@ -175,6 +175,6 @@ def _persistent(params: dict[str, Tensor]) -> TruncatedNormal:
 
 
 @kernel_for.register
-def _kernel(model: TRE, observations: Observations, scaling: Scaling) -> Kernel:
-    cells = compiled.packed(standardised(model, observations, scaling))
+def _kernel(model: TRE, observations: Observations, estimates: Estimates) -> Kernel:
+    cells = compiled.packed(standardised(model, observations, estimates.scaling))
     return model._maximisation.steps.kernel_on(cells, observations.x.shape[-1], searched=False)

@@ -6,6 +6,7 @@ split    the share of hᵢ in its variance, to the power 3/2, which is linear in
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from itertools import cycle, islice
 from typing import NamedTuple
 
@@ -162,7 +163,7 @@ class TrueEffectsSearch(NamedTuple):
 
     def _multistart(self, search: Search, *, plain: bool = False) -> MultiStart:
         # The effects absorb a change of level, so little noise does not pin the frontier down.
-        return MultiStart(search, lambda point: self.bounds(point, search.data, plain=plain), lambda point: point)
+        return MultiStart(search, partial(self.bounds, plain=plain), lambda point: point)
 
     def _at(self, rows: RowData, slopes: Tensor, ratio: Tensor | float) -> Tensor:
         """The point with these slopes, the standard deviations that their residuals show, this sd(u)/σ_v, and no hᵢ."""

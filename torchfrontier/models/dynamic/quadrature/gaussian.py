@@ -13,9 +13,9 @@ from torchfrontier.core.numerics.batching import detach, map_tensors
 from torchfrontier.models.dynamic.quadrature.process import Process, inefficiency, slope, state_at
 from torchfrontier.models.dynamic.quadrature.rows import Steps, resized
 
-_NEWTON_STEPS = 4
-_LONGEST_MOVE = 2.0
-_LOWEST_STATE = -25.0  # u is nil from here on, and its slope must not underflow
+NEWTON_STEPS = 4
+LONGEST_MOVE = 2.0
+LOWEST_STATE = -25.0  # u is nil from here on, and its slope must not underflow
 
 
 class Reference(NamedTuple):
@@ -59,7 +59,7 @@ def near_mode(process: Process, widening: float, *, both_sides: bool) -> Referen
     if both_sides:
         zero = torch.zeros_like(start)
         twice = map_tensors(lambda values: torch.cat([values, values]), fixed)
-        points = _mode(twice, torch.cat([start, _filter(fixed, zero, zero).mean.clamp(_LOWEST_STATE, None)]))
+        points = _mode(twice, torch.cat([start, _filter(fixed, zero, zero).mean.clamp(LOWEST_STATE, None)]))
         own, other = _log_density(twice, points).chunk(2)
         point = torch.where(fixed.steps.by_row(own > other - 1), points[: len(own)], points[len(own) :])
     else:
@@ -82,10 +82,10 @@ def _following(process: Process, point: Tensor) -> Tensor:
 
 def _mode(process: Process, point: Tensor) -> Tensor:
     """Newton's method. A fixed number of steps asks nothing of the host, and a poor mode shows as a poor integral."""
-    for _ in range(_NEWTON_STEPS):
+    for _ in range(NEWTON_STEPS):
         filtered = _filter(process, *_expansion(process, point))
         mode = _smoothed_mean(filtered, _gain(process, filtered), process.steps)
-        point = mode.clamp(point - _LONGEST_MOVE, point + _LONGEST_MOVE).clamp_min(_LOWEST_STATE)
+        point = mode.clamp(point - LONGEST_MOVE, point + LONGEST_MOVE).clamp_min(LOWEST_STATE)
     return point
 
 

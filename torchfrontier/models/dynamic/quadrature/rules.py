@@ -75,8 +75,12 @@ class Adaptive(Rule):
     def __len__(self) -> int:
         return len(self.basis)
 
+    @property
+    def both_sides(self) -> bool:
+        return len(self) > _QUICK
+
     def reference(self, process: Process) -> gaussian.Reference:
-        return gaussian.near_mode(process, self.widening, both_sides=len(self) > _QUICK)
+        return gaussian.near_mode(process, self.widening, both_sides=self.both_sides)
 
     def transitions(self, correlation: Tensor, steps: Steps) -> Sequence[Transition]:
         pairs = zip(steps.split(correlation[:, None]), steps.counts[1:], strict=False)
