@@ -15,7 +15,7 @@ TREES = {
     )
     for path in ROOT.rglob("*.py")
 }
-OF_NAMED_TUPLES = {"_replace", "_asdict", "_fields", "_make"}
+DOCUMENTED = {"_replace", "_asdict", "_fields", "_make", "_getvalue"}  # of named tuples, and of Numba's structures
 
 
 def nodes(tree, *kinds):
@@ -23,7 +23,7 @@ def nodes(tree, *kinds):
 
 
 def private(name):
-    return name.startswith("_") and not name.endswith("_") and name not in OF_NAMED_TUPLES
+    return name.startswith("_") and not name.endswith("_") and name not in DOCUMENTED
 
 
 def defined(tree):

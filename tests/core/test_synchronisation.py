@@ -49,7 +49,7 @@ def test_the_optimiser_waits_once_an_iteration(monkeypatch, model, batch, missin
         return outcome
 
     monkeypatch.setattr(search, "minimise", counted)
-    quick(model).fit(draw_for(model, min(batch, 2) if model in COSTLY else batch, missing=missing))
+    quick(model, backend="torch").fit(draw_for(model, min(batch, 2) if model in COSTLY else batch, missing=missing))
     assert counts
     assert all(waits == evaluations for waits, evaluations in counts)
 
@@ -61,6 +61,6 @@ def test_a_whole_fit_waits_no_more_often_for_more_members(model):
     for copies in (1, 2 if model in COSTLY else 30):
         batch = panel[[0] * copies]
         with Waits() as waits:
-            quick(model).fit(batch)
+            quick(model, backend="torch").fit(batch)
         counts.append(waits.count)
     assert counts[0] == counts[1]

@@ -21,7 +21,9 @@ def patterns():
 def test_the_smoother_is_scipys_smoothing_spline(patterns, kappa):
     penalty = roughness(torch.from_numpy(patterns)[None], "cubic_spline")
     values = np.random.default_rng(1).normal(size=PERIODS).cumsum()
-    for row, smoother in zip(patterns, penalty.matrix(1 - penalty.removed(kappa))[0].numpy(), strict=True):
+    for row, smoother in zip(
+        patterns, penalty.smoother(torch.tensor([kappa], dtype=torch.float64))[0].numpy(), strict=True
+    ):
         times = np.flatnonzero(row)
         close((smoother @ values)[row], make_smoothing_spline(times, values[row], lam=kappa)(times), 1e-9)
         assert (smoother[~row] == 0).all()
@@ -31,7 +33,12 @@ def test_the_smoother_is_scipys_smoothing_spline(patterns, kappa):
 def test_a_difference_penalty_has_its_unobserved_periods_integrated_out(patterns, name, order):
     penalty = roughness(torch.from_numpy(patterns)[None], name)
     differences = np.diff(np.eye(PERIODS), order, axis=0)
-    for row, matrix, logs in zip(patterns, penalty.matrix(penalty.values)[0], penalty.log_determinant[0], strict=True):
+    for row, matrix, logs in zip(
+        patterns,
+        ((penalty.vectors * penalty.values[..., None]).mT @ penalty.vectors)[0],
+        penalty.log_determinant[0],
+        strict=True,
+    ):
         seen, unseen = differences[:, row], differences[:, ~row]
         expected = seen.T @ (seen - unseen @ np.linalg.pinv(unseen) @ seen)
         close(matrix.numpy()[np.ix_(row, row)], expected, 1e-9)
@@ -43,4 +50,4 @@ def test_two_points_or_fewer_are_not_smoothed(periods):
     pattern = (torch.arange(periods) < torch.arange(3)[:, None])[None]
     penalty = roughness(pattern, "cubic_spline")
     assert (penalty.values == 0).all()
-    close(penalty.matrix(1 - penalty.removed(1.0)), torch.diag_embed(pattern.double()))
+    close(penalty.smoother(torch.ones(1)), torch.diag_embed(pattern.double()))

@@ -114,7 +114,7 @@ class Model(ABC):
         """The model at parameters [batch, p] in the data's units, with the solution's state."""
         y, x, z, pattern = observations
         layout = self.parameters(x.shape[-1])
-        compiled = uses_kernels(self.backend, y) and not needs_graph(y, x, z, params)
+        compiled = uses_kernels(self.backend, y) and not (needs_graph(y, x, z, params) or solution.first_release)
         intercept = params[:, 0] if layout.intercept else None
         residual = residual_of(observations, intercept, params[:, layout.slopes], cost=self.cost, compiled=compiled)
         values = layout.ancillary_values(

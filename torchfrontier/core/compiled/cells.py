@@ -37,7 +37,7 @@ def pack_with_moments(y: Tensor, x: Tensor, mask: Tensor, kept: RowsKept) -> tup
 def _packed(y: Tensor, x: Tensor, mask: Tensor, kept: RowsKept, size: int) -> tuple[Packed, np.ndarray]:
     batch, firms, periods = y.shape
     cells = empty_cells((batch, -(-firms // WIDTH), periods + 1, x.shape[-1] + 2, WIDTH))
-    sums = np.zeros((batch, -(-firms // _RUN), size, size))
+    sums = np.zeros((batch, runs_in(firms), size, size))
     over_runs(_pack, y.shape, array(y), array(x), array(mask), int(kept), cells, sums, effort=4 * cells.shape[3])
     return Packed(torch.from_numpy(np.arange(batch)), cells), sums
 
@@ -50,8 +50,12 @@ def standardise(packed: Packed, mean: Tensor, matrix: Tensor) -> None:
 
 def over_runs(function: Callable[..., None], shape: Sequence[int], *arguments: object, effort: float = 1.0) -> None:
     """Call a kernel for each member and run of firms of a [batch, firm, ...] shape. `firms_of` tells it which."""
-    jobs = shape[0] * -(-shape[1] // _RUN)
+    jobs = shape[0] * runs_in(shape[1])
     in_threads(function, jobs, effort * float(np.prod(shape)) / jobs, *arguments)
+
+
+def runs_in(firms: int) -> int:
+    return -(-firms // _RUN)
 
 
 @inlined

@@ -103,8 +103,11 @@ def _scale(
         weights[1, slot] = _dot(moves[slot], gradient) / weights[0, slot]
         for j in range(len(gradient)):
             gradient[j] -= weights[1, slot] * changes[slot, j]
-    for j in range(len(gradient)):
-        scaled[j] = _dot(inverse[j], gradient)
+    scaled.fill(0.0)
+    for i in range(len(gradient)):
+        row, weight = inverse[i], gradient[i]
+        for j in range(len(gradient) if weight else 0):
+            scaled[j] += weight * row[j]
     for pair in range(oldest, remembered):
         slot = pair % HISTORY
         weight = weights[1, slot] - _dot(changes[slot], scaled) / weights[0, slot]

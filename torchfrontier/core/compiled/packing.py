@@ -72,3 +72,14 @@ class Kernel(NamedTuple):
     """A record for `shared` to work from."""
     effort: float = 1.0
     """An evaluation's cost, in passes over the cells."""
+
+
+def abreast(values: Tensor) -> np.ndarray:
+    """[batch, case, ...] as [batch, block, ..., WIDTH], with the first cases again in the lanes that are left."""
+    cases = values.shape[1]
+    return array(values[:, np.arange(cases + -cases % WIDTH) % cases].unflatten(1, (-1, WIDTH)).movedim(2, -1))
+
+
+def in_turn(values: np.ndarray, cases: int) -> Tensor:
+    """The inverse of `abreast`."""
+    return torch.from_numpy(values).movedim(-1, 2).flatten(1, 2)[:, :cases]

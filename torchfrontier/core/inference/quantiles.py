@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfrontier.core.numerics.batching import items_per_block
+
 
 class Draws(NamedTuple):
     runs: Callable[[], Iterable[Tensor]]
@@ -20,11 +22,22 @@ def outer_quantiles(runs: Iterable[tuple[Tensor, Tensor]], count: int, level: fl
     """
     position = (1 - level) / 2 * (count - 1)
     kept = min(count, int(position) + 2)
-    held: list[Tensor] = []
+    held, filled = None, 0
+
+    def thinned(held: Tensor, filled: int) -> None:
+        for cells in held.flatten(0, -2).split(items_per_block("block", held.shape[-1], held.device)):
+            cells[:, :kept] = cells[:, :filled].topk(kept).values
+
     for low, high in runs:
-        held.append(torch.stack([-low, high]).movedim(2, -1))
-        if sum(values.shape[-1] for values in held) >= 2 * kept:
-            held = [torch.cat(held, -1).topk(kept, sorted=False).values]
-    tails = torch.cat(held, -1).topk(kept).values
-    low, high = torch.lerp(tails[..., int(position)], tails[..., -1], position % 1)
+        if held is None:
+            held = low.new_empty(2, len(low), *low.shape[2:], kept + max(kept // 2, low.shape[1]))
+        for part in torch.stack([-low, high]).movedim(2, -1).split(held.shape[-1] - kept, -1):
+            if filled + part.shape[-1] > held.shape[-1]:
+                thinned(held, filled)
+                filled = kept
+            held[..., filled : filled + part.shape[-1]] = part
+            filled += part.shape[-1]
+    assert held is not None
+    thinned(held, filled)
+    low, high = torch.lerp(held[..., int(position)], held[..., kept - 1], position % 1)
     return -low, high

@@ -13,11 +13,16 @@ from torch.nn.functional import pad
 
 from torchfrontier.core.numerics.batching import take
 from torchfrontier.core.numerics.linalg import cholesky, diagonal
+from torchfrontier.core.numerics.memory import check_memory
 
 Penalty = Literal["first_differences", "second_differences", "cubic_spline"]
 """Σ(Δγ)², Σ(Δ²γ)² or ∫γ″², each at its minimum over the periods that are not observed."""
 
 _BITS = 30
+_DENSE = (
+    "Each firm has a matrix over all periods, which only a fit on the CPU with the usual backend and standard errors, "
+    "and without gradients, can do without. Use that, fewer firms, or a coarser calendar."
+)
 
 
 class Roughness(NamedTuple):
@@ -31,9 +36,9 @@ class Roughness(NamedTuple):
         """The eigenvalues of I − Z, the share of each coefficient that smoothing takes away."""
         return kappa * self.values / (1 + kappa * self.values)
 
-    def matrix(self, values: Tensor) -> Tensor:
-        """The matrices [batch, firm, time, time] that have K's eigenvectors and these eigenvalues."""
-        return (self.vectors * values[..., None]).mT @ self.vectors
+    def smoother(self, kappa: Tensor) -> Tensor:
+        """Z, [batch, firm, time, time], for κ [batch]."""
+        return (self.vectors * (1 - self.removed(kappa[:, None, None]))[..., None]).mT @ self.vectors
 
     def coefficients(self, series: Tensor) -> Tensor:
         """[batch, series, firm, time] -> [batch, series, firm, j]."""
@@ -46,12 +51,19 @@ class Roughness(NamedTuple):
 
 def roughness(mask: Tensor, penalty: Penalty) -> Roughness:
     """pattern: [batch, firm, time], True where observed. Firms with one pattern share the work."""
+    check_memory("Smoothing firms with gaps", 8 * mask.numel() * mask.shape[-1], mask.device, _DENSE)
     rows = mask.flatten(0, 1)
     kinds, examples = _distinct(rows)
     parts = _decomposed(rows[examples], penalty)
     if len(examples) == 1:
         return Roughness(*(part.expand(*mask.shape[:2], *part.shape[1:]) for part in parts))
     return Roughness(*(part.unflatten(0, mask.shape[:2]) for part in take(parts, kinds)))
+
+
+def by_pattern(mask: Tensor) -> Tensor:
+    """[batch, 2, firm]: the firms in the order of their patterns, and for each the place where its pattern ends."""
+    kinds, order = _distinct(mask.flatten(0, 1))[0].view(mask.shape[:2]).sort(stable=True)
+    return torch.stack([order, torch.searchsorted(kinds, kinds, right=True)], 1)
 
 
 def _times(series: Tensor, matrices: Tensor) -> Tensor:

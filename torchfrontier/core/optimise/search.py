@@ -31,6 +31,8 @@ ROUND = 40
 TIE = 1e-7
 """Log-likelihoods that differ by less than this count as equal."""
 _NODES, _STEPS = 11, 50
+_MOST_ROTATED = 48
+"""With more coordinates, the compiled optimiser's own eigenvectors take longer than LAPACK's."""
 
 
 class Start(NamedTuple):
@@ -151,6 +153,9 @@ class Search(NamedTuple):
             from torchfrontier.core.compiled import evaluation
 
             if not evaluation.is_large(kernel):
+                if inverse_hessian is None and point.shape[1] > _MOST_ROTATED:
+                    free = ~bounds.held
+                    inverse_hessian = definite_inverse(-evaluation.hessian(kernel, point, free), bounds.interior(point))
                 return evaluation.maximise(kernel, point, bounds, inverse_hessian, noise, iterations, self.strictness)
 
         def evaluate(point: Tensor, data: Any) -> tuple[Tensor, Tensor]:

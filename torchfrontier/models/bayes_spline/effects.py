@@ -12,6 +12,7 @@ from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.random import Random
 from torchfrontier.core.records import Residuals
 from torchfrontier.core.sample import combination
+from torchfrontier.models.bayes_spline.compiled import BandedPanels
 
 
 class Chains(NamedTuple):
@@ -19,24 +20,30 @@ class Chains(NamedTuple):
     cov: Tensor  # their covariance in standard units
 
 
+_MOST_VECTORS = 2**25
+"""Numbers in a member's eigenvectors, up to which draws take Z's symmetric root, and so are the same on any backend."""
+
+
 class Effects(NamedTuple):
-    penalty: Roughness
-    coefficients: Tensor  # of the regressors and the residual, [batch, k + 1, firm, j]
+    penalty: Roughness | BandedPanels
+    coefficients: Tensor  # of the regressors and the residual, [batch, k + 1, firm, j]; if banded, the series
     weights: Tensor  # that make a draw's own residual from them, [batch, draw, k + 1]
     sigma: Tensor  # [batch, draw, 1, 1]
     omega: Tensor
     pattern: ObservationPattern
 
     @staticmethod
-    def of(at: Residuals[Chains], penalty: Penalty) -> "Effects":
+    def of(at: Residuals[Chains], penalty: Penalty, *, drawing: bool = True) -> "Effects":
         """at: the mean of the draws."""
         assert at.regressors is not None
-        draws, spectrum = at.state.draws.flatten(1, 2), roughness(at.pattern.mask, penalty)
-        coefficients = spectrum.coefficients(torch.cat([at.regressors, at.values[:, None]], 1))
+        draws, mask = at.state.draws.flatten(1, 2), at.pattern.mask
+        series = torch.cat([at.regressors, at.values[:, None]], 1)
         weights = combination(draws[..., :-2] - draws[..., :-2].mean(1, keepdim=True))
-        return Effects(
-            spectrum, coefficients, weights, draws[..., -2, None, None], draws[..., -1, None, None], at.pattern
-        )
+        rest = weights, draws[..., -2, None, None], draws[..., -1, None, None], at.pattern
+        if at.compiled and not at.pattern.complete and (not drawing or mask[0].numel() * mask.shape[2] > _MOST_VECTORS):
+            return Effects(BandedPanels.of(series, mask, penalty), series, *rest)
+        spectrum = roughness(mask, penalty)
+        return Effects(spectrum, spectrum.coefficients(series), *rest)
 
     @property
     def size(self) -> int:
@@ -44,9 +51,11 @@ class Effects(NamedTuple):
 
     def mean(self) -> Tensor:
         """[batch, firm, time]. Averaging each draw's conditional mean, and not a draw about it, is more precise."""
+        if isinstance(self.penalty, BandedPanels):
+            return self.penalty.mean(self._in_rows(slice(None)))
         values = self.penalty.values
-        parts = [self.weights[:, run].mT @ self._kept(run).flatten(2) for run in self._runs(values.numel())]
-        kept = (sum(parts[1:], parts[0]) / self.size).unflatten(2, values.shape[1:])
+        parts = (self.weights[:, run].mT @ self._kept(run, values).flatten(2) for run in self._runs(values.numel()))
+        kept = (sum(parts, next(parts)) / self.size).unflatten(2, values.shape[1:])
         return self.penalty.series((kept * self.coefficients).sum(1, keepdim=True))[:, 0]
 
     def draws(self, seed: int) -> Iterator[Tensor]:
@@ -61,15 +70,21 @@ class Effects(NamedTuple):
 
     def drawn(self, run: slice, normals: Tensor) -> Tensor:
         """For a run of draws, from standard normals [batch, draw, firm, time]."""
-        kept = self._kept(run)
+        if isinstance(self.penalty, BandedPanels):
+            return self.penalty.drawn(self._in_rows(run), normals)
+        kept = self._kept(run, self.penalty.values)
         residual = (self.weights[:, run] @ self.coefficients.flatten(2)).view(normals.shape)
         return self.penalty.series(
             kept * residual + self.sigma[:, run] * kept.sqrt() * self.penalty.coefficients(normals)
         )
 
-    def _kept(self, run: slice) -> Tensor:
+    def _in_rows(self, run: slice) -> Tensor:
+        sigma, omega = self.sigma[:, run, 0], self.omega[:, run, 0]
+        return torch.cat([self.weights[:, run], sigma, (sigma / omega).square()], -1)
+
+    def _kept(self, run: slice, values: Tensor) -> Tensor:
         """The eigenvalues of Z."""
-        return 1 / (1 + (self.sigma[:, run] / self.omega[:, run]).square() * self.penalty.values[:, None])
+        return 1 / (1 + (self.sigma[:, run] / self.omega[:, run]).square() * values[:, None])
 
     def _runs(self, numbers: int) -> list[slice]:
         length = items_per_block("recursion", numbers, self.sigma.device)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfrontier.core.compiled.backend import needs_graph
 from torchfrontier.core.driver import standardised
 from torchfrontier.core.inference.covariance import sandwich
 from torchfrontier.core.inference.quantiles import Draws, outer_quantiles
@@ -26,6 +27,7 @@ from torchfrontier.core.sample import Observations, Sample, Scaling, standardise
 from torchfrontier.core.statistics import SufficientStatistics
 from torchfrontier.core.status import Status
 from torchfrontier.models.bayes_spline import diagnostics
+from torchfrontier.models.bayes_spline.compiled import BandedPanels
 from torchfrontier.models.bayes_spline.effects import Chains, Effects
 from torchfrontier.models.bayes_spline.fit import SampledFit
 from torchfrontier.models.bayes_spline.options import BayesSplineOptions, penalty_of
@@ -117,9 +119,10 @@ class BayesSpline(BayesSplineOptions):
         held = (self.sigma_v, self.omega)
         prior = Prior(*(None if value is None else value / scaling.scale[:, None] for value in held))
         _, size, firms, periods = sample.variables.shape
-        numbers = periods * (firms * size + periods * sample.pattern.mask.shape[1])
+        banded = problem.compiled and not (sample.pattern.complete or needs_graph(sample.variables))
+        numbers = periods * (firms * size + periods * (1 if banded else sample.pattern.mask.shape[1]))
         block = items_per_block("block", numbers, sample.variables.device)
-        table = blockwise(tabulate, sample, penalty_of(self), prior, problem.resolution, size=block)
+        table = blockwise(tabulate, sample, penalty_of(self), prior, problem.resolution, banded, size=block)
         draws = gibbs(table, prior, chains=self.chains, draws=self.draws, warmup=self.warmup, seed=self.seed)
 
         rows, params = self._rows(problem.pattern), draws.mean((1, 2))
@@ -131,7 +134,7 @@ class BayesSpline(BayesSplineOptions):
         for place, value in zip((-2, -1), held, strict=True):
             free[:, place] = ~exact & (value is None)
         unmixed = (free & (diagnostics.r_hat(draws.detach().movedim(-1, 1)) > UNMIXED)).any(-1)
-        loglik = blockwise(lambda *part: self._loglik_terms(*part).sum((1, 2)), sample, params, size=block)
+        loglik = blockwise(self._loglik, sample, params, banded, size=block)
 
         deviations = (draws - params[:, None, None]).flatten(1, 2)
         layout = self.parameters(size - 1)
@@ -151,6 +154,13 @@ class BayesSpline(BayesSplineOptions):
             iterations=torch.full_like(rows, self.warmup + self.draws, dtype=torch.long),
             state=state,
         )
+
+    def _loglik(self, sample: Sample, params: Tensor, banded: bool) -> Tensor:
+        if not banded:
+            return self._loglik_terms(sample, params).sum((1, 2))
+        panels = BandedPanels.of(sample.residual(params[:, :-2])[:, None], sample.pattern.mask, penalty_of(self))
+        squares, log_determinant, _ = panels.tables(*params[:, -2:].square().split(1, -1))
+        return -0.5 * (squares.flatten() + log_determinant[:, 0] + LOG_2PI * self._rows(sample.pattern))
 
     def _loglik_terms(self, sample: Sample, params: Tensor) -> Tensor:
         """[batch, firm, time]. A firm's terms sum to the log density of its rows given the first one or two.
@@ -185,7 +195,7 @@ class BayesSpline(BayesSplineOptions):
         return at._replace(regressors=-regressors if self.cost else regressors)
 
     def predict(self, at: Residuals[Chains]) -> Prediction:
-        effect = Effects.of(at, penalty_of(self)).mean()
+        effect = Effects.of(at, penalty_of(self), drawing=False).mean()
         return against_best(effect, at.pattern, self.trim)
 
     def interval(self, at: Residuals[Chains], level: float) -> Interval:

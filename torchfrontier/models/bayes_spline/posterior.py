@@ -20,6 +20,7 @@ from torchfrontier.core.numerics.linalg import cholesky, diagonal, least_squares
 from torchfrontier.core.numerics.roughness import Penalty, roughness
 from torchfrontier.core.random import Random
 from torchfrontier.core.sample import Sample, combination
+from torchfrontier.models.bayes_spline.compiled import BandedPanels
 
 _WIDEST = 25.0
 """|u| beyond which a flat prior on the standard deviations leaves no mass."""
@@ -64,9 +65,11 @@ def shares(ratio: Tensor) -> tuple[Tensor, Tensor]:
     return torch.sigmoid(-2 * ratio), torch.sigmoid(2 * ratio)
 
 
-def tabulate(sample: Sample, penalty: Penalty, prior: Prior, resolution: Tensor) -> PosteriorTable:
+def tabulate(
+    sample: Sample, penalty: Penalty, prior: Prior, resolution: Tensor, banded: bool = False
+) -> PosteriorTable:
     """Coarse tables narrow the range of u down to where its marginal posterior lies."""
-    at = _tabulator(sample, penalty, resolution)
+    at = (_banded_tabulator if banded else _tabulator)(sample, penalty, resolution)
     low = torch.full_like(resolution[:, None], -_WIDEST)
     if prior.sigma is not None and prior.omega is not None:
         return at((prior.omega / prior.sigma).log().expand(-1, 2))
@@ -127,6 +130,17 @@ def gibbs(table: PosteriorTable, prior: Prior, *, chains: int, draws: int, warmu
         kept.append(torch.cat([beta, scale[..., None], ratio[..., None]], -1))
     beta, scale, ratio = torch.stack(kept[warmup:], 2).split([size - 1, 1, 1], -1)
     return torch.cat([beta, *(scale * share.sqrt() for share in shares(ratio))], -1)
+
+
+def _banded_tabulator(sample: Sample, penalty: Penalty, resolution: Tensor) -> Callable[[Tensor], PosteriorTable]:
+    panels = BandedPanels.of(sample.variables, sample.pattern.mask, penalty)
+    rows = (sample.pattern.counts - (1 if penalty == "first_differences" else 2)).relu().sum(-1, keepdim=True)
+
+    def at(ratio: Tensor) -> PosteriorTable:
+        gram, log_determinant, weight = panels.tables(*shares(ratio))
+        return PosteriorTable(ratio, gram, log_determinant, weight * resolution.square()[:, None], rows)
+
+    return at
 
 
 def _tabulator(sample: Sample, penalty: Penalty, resolution: Tensor) -> Callable[[Tensor], PosteriorTable]:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchfrontier.core.errors import SpecificationError, count
 from torchfrontier.core.info import ModelInfo, Wording
 from torchfrontier.core.numerics.batching import items_per_block
-from torchfrontier.core.numerics.linalg import cross_products, least_squares, matvec
+from torchfrontier.core.numerics.linalg import least_squares, matvec
 from torchfrontier.core.options import Between
 from torchfrontier.core.parameters import Layout
 from torchfrontier.core.pattern import ObservationPattern
@@ -128,12 +128,12 @@ def statistics_of_whole(
 def centred_statistics(sample: Sample, *, degree: int) -> SufficientStatistics:
     """degree: of the polynomials in time that the effects can follow at no cost."""
     variables, span = centred(sample), Span.of(polynomials(sample.pattern, degree), sample.pattern)
-    return SufficientStatistics(cross_products(span.remainder(variables.detach())), series=variables)
+    return SufficientStatistics(span.remainder_products(variables.detach()), series=variables)
 
 
 def remainder_products(problem: Problem, factors: Tensor) -> Tensor:
     assert problem.statistics.series is not None
-    return cross_products(Span.of(factors, problem.pattern).remainder(problem.statistics.series))
+    return Span.of(factors, problem.pattern).remainder_products(problem.statistics.series)
 
 
 def factor_solution(

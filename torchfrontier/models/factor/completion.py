@@ -10,6 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfrontier.core.compiled.backend import OF_KERNEL
+from torchfrontier.core.compiled.packing import Packed
 from torchfrontier.core.numerics.batching import choose, detach, put, take
 from torchfrontier.core.numerics.linalg import cholesky, diagonal, identity_like, inverse_factor
 from torchfrontier.core.numerics.within import firm_means
@@ -17,12 +19,13 @@ from torchfrontier.core.optimise.lbfgs import OptimizeResult
 from torchfrontier.core.optimise.maxima import SAME
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.random import Random
+from torchfrontier.models.factor import compiled
 from torchfrontier.models.factor.components import in_use, principal
 from torchfrontier.models.factor.regression import period_means, polynomials, present_periods
 from torchfrontier.models.factor.reparameterisation import FactorReparameterisation, Factors, maximise
 
 _WARM_UP = 10
-"""Steps of the EM algorithm before the optimiser takes over."""
+"""Steps of the EM algorithm before the optimiser takes over. Where all periods are linked, one serves as well."""
 _LINKED = 0.5
 """The share of all firms that every two periods must have in common for one start to do."""
 _GUESSES, _RACE, _WAVES = 8, 25, 5
@@ -32,6 +35,7 @@ class GappedResiduals(NamedTuple):
     values: Tensor  # [batch, firm, time], zero where unobserved
     pattern: ObservationPattern
     resolution: Tensor  # [batch]
+    packed: Packed | None = None  # from `cells_of`, for kernels
 
 
 class Moments(NamedTuple):
@@ -46,10 +50,11 @@ def completed(
     residuals = _without_lone_firms(residuals)
     pattern, fixed = residuals.pattern, detach(residuals)
     with torch.no_grad():
-        model, result = _search_from(
-            _warmed(first_guess(fixed), fixed, dimension), fixed, dimension, wanted, max_iterations
-        )
-        if len(members := (wanted & loosely_linked(pattern)).nonzero().squeeze(1)):
+        model, loose = em_step(first_guess(fixed), fixed, dimension)[0], wanted & loosely_linked(pattern)
+        if len(members := loose.nonzero().squeeze(1)):
+            model = choose(loose, _warmed(model, fixed, dimension, _WARM_UP - 1), model)
+        model, result = _search_from(model, fixed, dimension, wanted, max_iterations)
+        if len(members):
             rival = _from_other_guesses(*take((fixed, dimension), members), model.functions.shape[-1], max_iterations)
             higher = rival[1].value > result.value[members] + SAME
             model, result = put((model, result), members, choose(higher, rival, take((model, result), members)))
@@ -59,9 +64,14 @@ def completed(
     return expected(model, residuals), result
 
 
+def cells_of(values: Tensor, pattern: ObservationPattern) -> Packed:
+    """Without the firms that `completed` leaves out."""
+    return compiled.packed(values, pattern.mask & (pattern.counts > 1)[..., None])
+
+
 def _without_lone_firms(residuals: GappedResiduals) -> GappedResiduals:
     """A firm that is seen once says nothing of how effects move, but its level would count as a factor's size then."""
-    values, pattern, _ = residuals
+    values, pattern, *_ = residuals
     if pattern.complete:
         return residuals
     counts = pattern.counts * (pattern.counts > 1)
@@ -79,8 +89,8 @@ def loosely_linked(pattern: ObservationPattern) -> Tensor:
     return shared < _LINKED * (pattern.mask.any(-1)).sum(-1)
 
 
-def _warmed(model: Factors, residuals: GappedResiduals, dimension: Tensor) -> Factors:
-    for _ in range(_WARM_UP):
+def _warmed(model: Factors, residuals: GappedResiduals, dimension: Tensor, steps: int = _WARM_UP) -> Factors:
+    for _ in range(steps):
         model, _ = em_step(model, residuals, dimension)
     return model
 
@@ -92,8 +102,10 @@ def _search_from(
     reparam = FactorReparameterisation.at(model, dimension, residuals.pattern)
     start = reparam.start(1, wanted)
     start.bounds.lower[:, -1] = (residuals.resolution / model.noise).log().clamp_max(0)
-    result = maximise(_loglik, (reparam, residuals), start, reparam.nobs, iterations)
-    value = _loglik(result.point, (reparam, residuals))
+    kernel = None if residuals.packed is None else compiled.likelihood(residuals.packed, reparam)
+    objective, data = (OF_KERNEL, kernel) if kernel else (_loglik, (reparam, residuals))
+    result = maximise(objective, data, start, reparam.nobs, iterations)
+    value = objective(result.point, data)
     return _moved(result.point, reparam)[0], result._replace(point=result.point[:, :0], value=value)
 
 
@@ -126,7 +138,7 @@ def smooth_guess(residuals: GappedResiduals, dimension: Tensor, number: Tensor) 
 
 def first_guess(residuals: GappedResiduals) -> Factors:
     """Period means, and effects that are constant over time."""
-    values, pattern, resolution = residuals
+    values, pattern, resolution, _ = residuals
     common = period_means(values[:, None], pattern)[:, 0]
     centred = pattern.observed(values - common)
     levels = firm_means(centred, pattern)
@@ -150,20 +162,28 @@ def em_step(model: Factors, residuals: GappedResiduals, dimension: Tensor) -> tu
 
 
 def expected(model: Factors, residuals: GappedResiduals) -> Moments:
-    values, pattern, _ = residuals
+    values, pattern, *_ = residuals
     if pattern.complete:
         mean = values.mean(1, keepdim=True)
         return Moments(mean[:, 0], (values - mean).mT @ (values - mean) / values.shape[1])
+    present, firms = present_periods(pattern), pattern.firms.clamp_min(1)[:, None, None]
+    if residuals.packed is None:
+        filled, doubt = _filled(model, values, pattern)
+    else:
+        filled, doubt = compiled.filled(residuals.packed, values, model)
+    mean = filled.sum(1, keepdim=True) * present[:, None] / firms
+    centred = torch.addcmul(filled, (pattern.counts > 0)[..., None].double(), mean, value=-1)
+    return Moments(mean[:, 0], (centred.mT @ centred + doubt) * (present[:, None] & present[..., None]) / firms)
+
+
+def _filled(model: Factors, values: Tensor, pattern: ObservationPattern) -> tuple[Tensor, Tensor]:
+    """The values with expectations in their gaps, and the sum of those expectations' error covariances."""
     loadings, _, factor = regress(model, values, pattern, prior=1.0)
-    exists = (pattern.counts > 0)[..., None] & present_periods(pattern)[:, None]
-    missing, firms = exists & ~pattern.mask, pattern.firms.clamp_min(1)[:, None, None]
-    filled = values + missing * (model.common[:, None] + loadings @ model.functions.mT)
-    mean = filled.sum(1, keepdim=True) / firms
-    centred = (filled - mean) * exists
+    missing = (pattern.counts > 0)[..., None] & ~pattern.mask
     doubt = (inverse_factor(factor).flatten(1, 2) @ model.functions.mT).unflatten(1, loadings.shape[1:])
     doubt = (doubt * missing[:, :, None]).flatten(1, 2)
     noise = torch.diag_embed(missing.sum(1) * model.noise.square()[:, None])
-    return Moments(mean[:, 0], (centred.mT @ centred + doubt.mT @ doubt + noise) / firms)
+    return values + missing * (model.common[:, None] + loadings @ model.functions.mT), doubt.mT @ doubt + noise
 
 
 def regress(
@@ -199,7 +219,7 @@ def _moved(point: Tensor, reparam: FactorReparameterisation) -> tuple[Factors, T
 
 
 def _loglik(point: Tensor, data: tuple[FactorReparameterisation, GappedResiduals]) -> Tensor:
-    reparam, (values, pattern, _) = data
+    reparam, (values, pattern, *_) = data
     model, rotation = _moved(point, reparam)
     loadings, errors, factor = regress(model, values, pattern, prior=1.0)
     squares = errors.square().sum((1, 2)) + loadings.square().sum((1, 2))

@@ -36,24 +36,22 @@ def complete_statistics(components: PrincipalComponents, smoother: Tensor, varia
     return statistics
 
 
-def gapped_statistic(
-    centred: Tensor,
-    functions: Tensor,
-    smoothers: Tensor,
-    variance: Tensor,
-    dof_correction: Tensor,
-    pattern: ObservationPattern,
-) -> Tensor:
-    """C(l) for one l, with each firm's own Z and P: the standardised excess of Σᵢ‖PᵢZᵢrᵢ‖² over its mean under noise.
+def dimension_sums(centred: Tensor, functions: Tensor, smoothers: Tensor, pattern: ObservationPattern) -> Tensor:
+    """[batch, 3]: Σᵢ‖PᵢZᵢrᵢ‖², and the traces of ZᵢPᵢZᵢ and of its square, with each firm's own Z and P.
 
     centred: r, [batch, firm, time]. functions: the factors before smoothing, [batch, time, r].
-    smoothers: Zᵢ, [batch, firm, time, time]. unspent: (n − 1) / n.
+    smoothers: Zᵢ, [batch, firm, time, time].
     """
     basis = orthonormal((smoothers @ functions[:, None]).unbind(-1), pattern.mask)
     smoothed = (centred[:, :, None] @ smoothers).transpose(1, 2)
-    squares = (smoothed - project(smoothed, basis)).square().sum((1, 2, 3))
     left = smoothers - basis.mT @ (basis @ smoothers)
-    trace, trace_of_square = left.square().sum((1, 2, 3)), (left.mT @ left).square().sum((1, 2, 3))
+    parts = smoothed - project(smoothed, basis), left, left.mT @ left
+    return torch.stack([part.square().sum((1, 2, 3)) for part in parts], -1)
+
+
+def gapped_statistic(sums: Tensor, variance: Tensor, dof_correction: Tensor) -> Tensor:
+    """C(l) for one l: the standardised excess of those squares over their mean under noise."""
+    squares, trace, trace_of_square = sums.unbind(-1)
     return (squares / variance - dof_correction * trace) / (2 * trace_of_square).sqrt()
 
 

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from torchfrontier.core.compiled.backend import needs_graph
 from torchfrontier.core.driver import standardised
 from torchfrontier.core.errors import SpecificationError
 from torchfrontier.core.fit import Fit
@@ -14,7 +15,7 @@ from torchfrontier.core.inference.hypotheses import Hypothesis, TestResult
 from torchfrontier.core.info import ModelInfo
 from torchfrontier.core.numerics.batching import blockwise, detach, items_per_block, put, take
 from torchfrontier.core.numerics.linalg import cross_products, inverse_on
-from torchfrontier.core.numerics.roughness import roughness
+from torchfrontier.core.numerics.roughness import Roughness, roughness
 from torchfrontier.core.numerics.special import SQRT_HALF
 from torchfrontier.core.options import Between
 from torchfrontier.core.pattern import ObservationPattern
@@ -34,9 +35,16 @@ from torchfrontier.models.factor.base import (
     remainder_products,
     statistics_of_whole,
 )
-from torchfrontier.models.factor.completion import GappedResiduals, completed
+from torchfrontier.models.factor.compiled import BandedSplines
+from torchfrontier.models.factor.completion import GappedResiduals, cells_of, completed
 from torchfrontier.models.factor.components import principal
-from torchfrontier.models.factor.dimension import CRITICAL, complete_statistics, first_accepted, gapped_statistic
+from torchfrontier.models.factor.dimension import (
+    CRITICAL,
+    complete_statistics,
+    dimension_sums,
+    first_accepted,
+    gapped_statistic,
+)
 from torchfrontier.models.factor.fit import SmoothedFactorFit
 from torchfrontier.models.factor.regression import present_periods
 from torchfrontier.models.linear.least_squares import regression_covariance
@@ -47,7 +55,8 @@ class _Smoothed(NamedTuple):
 
     residuals: GappedResiduals
     smoother: Tensor  # Z over all of the panel's periods, [batch, time, time]
-    own_smoothers: Tensor  # each firm's: [batch, firm, time, time]
+    own_smoothers: Tensor | BandedSplines  # each firm's: [batch, firm, time, time]
+    kappa: Tensor
     variance: Tensor  # s²
     dof_correction: Tensor  # (n − 1) / n
     usable: Tensor
@@ -119,9 +128,10 @@ class KSS(FactorEstimator):
 
     def block_size(self, step: Step, x: Tensor, *, complete: bool = False) -> int:
         """A complete panel is read in `passes`, which leave only matrices over periods."""
-        if step == "estimate" and complete:
-            return items_per_block("block", x.shape[2] ** 2, x.device)
-        return super().block_size(step, x)
+        if step != "estimate":
+            return super().block_size(step, x)
+        _, firms, periods, k = x.shape
+        return items_per_block("block", periods * (periods + (0 if complete else firms * (k + 1))), x.device)
 
     def statistics(self, observations: Observations) -> tuple[SufficientStatistics, Scaling]:
         _, x, _, pattern = observations
@@ -133,31 +143,39 @@ class KSS(FactorEstimator):
         return blockwise(partial(statistics_of_whole, spectra, cost=self.cost), observations, size=1)
 
     def estimate(self, problem: Problem) -> Solution[Any]:
-        pattern, usable = problem.pattern, problem.usable
-        splines = smoothing.Splines.of(problem.statistics, pattern, problem.resolution)
-        settled, steps = torch.ones_like(usable), torch.zeros_like(usable, dtype=torch.long)
-        if self.kappa is not None:
-            kappa = torch.full_like(problem.resolution, self.kappa)
-        elif self.search == "grid":
-            kappa = smoothing.best_on_grid(splines)
-        else:
-            kappa, _, settled, steps = smoothing.best_anywhere(splines, usable, self.max_iterations)
+        series = problem.statistics.series
+        if series is None or (problem.compiled and not needs_graph(series)):
+            return self._estimate(problem, series is not None)
+        return blockwise(self._estimate, problem, False, size=super().block_size("estimate", problem.observations.x))
 
-        beta, squares = (part[:, 0] for part in splines.slopes(kappa[:, None]))
-        variance = splines.noise_variance(kappa, squares).detach()
-        smoothers = splines.penalty.matrix(1 - splines.penalty.removed(kappa[:, None, None]))
-        most = torch.where(usable, largest_dimension(self, pattern, beta.shape[-1]), 1)
-        if problem.statistics.series is None:
-            found = self._in_complete(problem, beta, smoothers[:, 0], variance, most)
+    def _estimate(self, problem: Problem, banded: bool) -> Solution[Any]:
+        pattern, usable, series = problem.pattern, problem.usable, problem.statistics.series
+        splines = smoothing.Splines.of(problem.statistics, pattern, problem.resolution, compiled=banded)
+        settled, steps = torch.ones_like(usable), torch.zeros_like(usable, dtype=torch.long)
+        if self.kappa is None and self.search == "grid":
+            kappa, fit = smoothing.best_on_grid(splines)
         else:
+            if self.kappa is None:
+                kappa, _, settled, steps = smoothing.best_anywhere(splines, usable, self.max_iterations)
+            else:
+                kappa = torch.full_like(problem.resolution, self.kappa)
+            fit = splines.fitted(kappa[:, None])
+        penalty = splines.penalty
+        beta, variance = fit.beta[:, 0], splines.noise_variance(fit).detach()
+        whole = roughness(present_periods(pattern)[:, None], "cubic_spline") if series is not None else penalty
+        assert isinstance(whole, Roughness)
+        smoother = whole.smoother(kappa)[:, 0]
+        most = torch.where(usable, largest_dimension(self, pattern, beta.shape[-1]), 1)
+        if series is None:
+            found = self._in_complete(problem, beta, smoother, variance, most)
+        else:
+            values = Sample(series, pattern).residual(beta)
             residuals = GappedResiduals(
-                Sample(problem.statistics.series, pattern).residual(beta), pattern, problem.resolution
+                values, pattern, problem.resolution, cells_of(values, pattern) if banded else None
             )
-            whole = roughness(present_periods(pattern)[:, None], "cubic_spline")
-            smoother = whole.matrix(1 - whole.removed(kappa[:, None, None]))[:, 0]
-            found = self._with_gaps(
-                _Smoothed(residuals, smoother, smoothers, variance, splines.dof_correction, usable), most
-            )
+            own = penalty if isinstance(penalty, BandedSplines) else penalty.smoother(kappa)
+            smoothed = _Smoothed(residuals, smoother, own, kappa, variance, splines.dof_correction, usable)
+            found = self._with_gaps(smoothed, most)
         gram = (passes.remainder_products if pattern.complete else remainder_products)(problem, found.factors)
         solution = factor_solution(
             problem, gram, found.factors, found.dimension, settled & found.converged, None if self.update else beta
@@ -192,7 +210,7 @@ class KSS(FactorEstimator):
         return self._given(smoothed, found.dimension) if smoothed.residuals.values.requires_grad else found
 
     def _given(self, smoothed: _Smoothed, dimension: Tensor) -> _Found:
-        residuals, smoother, own_smoothers, variance, dof_correction, usable = smoothed
+        residuals, smoother, own_smoothers, kappa, variance, dof_correction, usable = smoothed
         (mean, covariance), result = completed(residuals, dimension, usable, self.max_iterations)
         pattern = residuals.pattern
         factors = principal(smoother @ covariance @ smoother, present_periods(pattern)).leading(dimension)
@@ -200,7 +218,11 @@ class KSS(FactorEstimator):
             # ZΣZγ = λγ, so ΣZγ is what Z smooths into γ. Each firm's own Z must smooth that.
             unsmoothed = covariance @ smoother @ factors
             deviations = pattern.observed(residuals.values - mean[:, None])
-            statistic = gapped_statistic(deviations, unsmoothed, own_smoothers, variance, dof_correction, pattern)
+            if isinstance(own_smoothers, BandedSplines):
+                sums = own_smoothers.dimension_sums(deviations, unsmoothed, kappa)
+            else:
+                sums = dimension_sums(deviations, unsmoothed, own_smoothers, pattern)
+            statistic = gapped_statistic(sums, variance, dof_correction)
         return _Found(factors, dimension, statistic, result.converged, result.iterations)
 
     def covariance(self, observations: Observations, estimates: Estimates) -> Tensor:

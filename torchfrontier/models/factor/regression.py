@@ -9,7 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.numerics.linalg import diagonal, identity_like
+from torchfrontier.core.numerics.batching import choose
+from torchfrontier.core.numerics.linalg import cholesky, cross_products, diagonal, identity_like
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.models.linear.least_squares import orthonormal, project
 
@@ -39,6 +40,14 @@ class Span(NamedTuple):
         """What the factors and β₀ leave of variables from which period means have been subtracted."""
         outside = self.outside(centred)
         return outside if self.pattern.complete else self.net_of(outside, torch.ones_like(self.basis[..., :1, 0]))
+
+    def remainder_products(self, centred: Tensor) -> Tensor:
+        """The cross products of the `remainder`."""
+        outside = self.outside(centred)
+        if self.pattern.complete:
+            return cross_products(outside)
+        common = self._functions(outside, torch.ones_like(self.basis[..., :1, 0]))[:, :, 0]
+        return cross_products(outside) - common @ outside.sum(2).mT
 
     def net_of(self, outside: Tensor, weights: Tensor) -> Tensor:
         """What is left once functions of time, which enter with these weights [batch, firm, q], are estimated too."""
@@ -82,7 +91,9 @@ class Span(NamedTuple):
         """The least-squares functions of time, [batch, variable, q, time]. They are orthogonal to the factors."""
         gram = self.information(weights, self.absorbed(weights))
         sums = weights.mT[:, None] @ outside
-        return (sums.flatten(2) @ pseudo_inverse(gram)).view(sums.shape)
+        if weights.shape[-1] > 1:
+            return (sums.flatten(2) @ pseudo_inverse(gram)).view(sums.shape)
+        return _solved(gram, sums[:, :, 0], self.factors)[:, :, None]
 
     def _mean_loadings(self, residual: Tensor) -> Tensor:
         """[batch, 1, r]. A short stay leaves some of a firm's loadings to the noise, and those get little weight.
@@ -109,9 +120,19 @@ def pseudo_inverse(gram: Tensor) -> Tensor:
     return inverse
 
 
+def _solved(gram: Tensor, sums: Tensor, factors: Tensor) -> Tensor:
+    """sums times the pseudo-inverse. As a rule the factors and the empty periods span all that the gram lacks."""
+    size = diagonal(gram).detach()
+    full = gram + size.amax(-1)[:, None, None] * (factors @ factors.mT) + torch.diag_embed(size == 0)
+    factor, definite = cholesky(full)
+    solved = torch.cholesky_solve(sums.mT, factor).mT
+    regular = definite & (diagonal(factor).square() > 1e-6 * (1 + size)).all(-1)
+    return solved if regular.all() else choose(regular, solved, sums @ pseudo_inverse(gram))
+
+
 def present_periods(pattern: ObservationPattern) -> Tensor:
     """[batch, time]: the periods in which some firm is observed."""
-    return pattern.mask.any(1)
+    return pattern.mask.view(torch.uint8).amax(1).bool()  # far faster than `any`
 
 
 def firms_by_period(pattern: ObservationPattern) -> Tensor:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchfrontier.core.compiled.backend import on_first
 from torchfrontier.core.optimise import derivatives
 from torchfrontier.core.optimise.lbfgs import Bounds, OptimizeResult
 from torchfrontier.core.optimise.search import Search, Start
@@ -13,7 +14,7 @@ from torchfrontier.models.factor.components import in_use
 from torchfrontier.models.factor.regression import firms_by_period
 from torchfrontier.models.linear.least_squares import orthonormal
 
-_MAGNIFICATION = 1e4
+_STRICTNESS = 1e4
 """Tightens the optimiser's test. A weak factor leaves the objective far flatter than its first estimate of the
 curvature, and the scores of a firm with a short stay move a long way with the factors."""
 
@@ -85,12 +86,6 @@ class FactorReparameterisation(NamedTuple):
 def maximise(
     objective: derivatives.Objective, data: Any, start: Start, nobs: Tensor, iterations: int
 ) -> OptimizeResult:
-    """Where a log-likelihood of so many rows peaks. The result's value is not that of the objective."""
-    assert start.inverse_hessian is not None
-    search = Search(
-        lambda point, given: _MAGNIFICATION * objective(point, given[0]),
-        lambda _, given: _MAGNIFICATION * 1e-11 * given[1],
-        (data, nobs),
-        iterations,
-    )
-    return search.run(start._replace(inverse_hessian=start.inverse_hessian / _MAGNIFICATION))
+    """Where a log-likelihood of so many rows peaks."""
+    search = Search(on_first(objective), lambda _, given: 1e-11 * given[1], (data, nobs), iterations)
+    return search._replace(strictness=_STRICTNESS).run(start)

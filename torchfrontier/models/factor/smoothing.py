@@ -9,7 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.numerics.batching import detach
+from torchfrontier.core.compiled.backend import needs_graph
+from torchfrontier.core.numerics.batching import detach, flattened
 from torchfrontier.core.numerics.linalg import least_squares
 from torchfrontier.core.numerics.roughness import Roughness, roughness
 from torchfrontier.core.optimise import derivatives
@@ -18,96 +19,116 @@ from torchfrontier.core.optimise.search import Search, highest, unit_interval_st
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.sample import combination
 from torchfrontier.core.statistics import SufficientStatistics
+from torchfrontier.models.factor.compiled import BandedSplines
 from torchfrontier.models.factor.regression import present_periods, pseudo_inverse
 
 _LEAST_KAPPA = 1e-3
 """The continuous search runs from here, where a spline all but interpolates, to T⁴, where it is a straight line."""
+_STEP = 1e-4
+"""Banded solves carry no derivative, so the search's is a central difference."""
+
+
+class SplineFit(NamedTuple):
+    """For each κ in [batch, g]."""
+
+    beta: Tensor  # [batch, g, k]
+    squares: Tensor  # Σᵢ‖Wᵢrᵢ‖²
+    traces: Tensor  # [batch, 2, g]: Σᵢ tr Wᵢ and Σᵢ tr Wᵢ²
 
 
 class Splines(NamedTuple):
-    penalty: Roughness
+    penalty: Roughness | BandedSplines
     spectra: Tensor | None  # complete panels: Σᵢ cᵢⱼcᵢⱼ′, [batch, j, k + 1, k + 1]
-    coefficients: Tensor | None  # any other: c, [batch, firm × j, k + 1]
+    coefficients: Tensor | None  # any other: c, [batch, firm × j, k + 1], or for banded solves the series
     nobs: Tensor
     periods: Tensor
     resolution: Tensor
 
     @staticmethod
-    def of(data: SufficientStatistics, pattern: ObservationPattern, resolution: Tensor) -> "Splines":
+    def of(data: SufficientStatistics, pattern: ObservationPattern, resolution: Tensor, *, compiled: bool) -> "Splines":
         """data: the spectra of a complete panel as sums, or else the variables less period means as series."""
+        sizes = pattern.nobs, present_periods(pattern).sum(-1).double(), resolution
+        if compiled:
+            return Splines(BandedSplines.of(pattern.mask), None, data.series, *sizes)
         penalty = roughness(pattern.mask, "cubic_spline")
         coefficients = None if data.series is None else penalty.coefficients(data.series).flatten(2).mT
-        periods = present_periods(pattern).sum(-1).double()
-        return Splines(penalty, data.sums, coefficients, pattern.nobs, periods, resolution)
+        return Splines(penalty, data.sums, coefficients, *sizes)
 
-    def slopes(self, kappa: Tensor) -> tuple[Tensor, Tensor]:
-        """β [batch, g, k] and Σᵢ‖Wᵢrᵢ‖² [batch, g], for each κ in [batch, g]."""
-        if self.spectra is None:
-            grams = torch.stack([self._gapped_grams(one) for one in kappa.unbind(1)], 2)
-        else:
-            removed = self.penalty.removed(kappa[..., None])
-            grams = torch.cat([removed, removed.square()], 1) @ self.spectra.flatten(2)
-            grams = grams.view(len(kappa), 2, -1, *self.spectra.shape[2:])
+    def sums(self, kappa: Tensor) -> tuple[Tensor, Tensor]:
+        """Σᵢ vᵢ′Wᵢvᵢ and Σᵢ vᵢ′Wᵢ²vᵢ for the variables less β₀, [batch, 2, g, k + 1, k + 1], and the traces."""
+        if isinstance(self.penalty, BandedSplines):
+            assert self.coefficients is not None
+            return self.penalty.sums(self.coefficients, kappa)
+        removed = self.penalty.removed(kappa.T[..., None, None]).flatten(2).transpose(0, 1)
+        powers = torch.stack([removed, removed.square()], 1)
+        if self.spectra is not None:
+            products = powers.flatten(1, 2) @ self.spectra.flatten(2)
+            grams = products.view(*powers.shape[:3], *self.spectra.shape[2:])
+            return grams, powers.sum(-1) * (self.nobs / self.periods)[:, None, None]
+        nets = ((self.net_of_time(one), one) for one in removed[..., None].unbind(1))
+        parts = [torch.stack([(one * net).mT @ net, (one * net).mT @ (one * net)], 1) for net, one in nets]
+        return torch.stack(parts, 2), powers.sum(-1)
+
+    def fitted(self, kappa: Tensor) -> SplineFit:
+        grams, traces = self.sums(kappa)
         beta, _ = least_squares(grams[:, 0])
         weights = combination(beta)
-        return beta, (weights[..., None] * grams[:, 1] * weights[..., None, :]).sum((-2, -1))
+        return SplineFit(beta, (weights[..., None] * grams[:, 1] * weights[..., None, :]).sum((-2, -1)), traces)
 
-    def trace(self, kappa: Tensor, power: int) -> Tensor:
-        """Σᵢ tr Wᵢ^power, for each κ in [batch, g]."""
-        trace = self.penalty.removed(kappa.T[..., None, None]).pow(power).sum((2, 3)).T
-        return trace if self.spectra is None else trace * (self.nobs / self.periods)[:, None]
-
-    def noise_variance(self, kappa: Tensor, squares: Tensor) -> Tensor:
-        """s² = Σᵢ‖Wrᵢ‖² / ((n − 1) tr W²)."""
-        variance = squares / (self.trace(kappa[:, None], 2)[:, 0] * self.dof_correction)
-        return torch.maximum(variance, self.resolution.square())
+    def noise_variance(self, fit: SplineFit) -> Tensor:
+        """s² = Σᵢ‖Wrᵢ‖² / ((n − 1) tr W²), at the first κ."""
+        return torch.maximum(fit.squares[:, 0] / (fit.traces[:, 1, 0] * self.dof_correction), self.resolution.square())
 
     @property
     def dof_correction(self) -> Tensor:
         """(n − 1) / n: the share of the rows that β₀ leaves."""
         return 1 - self.periods / self.nobs
 
-    def cross_validation(self, kappa: Tensor) -> Tensor:
-        """The log of the generalised cross-validation criterion, Σᵢ‖Wrᵢ‖² / (tr W)², for each κ in [batch, g]."""
-        trace = self.trace(kappa, 1)
-        score = self.nobs[:, None] * self.slopes(kappa)[1] / trace.square()
+    def cross_validation(self, fit: SplineFit) -> Tensor:
+        """The log of the generalised cross-validation criterion, Σᵢ‖Wrᵢ‖² / (tr W)²: [batch, g]."""
+        score = self.nobs[:, None] * fit.squares / fit.traces[:, 0].square()
         return torch.maximum(score, self.resolution.square()[:, None]).log()
 
     def net_of_time(self, removed: Tensor) -> Tensor:
         """The coefficients of a panel with gaps, less those of each variable's β₀. removed: [batch, firm × j, 1]."""
-        assert self.coefficients is not None
+        assert self.coefficients is not None and isinstance(self.penalty, Roughness)
         dummies = self.penalty.vectors.flatten(1, 2)
         weighted = (dummies * (removed / removed.detach().amax(1, keepdim=True).clamp_min(1e-100))).mT
         return self.coefficients - dummies @ (pseudo_inverse(weighted @ dummies) @ (weighted @ self.coefficients))
 
-    def _gapped_grams(self, kappa: Tensor) -> Tensor:
-        removed = self.penalty.removed(kappa[:, None, None]).flatten(1)[..., None]
-        net = self.net_of_time(removed)
-        rough = removed * net
-        return torch.stack([rough.mT @ net, rough.mT @ rough], 1)
-
 
 def rough_parts(centred: Tensor, pattern: ObservationPattern, kappa: Tensor) -> Tensor:
     """Wᵢ times each variable less its β₀, [batch, k + 1, firm, time]."""
-    splines = Splines.of(SufficientStatistics(kappa, series=centred), pattern, torch.zeros_like(kappa))
-    penalty, removed = splines.penalty, splines.penalty.removed(kappa[:, None, None])
+    splines = Splines.of(SufficientStatistics(kappa, series=centred), pattern, torch.zeros_like(kappa), compiled=False)
+    penalty = splines.penalty
+    assert isinstance(penalty, Roughness)
+    removed = penalty.removed(kappa[:, None, None])
     if pattern.complete:
         return penalty.series(removed[:, None] * penalty.coefficients(centred))
     return penalty.series(removed[:, None] * splines.net_of_time(removed.flatten(1)[..., None]).mT.view(centred.shape))
 
 
-def best_on_grid(splines: Splines) -> Tensor:
-    """κ = (1 − p) / p, for the best p among 0.1, …, 0.9 (footnote 3)."""
+def best_on_grid(splines: Splines) -> tuple[Tensor, SplineFit]:
+    """κ = (1 − p) / p, for the best p among 0.1, …, 0.9 (footnote 3), and the fit there."""
     tenths = torch.arange(1, 10, dtype=torch.float64, device=splines.nobs.device)
-    grid = (10 - tenths) / tenths
+    grid = ((10 - tenths) / tenths).expand(len(splines.nobs), -1)
     with torch.no_grad():
-        return grid[splines.cross_validation(grid.expand(len(splines.nobs), -1)).argmin(1)]
+        fits = splines.fitted(grid)
+        best = splines.cross_validation(fits).argmin(1, keepdim=True)
+    kappa = grid.gather(1, best)
+    if needs_graph(*flattened(splines)):
+        return kappa[:, 0], splines.fitted(kappa)
+    (beta, squares, traces), index = fits, best[..., None]
+    return kappa[:, 0], SplineFit(
+        beta.take_along_dim(index, 1), squares.gather(1, best), traces.take_along_dim(index, 2)
+    )
 
 
 def best_anywhere(splines: Splines, usable: Tensor, max_iterations: int) -> OptimizeResult:
     """The best κ, as the point [batch] of a search's outcome."""
     with torch.no_grad():
         search = Search(_objective, lambda _, data: 1e-11 * data.nobs, detach(splines), max_iterations)
+        search = search._replace(differences=isinstance(splines.penalty, BandedSplines))
         starts = unit_interval_starts(search, wanted=usable)
         # A flat criterion, as with three periods or no noise, has no peak to start from.
         result = highest([search.run(starts[0]._replace(wanted=usable)), search.run(starts[1])])
@@ -122,4 +143,10 @@ def _kappa(point: Tensor, splines: Splines) -> Tensor:
 
 
 def _objective(point: Tensor, splines: Splines) -> Tensor:
-    return -0.5 * splines.nobs * splines.cross_validation(_kappa(point, splines))[:, 0]
+    def at(points: Tensor) -> Tensor:
+        return -0.5 * splines.nobs[:, None] * splines.cross_validation(splines.fitted(_kappa(points, splines)))
+
+    if not (point.requires_grad and isinstance(splines.penalty, BandedSplines)):
+        return at(point)[:, 0]
+    below, value, above = at(point.detach() + point.new_tensor([-_STEP, 0.0, _STEP])).unbind(1)
+    return value + (above - below) / (2 * _STEP) * (point - point.detach())[:, 0]

@@ -69,15 +69,16 @@ def _no_shocks(model: KalmanOptions, dynamics: Name, fit: Fit) -> TestResult:
         gain = solution.loglik - concentrated(residual_squares(gram), log_determinant, data.nobs, data.least)[0]
         known = (status == Status.CONVERGED) & (solution.status <= Status.BOUNDARY) & gain.isfinite()
         statistic = torch.where(known, 2 * gain.masked_fill(gain < TIE, 0.0), torch.nan)
-        return mixed_chi_square(statistic, _weights(null, data))
+        return mixed_chi_square(statistic, _weights(plain, observations, null))
 
     return fit.from_data(block)
 
 
-def _weights(null: Tensor, data: whitening.KalmanData) -> list[Tensor | float]:
+def _weights(model: KalmanOptions, observations: Observations, null: Tensor) -> list[Tensor | float]:
     """The chances that none, one or both of the variances are estimated as positive (Self and Liang 1987, case 7)."""
     if null.shape[-1] == 2:
         return [0.5, 0.5]
+    data = whitening.summarise(dynamics_of(model), pose(replace(model, backend="torch"), observations)[0])
     # The covariance is linear in the variances, so the expected information is the curvature of its log determinant.
     information = -derivatives.hessian(lambda point, data: whitening.whiten_one(point, None, data)[1], null, data)
     cov = inverse_on(information, torch.ones_like(null, dtype=torch.bool))

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfrontier.core.compiled.packing import WIDTH, array
+from torchfrontier.core.compiled.packing import WIDTH, abreast, array, in_turn
 from torchfrontier.core.compiled.threads import in_threads
 from torchfrontier.core.numerics.linalg import identity_like, least_squares
 from torchfrontier.core.random import Random
@@ -78,11 +78,8 @@ def _compiled(mixtures: Mixtures, products: Tensor, rows: Tensor) -> tuple[Mixtu
     from torchfrontier.models.latent_class import kernel
 
     entries = torch.cat([mixtures.coefficients, mixtures.sigma[..., None], mixtures.log_shares[..., None]], -1)
-    tried = entries.shape[1]
-    abreast = array(torch.cat([entries, entries[:, : -tried % WIDTH]], 1).unflatten(1, (-1, WIDTH)).movedim(2, -1))
-    loglik, work = np.empty((*abreast.shape[:2], WIDTH)), _STEPS * WIDTH * entries.shape[2] * products[0].numel()
-    in_threads(kernel.improved, loglik.size // WIDTH, work, array(products), array(rows), _STEPS, abreast, loglik)
-    entries = torch.from_numpy(abreast).movedim(-1, 2).flatten(1, 2)[:, :tried]
-    return Mixtures(entries[..., :-2], entries[..., -2], entries[..., -1]), torch.from_numpy(loglik).flatten(1)[
-        :, :tried
-    ]
+    tried, lanes = entries.shape[1], abreast(entries)
+    loglik, work = np.empty((*lanes.shape[:2], WIDTH)), _STEPS * WIDTH * entries.shape[2] * products[0].numel()
+    in_threads(kernel.improved, loglik.size // WIDTH, work, array(products), array(rows), _STEPS, lanes, loglik)
+    entries = in_turn(lanes, tried)
+    return Mixtures(entries[..., :-2], entries[..., -2], entries[..., -1]), in_turn(loglik, tried)

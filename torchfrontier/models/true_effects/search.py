@@ -200,7 +200,7 @@ class TrueEffectsMaximisation(RowMaximisation):
 
     def rounding(self, point: Tensor, data: RowData) -> Tensor:
         """The nodes move with the point, and the integrals' error with them."""
-        return self.steps.pooled.rounding(point[:, :SIZE], data) + 1e-7 * data.nobs
+        return self.steps.pooled.rounding(point[:, :SIZE], data) + 1e-7 * max(1, 48 / self.steps.nodes) ** 6 * data.nobs
 
     def bounds(self, point: Tensor, data: RowData) -> Bounds:
         return self.steps.bounds(point, data)
