@@ -3,7 +3,8 @@
 import math
 import re
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import formulaic
 import numpy as np
@@ -126,16 +127,26 @@ class Formula:
                 f"{count(len(rows), 'row')} of about {count(columns, 'column')} are past the limit of "
                 f"{MOST_NUMBERS:,} numbers. Drop terms, or split the data."
             )
-        # Categories are always coded against a constant: a model has either an intercept or effects that contain one.
-        terms = formulaic.Formula([Term([Factor("1", eval_method="literal")]), *self.terms])
-        frame = pd.DataFrame(values, index=pd.RangeIndex(len(rows)), copy=False)
-        matrix = terms.get_model_matrix(frame, context={}, output="numpy", na_action="ignore")
-        names, x = list(matrix.model_spec.column_names[1:]), np.asarray(matrix, dtype=float)[:, 1:]
+        names, x = self._expanded(values, len(rows), plain=not levels)
         finite = np.isfinite(x)
         if not finite.all():
             column = int(finite.all(0).argmin())
             raise DataError(f"{names[column]} overflows in {table.where(rows[~finite[:, column]])}. Rescale its parts.")
         return DesignMatrices(np.empty(0), x, names, bool(levels), x[:, :0], [], {})
+
+    def _expanded(self, values: dict[str, Any], rows: int, *, plain: bool) -> tuple[list[str], np.ndarray]:
+        """plain: whether there are no categories. Products of numbers then need no help, which would take longer."""
+        if plain and not any(_is_number(factor) for term in self.terms for factor in term.factors):
+            x = np.ones((rows, len(self.terms)))
+            with np.errstate(all="ignore"):
+                for column, term in zip(x.T, self.terms, strict=True):
+                    column *= math.prod(np.asarray(values[factor.expr], dtype=float) for factor in term.factors)
+            return [":".join(factor.expr for factor in term.factors) for term in self.terms], x
+        # Categories are always coded against a constant: a model has either an intercept or effects that contain one.
+        terms = formulaic.Formula([Term([Factor("1", eval_method="literal")]), *self.terms])
+        frame = pd.DataFrame(values, index=pd.RangeIndex(rows), copy=False)
+        matrix = terms.get_model_matrix(frame, context={}, output="numpy", na_action="ignore")
+        return list(matrix.model_spec.column_names[1:]), np.asarray(matrix, dtype=float)[:, 1:]
 
 
 def _with_option(
@@ -155,6 +166,7 @@ def _with_option(
     )
 
 
+@lru_cache(32)
 def _parse(text: str) -> Formula:
     _check_products(DefaultFormulaParser().get_ast(text))
     parsed = formulaic.Formula(text)

@@ -132,7 +132,7 @@ class Table:
 
 def with_columns(keys: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
     """Results beside the columns that identify them, none of which they may replace."""
-    for name in keys.columns.intersection(list(columns)):
+    for name in set(keys.columns).intersection(columns):
         raise DataError(f"The column {name!r} has the name of a column of this table of results. Rename it.")
     return keys.assign(**columns)
 

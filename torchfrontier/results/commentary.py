@@ -126,7 +126,7 @@ class Commentary:
         if not member.status.converged:
             yield "The values shown are those at which the search stopped, not estimates." if member.estimated else ""
             return
-        if np.isnan(member.of(fit.std_errors)[member.of(fit.solution.free)]).any():
+        if not (member.of(fit.cov).diagonal()[member.of(fit.solution.free)] >= 0).all():
             yield (
                 "Standard errors could not be computed: the data leave some combination of the parameters "
                 "undetermined, or there are too few firms for this cov_type. Try a simpler model, or "

@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from torchfrontier.core.errors import DataError, SpecificationError, UnknownKeyError, count, unknown, warn
+from torchfrontier.core.fit import Fit
 from torchfrontier.data.rows import show
 from torchfrontier.results.bootstrap import BootstrapResults
 from torchfrontier.results.mapping import ResultsByLabel, by_label, index_of
@@ -21,6 +23,7 @@ from torchfrontier.results.saving.method import archived, describe_mapping
 from torchfrontier.results.score_views import scored
 from torchfrontier.results.scores import ScoreTable
 from torchfrontier.results.summaries import parameter_names, summarise_groups
+from torchfrontier.results.tidy import COLUMNS, tidy_values
 from torchfrontier.simulation.bootstrap import Method
 
 if TYPE_CHECKING:
@@ -66,11 +69,11 @@ class GroupedResults(ResultsByLabel[Results]):
     @property
     def params(self) -> pd.DataFrame:
         """A row per group and a column per parameter."""
-        return self._by_group(lambda result: result.params)
+        return self._by_group(lambda fit: fit.params)
 
     @property
     def std_errors(self) -> pd.DataFrame:
-        return self._by_group(lambda result: result.std_errors)
+        return self._by_group(lambda fit: fit.std_errors)
 
     @property
     def loglik(self) -> "pd.Series[float]":
@@ -122,7 +125,36 @@ class GroupedResults(ResultsByLabel[Results]):
         -------
         DataFrame
         """
-        return self._joined({group: result.tidy(level=level) for group, result in self.items()})
+        members = [result.member for result in self.values()]
+        groups = index_of(self).repeat([member.layout.size for member in members])
+        names = pd.Index([name for member in members for name in member.name_list], name="parameter", dtype=str)
+        index = pd.MultiIndex.from_arrays([groups, names])
+        return pd.DataFrame(np.concatenate(tidy_values(members, level)), index=index, columns=COLUMNS)
+
+    def ranking(self, *, time: Hashable | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Each group's firms from the most efficient down, one group after another.
+
+        Parameters
+        ----------
+        time : optional
+            A period, whose scores are ranked in place of each firm's mean.
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            As from `Results.ranking`, with the group in a column.
+        """
+        table, keys = self.efficiency(level=level), next(iter(self.values())).member.keys
+        ranked = ScoreTable.of(table, keys).ranking(time)
+        places = index_of(self).get_indexer(pd.Index(ranked[self.by], tupleize_cols=False))
+        for place in np.setdiff1d(np.arange(len(self)), places):
+            if self[group := list(self)[place]].member.estimated:
+                warn(
+                    f"ranking() leaves out {self.by} {show(group)}, which has no scores{'' if time is None else ' then'}."
+                )
+        return ranked.iloc[np.argsort(places, kind="stable")].reset_index(drop=True)
 
     def efficiency(self, *, level: float = 0.95) -> pd.DataFrame:
         """`Results.efficiency` of all groups, in the order of the data. Each has its own frontier.
@@ -232,8 +264,11 @@ class GroupedResults(ResultsByLabel[Results]):
             return joined.iloc[np.argsort(rows[cells.get_indexer(wanted)], kind="stable")]
         return joined.reset_index(drop=True)
 
-    def _by_group(self, values: Callable[[Results], "pd.Series[float]"]) -> pd.DataFrame:
-        table = pd.DataFrame([values(result).to_dict() for result in self.values()], index=index_of(self))
+    def _by_group(self, values: Callable[[Fit], Tensor]) -> pd.DataFrame:
+        members = [result.member for result in self.values()]
+        batches = {fit: values(fit).tolist() for fit in {member.fit for member in members}}
+        rows = [dict(zip(member.name_list, batches[member.fit][member.index], strict=True)) for member in members]
+        table = pd.DataFrame(rows, index=index_of(self))
         return table[parameter_names(self.values())].rename_axis(columns="parameter")
 
     def _by_row(self, columns: Callable[[Member], dict[str, np.ndarray]]) -> pd.DataFrame:

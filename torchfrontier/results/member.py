@@ -40,27 +40,30 @@ class Member(Generic[FitType]):
         return self.fit.layout
 
     @cached_property
+    def name_list(self) -> list[str]:
+        return self.layout.names(self.group.design.names, self.group.design.covariates)
+
+    @cached_property
     def names(self) -> "pd.Index[str]":
-        design = self.group.design
-        return pd.Index(self.layout.names(design.names, design.covariates), name="parameter", dtype=str)
+        return pd.Index(self.name_list, name="parameter", dtype=str)
 
     @property
     def ancillary_names(self) -> list[str]:
         """Those after the slopes."""
-        return list(self.names[self.layout.size - len(self.layout.ancillary) :])
+        return self.name_list[self.layout.size - len(self.layout.ancillary) :]
 
     def of(self, values: Tensor) -> np.ndarray:
         """This member's part of a batched tensor."""
-        return values[self.index].detach().cpu().numpy()
+        return values[self.index].numpy(force=True)
 
-    @property
+    @cached_property
     def status(self) -> Status:
         return Status(int(self.of(self.fit.status)))
 
     @property
     def estimated(self) -> bool:
         """Whether the member has values at all, converged or not."""
-        return bool(self.of(self.fit.estimated))
+        return self.status < Status.SINGULAR
 
     @property
     def dof(self) -> float:

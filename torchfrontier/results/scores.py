@@ -29,18 +29,25 @@ class ScoreTable(NamedTuple):
     @property
     def firms(self) -> np.ndarray:
         """A code for each row's firm, in the order of first appearance."""
-        return pd.factorize(self.keys.column(self.keys.entity))[0]
+        names = pd.factorize(self.keys.column(self.keys.entity))[0]
+        return pd.factorize(self._groups * len(names) + names)[0]
+
+    @property
+    def _groups(self) -> np.ndarray:
+        by = self.keys.by
+        return np.zeros(len(self.values), int) if by is None else pd.factorize(self.keys.column(by))[0]
 
     def ranking(self, time: Hashable | None) -> pd.DataFrame:
-        """Indexed by the codes of `firms`."""
+        """Within any groups, and indexed by the codes of `firms`."""
         keys, rows = self.keys, np.arange(len(self.values))
         if time is not None:
             rows = keys.rows_with(keys.period_column("time="), time, rows)
         firms = self.firms[rows]
         means = self.values.iloc[rows].groupby(firms).mean()
         # Scores that are equal but for rounding must tie.
-        rank = np.log(means["efficiency"]).round(12).rank(method="min", ascending=False).astype(int)
+        logs = np.log(means["efficiency"]).round(12)
         _, first, periods = np.unique(firms, return_index=True, return_counts=True)
+        rank = logs.groupby(self._groups[rows[first]]).rank(method="min", ascending=False).astype(int)
         names = keys.frame.iloc[rows[first]][[key for key in keys.keys if key != keys.time]].set_axis(means.index)
         table = with_columns(names, {"rank": rank, **{str(name): means[name] for name in means}, "periods": periods})
         return table[["rank", *table.columns.drop("rank")]].sort_values("rank", kind="stable")

@@ -8,7 +8,6 @@ from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import fields
 
 import numpy as np
-import pandas as pd
 
 from torchfrontier.core.errors import count
 from torchfrontier.core.fit import hypotheses_of
@@ -20,6 +19,7 @@ from torchfrontier.results.base import FrontierTables, said
 from torchfrontier.results.commentary import Commentary
 from torchfrontier.results.output.summary import Block, Summary, number
 from torchfrontier.results.technology import describe, summary_blocks
+from torchfrontier.results.tidy import tidy_values
 
 _ERRORS = {
     "hessian": "observed Hessian",
@@ -95,7 +95,10 @@ def parameter_names(results: Iterable[FrontierTables]) -> list[str]:
     """Those of any of the fits, with the models' own last."""
     members = [result.member for result in results]
     ancillary = dict.fromkeys(name for member in members for name in member.ancillary_names)
-    return [*dict.fromkeys(name for member in members for name in member.names if name not in ancillary), *ancillary]
+    return [
+        *dict.fromkeys(name for member in members for name in member.name_list if name not in ancillary),
+        *ancillary,
+    ]
 
 
 def _specification(result: FrontierTables) -> list[tuple[str, str]]:
@@ -117,17 +120,15 @@ def _specification(result: FrontierTables) -> list[tuple[str, str]]:
     return [(name, Commentary.on(result).restated().get(name, text)) for name, text in facts]
 
 
-def _tested(result: FrontierTables, *, limits: bool = True) -> dict[str, tuple[float, ...]]:
+def _tested(results: list[FrontierTables], level: float | None) -> list[dict[str, list[float]]]:
     """The rows of `tidy`, without tests for spreads: their null of zero lies on a boundary, where z is not normal."""
-    table = (
-        result.tidy()
-        if limits
-        else pd.concat([result.params, result.std_errors, result.tstats, result.pvalues], axis=1)
-    )
-    ancillary = zip(result.member.ancillary_names, result.member.layout.ancillary, strict=True)
-    sigmas = [name for name, parameter in ancillary if parameter.kind == "scale"]
-    table.loc[sigmas, ["tstat", "pvalue"]] = math.nan
-    return dict(zip(table.index, table.itertuples(index=False), strict=True))
+    members, tables = [result.member for result in results], []
+    for member, values in zip(members, tidy_values(members, level), strict=True):
+        rows = values.tolist()
+        for row, parameter in zip(rows[::-1], member.layout.ancillary[::-1], strict=False):
+            row[2:4] = [math.nan] * 2 if parameter.kind == "scale" else row[2:4]
+        tables.append(dict(zip(member.name_list, rows, strict=True)))
+    return tables
 
 
 def _coefficients(result: FrontierTables) -> Block:
@@ -141,7 +142,7 @@ def _coefficients(result: FrontierTables) -> Block:
             number(low),
             number(high),
         ]
-        for name, (estimate, error, tstat, pvalue, low, high) in _tested(result).items()
+        for name, (estimate, error, tstat, pvalue, low, high) in _tested([result], 0.95)[0].items()
     ]
     statistic = "z" if math.isinf(result.member.dof) else "t"
     return Block(["", "Estimate   ", "Std. error", statistic, "p", "2.5%", "97.5%"], rows)
@@ -158,12 +159,12 @@ def coefficient_rows(
 ) -> list[list[str]]:
     """A column for each fit, with each error beneath its estimate. labels: for each fit, its renamed parameters."""
     tables = [
-        {renamed.get(name, name): row for name, row in _tested(result, limits=False).items()}
-        for result, renamed in zip(results, labels or [{}] * len(results), strict=True)
+        {renamed.get(name, name): row for name, row in table.items()}
+        for table, renamed in zip(_tested(results, None), labels or [{}] * len(results), strict=True)
     ]
     rows = []
     for name in names:
-        cells = [table.get(name, (math.nan,) * 4) for table in tables]
+        cells = [table.get(name, [math.nan] * 4) for table in tables]
         rows.append([name, *(_starred(estimate, pvalue) for estimate, _, _, pvalue in cells)])
         rows.append(["", *("" if math.isnan(error) else f"({number(error)})  " for _, error, *_ in cells)])
     return rows

@@ -159,7 +159,7 @@ def _maximise(
     converged: Array,
     tried: Array,
 ) -> None:
-    fresh = np.zeros((points.shape[1], points.shape[1]))
+    fresh = np.zeros((0 if len(inverses) else points.shape[1], points.shape[1]))
     for job in range(start, stop):
         member, point = (cells[members[job]], numbers[job], options), points[job]
         if len(inverses) == 0:

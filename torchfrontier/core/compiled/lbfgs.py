@@ -103,8 +103,9 @@ def _scale(
         weights[1, slot] = _dot(moves[slot], gradient) / weights[0, slot]
         for j in range(len(gradient)):
             gradient[j] -= weights[1, slot] * changes[slot, j]
-    scaled.fill(0.0)
-    for i in range(len(gradient)):
+    for j in range(len(gradient)):
+        scaled[j] = inverse[0, j] * gradient[j if len(inverse) == 1 else 0]
+    for i in range(1, len(inverse)):
         row, weight = inverse[i], gradient[i]
         for j in range(len(gradient) if weight else 0):
             scaled[j] += weight * row[j]

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchfrontier.core.numerics.batching import choose, put, take
-from torchfrontier.core.numerics.linalg import diagonal, matvec
+from torchfrontier.core.numerics.linalg import diagonal
 
 Evaluate = Callable[[Tensor, Any], tuple[Tensor, Tensor]]
 """(points [batch, p], data) -> (values [batch], gradients [batch, p])."""
@@ -97,7 +97,7 @@ class OptimizeResult(NamedTuple):
 class _Curvature(NamedTuple):
     """The inverse Hessian, as a first estimate and the latest pairs of moves and gradient changes, oldest first."""
 
-    initial: Tensor  # [batch, p, p]
+    initial: Tensor  # [batch, p, p], or its diagonal [batch, 1, p]
     moves: Tensor  # [batch, history, p]; an unused slot is zero
     changes: Tensor  # [batch, history, p]
 
@@ -107,7 +107,7 @@ class _Curvature(NamedTuple):
         curvatures = diagonal(products).clone()
         diagonal(products).masked_fill_(curvatures == 0, 1.0)
         first = torch.linalg.solve_triangular(products, self.moves @ gradient[..., None], upper=True)
-        scaled = self.initial @ (gradient[..., None] - self.changes.mT @ first)
+        scaled = _times(self.initial, gradient[..., None] - self.changes.mT @ first)
         target = curvatures[..., None] * first - self.changes @ scaled
         second = torch.linalg.solve_triangular(products.mT, target, upper=False)
         result: Tensor = scaled + self.moves.mT @ second
@@ -121,6 +121,10 @@ class _Curvature(NamedTuple):
             return history.masked_fill(forget[:, None, None], 0.0)
 
         return _Curvature(self.initial, pushed(self.moves, move), pushed(self.changes, change))
+
+
+def _times(matrix: Tensor, column: Tensor) -> Tensor:
+    return matrix.mT * column if matrix.shape[1] == 1 else matrix @ column
 
 
 class _Line(NamedTuple):
@@ -154,7 +158,7 @@ def minimise(
     """Minimise each member's function from its start, for at most so many trial points.
 
     data: a record of whatever `evaluate` needs. Finished members are dropped from it.
-    inverse_hessian: [batch, p, p], a positive definite estimate at the start.
+    inverse_hessian: [batch, p, p], a positive definite estimate at the start, or its diagonal [batch, 1, p].
     noise: [batch], the rounding error of a value. Smaller differences are judged by the gradient instead.
     strictness: scales what the tolerances are compared with.
     """
@@ -162,7 +166,14 @@ def minimise(
     value, gradient = evaluate(point, data)
     curvature = _Curvature(inverse_hessian, point[:, None][:, :0], point[:, None][:, :0])
     tried = torch.zeros_like(value, dtype=torch.long)
-    line = _new_line(point, value, gradient, matvec(inverse_hessian, _inward(gradient, point, bounds)), bounds, 1.0)
+    line = _new_line(
+        point,
+        value,
+        gradient,
+        _times(inverse_hessian, _inward(gradient, point, bounds)[..., None])[..., 0],
+        bounds,
+        1.0,
+    )
     members = torch.arange(len(point), device=point.device)
     result = OptimizeResult(point, value, torch.zeros_like(value, dtype=torch.bool), tried)
 

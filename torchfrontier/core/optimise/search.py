@@ -31,6 +31,8 @@ ROUND = 40
 TIE = 1e-7
 """Log-likelihoods that differ by less than this count as equal."""
 _NODES, _STEPS = 11, 50
+_MOST_RENEWED = 400
+"""With more coordinates a Hessian costs more than it saves, and a restart keeps the start's estimate."""
 _MOST_ROTATED = 48
 """With more coordinates, the compiled optimiser's own eigenvectors take longer than LAPACK's."""
 
@@ -141,7 +143,8 @@ class Search(NamedTuple):
 
     def _search_from(self, start: Start) -> OptimizeResult:
         def again(members: Tensor, before: OptimizeResult, bounds: Bounds, steps: int) -> tuple[OptimizeResult, Bounds]:
-            return self.on(members)._round(before.point, bounds, None, steps), bounds
+            kept = take(start.inverse_hessian, members) if before.point.shape[1] > _MOST_RENEWED else None
+            return self.on(members)._round(before.point, bounds, kept, steps), bounds
 
         point, limit = start.point.clamp(*start.bounds), self.max_iterations
         first = self._round(point, start.bounds, start.inverse_hessian, min(ROUND, limit))

@@ -13,7 +13,7 @@ from torchfrontier.core.errors import SpecificationError
 from torchfrontier.core.fit import Fit
 from torchfrontier.core.inference.hypotheses import Hypothesis, TestResult
 from torchfrontier.core.info import ModelInfo
-from torchfrontier.core.numerics.batching import blockwise, detach, items_per_block, put, take
+from torchfrontier.core.numerics.batching import blockwise, choose, detach, items_per_block, put, take
 from torchfrontier.core.numerics.linalg import cross_products, inverse_on
 from torchfrontier.core.numerics.roughness import Roughness, roughness
 from torchfrontier.core.numerics.special import SQRT_HALF
@@ -48,6 +48,9 @@ from torchfrontier.models.factor.dimension import (
 from torchfrontier.models.factor.fit import SmoothedFactorFit
 from torchfrontier.models.factor.regression import present_periods
 from torchfrontier.models.linear.least_squares import regression_covariance
+
+_ONE_BY_ONE = 8
+"""With gaps every dimension needs its own fit. Beyond this one they are doubled until one passes, and then bisected."""
 
 
 class _Smoothed(NamedTuple):
@@ -204,9 +207,19 @@ class KSS(FactorEstimator):
         if self.factors:
             return self._given(smoothed, most)
         found = self._given(fixed, torch.ones_like(most))
-        while len(members := ((found.statistic >= CRITICAL) & (found.dimension < most)).nonzero().squeeze(1)):
-            found = found._replace(factors=torch.nn.functional.pad(found.factors, (0, 1)))
-            found = put(found, members, self._given(take(fixed, members), found.dimension[members] + 1))
+        rejected = torch.zeros_like(most)
+        while True:
+            short = (found.statistic >= CRITICAL) & (found.dimension < most)
+            rejected = torch.where(short, found.dimension, rejected)
+            if len(members := (short | (found.dimension > rejected + 1)).nonzero().squeeze(1)) == 0:
+                break
+            further = torch.where(rejected < _ONE_BY_ONE, rejected + 1, 2 * rejected).minimum(most)
+            tried = self._given(*take((fixed, torch.where(short, further, (rejected + found.dimension) // 2)), members))
+            kept = short[members] | ~(tried.statistic >= CRITICAL)
+            found, tried = _widened(found, tried), _widened(tried, found)
+            found = put(found, members, choose(kept, tried, take(found, members)))
+            rejected = put(rejected, members, torch.where(kept, rejected[members], tried.dimension))
+        found = found._replace(factors=found.factors[..., : int(found.dimension.max())])
         return self._given(smoothed, found.dimension) if smoothed.residuals.values.requires_grad else found
 
     def _given(self, smoothed: _Smoothed, dimension: Tensor) -> _Found:
@@ -240,6 +253,11 @@ class KSS(FactorEstimator):
             regressors = (weights @ rough).view(regressors.shape)
         residual = left.residual(solution.params)
         return regression_covariance(self, regressors, residual, pattern, solution.noise, solution.residual_dof)
+
+
+def _widened(found: _Found, like: _Found) -> _Found:
+    extra = max(like.factors.shape[-1] - found.factors.shape[-1], 0)
+    return found._replace(factors=torch.nn.functional.pad(found.factors, (0, extra)))
 
 
 def _test(fit: Fit) -> TestResult:

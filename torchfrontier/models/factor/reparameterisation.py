@@ -70,7 +70,7 @@ class FactorReparameterisation(NamedTuple):
             [(self.firms[..., None] * columns[:, None]).flatten(1), self.nobs[:, None].expand(-1, own)], 1
         )
         zero, reach = torch.zeros_like(information), information.masked_fill(information > 0, torch.inf)
-        return Start(zero, Bounds(-reach, reach), wanted, torch.diag_embed(1 / information.clamp_min(1)))
+        return Start(zero, Bounds(-reach, reach), wanted, 1 / information.clamp_min(1)[:, None])
 
     def attached(self, objective: derivatives.Objective, own: int, data: Any) -> Tensor:
         """The anchor as a point with the gradients of a maximiser, which it must be."""

@@ -111,7 +111,11 @@ class KalmanCommentary(Commentary, of=KalmanResults):
         return notes
 
     def _rho_notes(self) -> list[str]:
-        rho, error = self.result.params.get("rho", 0.0), self.result.std_errors.get("rho", 0.0)
+        if "rho" not in self.member.layout.places:
+            return []
+        rho, error = (
+            self.member.of(part)[self.member.layout.places["rho"]][0] for part in (self.fit.params, self.fit.std_errors)
+        )
         if self.fit.estimator.dynamics == "ar1" and abs(1 - rho) < 2 * error:
             return ["rho is not clearly apart from 1, where the effects absorb the intercept. Scores do not need it."]
         return ["|rho| is above 1: the differences among firms grow without bound."] if abs(rho) > 1 else []
