@@ -8,13 +8,12 @@ from torchfrontier.core.docstrings import inherit_parameters
 from torchfrontier.core.driver import autograd_enabled, fit_members
 from torchfrontier.core.errors import DataError, SpecificationError, count
 from torchfrontier.core.fit import Fit
-from torchfrontier.core.numerics.batching import blockwise, map_tensors
+from torchfrontier.core.numerics.batching import blockwise
 from torchfrontier.core.optimise.differentiable import differentiable
 from torchfrontier.core.options import changed_options
 from torchfrontier.core.panel import Panel
 from torchfrontier.core.protocol import Model, named_columns
 from torchfrontier.core.records import WarmStart
-from torchfrontier.core.status import Status
 
 _BESIDE_THE_SEARCH = ("backend", "cov_type", "cov_lags", "max_iterations", "maximum", "trim", "effects")
 
@@ -58,7 +57,7 @@ class Estimator(Model):
             The batch.
         start : Fit, optional
             An earlier fit of the same model, with as many members or with one. A likelihood's search then begins at its
-            optimum, and skips the other starts if it finds one nearby. Other models have no use for it.
+            maxima, and skips the usual starts if it ends in the interior. Other models have no use for it.
 
         Returns
         -------
@@ -99,7 +98,6 @@ class Estimator(Model):
             raise SpecificationError(
                 f"start has {len(start):,} members, and the panel {len(panel):,}. Pass as many, or one for all."
             )
-        if start.solution.point is None:
-            return None
-        earlier = WarmStart(start.solution.point, start.status == Status.CONVERGED)
-        return map_tensors(lambda part: part.to(panel.device).expand(len(panel), *part.shape[1:]), earlier)
+        if (earlier := start.solution.restart) is not None and not earlier.surveyed:
+            earlier = start.maxima.restart
+        return None if earlier is None else earlier.repeated(len(panel), panel.device)

@@ -17,6 +17,7 @@ from torchfrontier.core.inference.profile import SigmaLimits, SigmaRequest
 from torchfrontier.core.numerics.batching import blockwise, detach, map_tensors, put, take
 from torchfrontier.core.numerics.linalg import diagonal
 from torchfrontier.core.optimise.maxima import Maxima
+from torchfrontier.core.optimise.warm import distinct
 from torchfrontier.core.options import checked_level
 from torchfrontier.core.panel import Panel
 from torchfrontier.core.pattern import ObservationPattern
@@ -208,7 +209,8 @@ class Fit:
         """Where each of the model's searches ends when none is cut short."""
 
         def block(observations: Observations, estimates: Estimates) -> Maxima:
-            return Maxima.of(driver.optima(self.estimator, observations) or [estimates])
+            found = driver.optima(self.estimator, observations) or [estimates]
+            return Maxima.of(found, distinct(found))
 
         return self.from_data(block)
 

@@ -5,6 +5,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from torchfrontier.core.numerics.batching import map_tensors
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.sample import Observations, Sample, Scaling
 from torchfrontier.core.statistics import SufficientStatistics
@@ -14,10 +15,21 @@ State = TypeVar("State")
 
 
 class WarmStart(NamedTuple):
-    """Where an earlier fit's search ended."""
+    """Where searches on similar data ended, in the search's own coordinates."""
 
-    point: Tensor  # [batch, coordinate]
-    wanted: Tensor  # [batch]: it ended in the interior
+    point: Tensor  # [batch, start, coordinate]
+    wanted: Tensor  # [batch, start]
+    inverse_hessian: Tensor | None = None  # [batch, start, coordinate, coordinate]
+    surveyed: bool = False  # whether these are all the maxima that matter, and not just the highest
+    estimates_only: bool = False  # whether the smaller models that tests need may be left out
+
+    @staticmethod
+    def at(point: Tensor) -> "WarmStart":
+        return WarmStart(point.detach()[:, None], torch.ones_like(point[:, :1], dtype=torch.bool))
+
+    def repeated(self, batch: int, device: torch.device) -> "WarmStart":
+        """One member's for so many, or those of as many."""
+        return map_tensors(lambda part: part.to(device).expand(batch, *part.shape[1:]), self)
 
 
 class Problem(NamedTuple):
@@ -36,7 +48,7 @@ class Problem(NamedTuple):
     scaling : Scaling
         The map between the two.
     start : WarmStart, optional
-        An earlier optimum.
+        An earlier fit's maxima.
     compiled : bool
         Whether a search may use kernels.
 
@@ -107,7 +119,7 @@ class Solution(NamedTuple, Generic[State]):
         The number of factors, where the model chooses one.
     state : named tuple, optional
         Estimates that are not parameters. They stay in standard units, and come back in `Residuals`.
-    point : Tensor, optional
+    restart : WarmStart, optional
         Where the search ended in its own coordinates, from which a later fit can start.
     first_release : bool
         Whether release 0.1.0 saved the fit, which then keeps the intervals and tests that it had.
@@ -132,7 +144,7 @@ class Solution(NamedTuple, Generic[State]):
     noise: Tensor | None = None
     dimension: Tensor | None = None
     state: State = None  # type: ignore[assignment]
-    point: Tensor | None = None
+    restart: WarmStart | None = None
     first_release: bool = False
 
     @staticmethod

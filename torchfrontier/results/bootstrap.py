@@ -41,7 +41,7 @@ class BootstrapResults(ScoreViews):
             checked("seed", seed, Seed),
             checked("memory", memory, Gigabytes),
         )
-        self._refits = self._bootstrap.refit(self._method, draws)
+        self._refits = self._bootstrap.refit(self._method, draws, member.warm_starts)
         self._converged = (self._refits.status <= Status.BOUNDARY).cpu().numpy()
         if self._converged.sum() < 2:
             raise DataError(f"The bootstrap has no draws to go on: {self._failures()}. Try a simpler model.")

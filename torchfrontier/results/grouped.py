@@ -151,9 +151,8 @@ class GroupedResults(ResultsByLabel[Results]):
         places = index_of(self).get_indexer(pd.Index(ranked[self.by], tupleize_cols=False))
         for place in np.setdiff1d(np.arange(len(self)), places):
             if self[group := list(self)[place]].member.estimated:
-                warn(
-                    f"ranking() leaves out {self.by} {show(group)}, which has no scores{'' if time is None else ' then'}."
-                )
+                when = "" if time is None else f" in {show(time)}"
+                warn(f"ranking() leaves out {self.by} {show(group)}, which has no scores{when}.")
         return ranked.iloc[np.argsort(places, kind="stable")].reset_index(drop=True)
 
     def efficiency(self, *, level: float = 0.95) -> pd.DataFrame:

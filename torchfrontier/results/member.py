@@ -16,6 +16,7 @@ from torchfrontier.core.options import checked_level
 from torchfrontier.core.panel import Panel
 from torchfrontier.core.parameters import Layout, Parameter
 from torchfrontier.core.protocol import has_intervals
+from torchfrontier.core.records import WarmStart
 from torchfrontier.core.status import Status
 from torchfrontier.data.formula import Formula
 from torchfrontier.data.groups import Group
@@ -46,6 +47,11 @@ class Member(Generic[FitType]):
     @cached_property
     def names(self) -> "pd.Index[str]":
         return pd.Index(self.name_list, name="parameter", dtype=str)
+
+    @cached_property
+    def warm_starts(self) -> dict[Any, WarmStart | None]:
+        """Where each kind of bootstrap begins its searches, once it has found out."""
+        return {}
 
     @property
     def ancillary_names(self) -> list[str]:

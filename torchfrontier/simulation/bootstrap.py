@@ -1,7 +1,7 @@
 """The bootstrap of one fitted panel, with its draws on the batch axis."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal, NamedTuple, cast
 
@@ -13,12 +13,15 @@ from torchfrontier.core.driver import autograd_enabled
 from torchfrontier.core.errors import SpecificationError
 from torchfrontier.core.inference.quantiles import Draws, outer_quantiles
 from torchfrontier.core.info import ModelInfo
+from torchfrontier.core.likelihood import SearchEstimator
 from torchfrontier.core.numerics.batching import Record, blockwise, join, map_tensors, take
+from torchfrontier.core.optimise.maxima import SAME
+from torchfrontier.core.optimise.warm import distinct
 from torchfrontier.core.panel import Panel
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.protocol import DrawsEffects, Model, Simulates, simulates
 from torchfrontier.core.random import Random
-from torchfrontier.core.records import Estimates, Residuals, Solution
+from torchfrontier.core.records import Estimates, Residuals, Solution, WarmStart
 from torchfrontier.core.relative import relative_log_limits
 from torchfrontier.core.sample import Observations
 from torchfrontier.core.status import Status
@@ -26,6 +29,10 @@ from torchfrontier.simulation.budget import Batcher
 from torchfrontier.simulation.drawing import in_runs
 
 Method = Literal["firms", "parametric"]
+
+_TRIAL_DRAWS, _TRIAL_SEED = 16, 0
+_WORTH_A_SURVEY = 40
+"""Fewer draws take less time from the usual starts than it takes to find and to try the fit's own maxima."""
 
 
 class Refits(NamedTuple):
@@ -38,7 +45,7 @@ class Refits(NamedTuple):
 
     @staticmethod
     def of(estimates: Estimates) -> "Refits":
-        return Refits(estimates.solution, estimates.reported, estimates.params, estimates.noise)
+        return Refits(estimates.solution._replace(restart=None), estimates.reported, estimates.params, estimates.noise)
 
     @property
     def status(self) -> Tensor:
@@ -53,9 +60,27 @@ class Bootstrap:
     seed: int
     memory: float
 
-    def refit(self, method: Method, draws: int) -> Refits:
+    def refit(self, method: Method, draws: int, starts: dict[Method, WarmStart | None]) -> Refits:
+        """starts: those that earlier calls have found for this fit, to which this one adds."""
         if method == "parametric" and not simulates(self.estimator):
             raise SpecificationError(f"{self.estimator.name} cannot simulate data. Use method='firms'.")
+        with autograd_enabled(), torch.no_grad():
+            if draws >= _WORTH_A_SURVEY and method not in starts:
+                starts[method] = self._warm_start(method)
+            return self._refit(method, draws, starts[method] if draws >= _WORTH_A_SURVEY else None)
+
+    def _warm_start(self, method: Method) -> WarmStart | None:
+        """The fit's own maxima, unless they miss one that the usual search finds in some trial draws."""
+        if not isinstance(self.estimator, SearchEstimator) or self.fitted.status != Status.CONVERGED:
+            return None
+        observations = Observations(*self._tensors[:3], ObservationPattern.of(self.panel.mask))
+        if (start := distinct(driver.optima(self.estimator, observations))) is None or not start.wanted.any():
+            return None
+        start, trial = start._replace(estimates_only=True), replace(self, seed=_TRIAL_SEED)
+        usual, warm = (trial._refit(method, _TRIAL_DRAWS, each).solution.loglik for each in (None, start))
+        return None if (usual > warm + SAME).any() else start
+
+    def _refit(self, method: Method, draws: int, warm: WarmStart | None) -> Refits:
         make = self._resampled if method == "firms" else self._simulated
         original = ObservationPattern.of(self.panel.mask)
 
@@ -64,14 +89,14 @@ class Bootstrap:
             pattern = ObservationPattern.of(mask)._replace(
                 first=original.first.expand(len(y)), last=original.last.expand(len(y))
             )
-            return Refits.of(driver.estimate(self.estimator, Observations(y, x, z, pattern)))
+            start = None if warm is None else warm.repeated(len(y), y.device)
+            return Refits.of(driver.estimate(self.estimator, Observations(y, x, z, pattern), start))
 
         def work(start: int, stop: int) -> Refits:
             y, x, z, mask = self._in_runs(make, method, start, stop)
             return blockwise(estimate, y, x, z, mask, size=self.estimator.block_size("fit", x))
 
-        with autograd_enabled(), torch.no_grad():
-            return join(list(self._batcher().over(work, 0, draws)))
+        return join(list(self._batcher().over(work, 0, draws)))
 
     @torch.no_grad()
     def efficiency_limits(self, refits: Refits, level: float) -> tuple[Tensor, Tensor]:

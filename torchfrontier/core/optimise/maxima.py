@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfrontier.core.numerics.batching import Record, choose
-from torchfrontier.core.records import Estimates, Solution
+from torchfrontier.core.records import Estimates, Solution, WarmStart
 from torchfrontier.core.status import Status
 
 Maximum = Literal["highest", "interior"]
@@ -22,11 +22,13 @@ class Maxima(NamedTuple):
     loglik: Tensor  # [batch, search]
     status: Tensor
     params: Tensor  # [batch, search, p]
+    restart: WarmStart | None  # at those that differ
 
     @staticmethod
-    def of(found: Sequence[Estimates]) -> "Maxima":
+    def of(found: Sequence[Estimates], restart: WarmStart | None) -> "Maxima":
         ends = ((each.loglik, each.solution.status, each.reported) for each in found)
-        return Maxima(*(torch.stack(parts, 1) for parts in zip(*ends, strict=True)))
+        loglik, status, params = (torch.stack(parts, 1) for parts in zip(*ends, strict=True))
+        return Maxima(loglik, status, params, restart)
 
 
 def most_interior(

@@ -8,11 +8,12 @@ from torch import Tensor
 
 from torchfrontier.core.compiled.backend import TwoForms
 from torchfrontier.core.compiled.packing import Kernel
-from torchfrontier.core.numerics.batching import choose, detach
+from torchfrontier.core.numerics.batching import detach, put, take
 from torchfrontier.core.optimise import derivatives
 from torchfrontier.core.optimise.lbfgs import Bounds, OptimizeResult
 from torchfrontier.core.optimise.maxima import Maximum, most_interior
-from torchfrontier.core.optimise.search import Search, Start
+from torchfrontier.core.optimise.search import Search
+from torchfrontier.core.optimise.warm import restart_at, resumed
 from torchfrontier.core.records import Problem, Solution, WarmStart
 from torchfrontier.core.status import Status
 
@@ -102,35 +103,39 @@ def maximise(how: Maximisation[Any], problem: Problem, options: SearchOptions) -
     >>> def estimate(self, problem):  # of a LikelihoodEstimator whose `how` is its Maximisation
     ...     return extend.maximise(self.how, problem, self)
     """
-    data, usable = how.data(problem), problem.usable
+    start, usable = problem.start, problem.usable
+    data = how.data(problem._replace(usable=torch.zeros_like(usable)) if start and start.estimates_only else problem)
     with torch.no_grad():
         search = how.search(detach(data), options.max_iterations)
-        found = how.highest(search, usable) if problem.start is None else _resumed(how, search, usable, problem.start)
-        if options.maximum == "interior":
-            found = most_interior(
-                found, lambda wanted: how.survey(search, wanted & usable), lambda end: how.solution(end[0], search.data)
-            )
+        if start is None:
+            found = how.highest(search, usable)
+            if options.maximum == "interior":
+                found = most_interior(
+                    found, lambda rest: how.survey(search, rest & usable), lambda end: how.solution(end[0], search.data)
+                )
+            restart = WarmStart.at(found[0].point)
+        else:
+            near, restart = resumed(search, lambda point: how.bounds(point, search.data), start, usable)
+            found = how.end(near, search.data)
     result, interior = found
     if any(part.requires_grad for part in (problem.statistics.gram, *problem.designs.values())):
         point = derivatives.implicit(how.loglik, result.point, data, interior)
         result = result._replace(point=point, value=how.loglik(derivatives.envelope(result.point, point), data))
-    return how.solution(result, data)._replace(point=result.point.detach())
+    solution = how.solution(result, data)._replace(restart=None)
+    # Anything but a maximum in the interior takes the usual search.
+    if start is not None and len(members := (usable & (solution.status != Status.CONVERGED)).nonzero().squeeze(1)):
+        cold = maximise(how, take(problem._replace(start=None), members), options)
+        solution = put(solution, members, cold._replace(restart=None))
+    return solution._replace(restart=restart)
 
 
 def all_maxima(how: Maximisation[Any], problem: Problem, options: SearchOptions) -> list[Solution[Any]]:
     search = how.search(how.data(problem), options.max_iterations)
-    ends = how.highest(search, problem.usable), *how.survey(search, problem.usable)
-    return [how.solution(result, search.data) for result, _ in ends]
-
-
-def _resumed(how: Maximisation[Any], search: Search, usable: Tensor, start: WarmStart) -> End:
-    """The maximum next to an earlier one. A member that finds none in the interior is searched as usual."""
-    point = start.point.detach()
-    near = search.run(Start(point, how.bounds(point, search.data), usable & start.wanted))
-    settled = near.converged & (how.solution(near, search.data).status == Status.CONVERGED)
-    if (settled | ~usable).all():
-        return how.end(near, search.data)
-    return choose(settled, how.end(near, search.data), how.highest(search, usable & ~settled))
+    ends, data = (how.highest(search, problem.usable), *how.survey(search, problem.usable)), search.data
+    return [
+        how.solution(end, data)._replace(restart=restart_at(search, end.point, how.bounds(end.point, data)))
+        for end, _ in ends
+    ]
 
 
 def search_status(converged: Tensor, at_zero: Tensor, diverged: Tensor | None = None) -> Tensor:

@@ -10,6 +10,7 @@ from torchfrontier.core.numerics.batching import choose, put, take
 from torchfrontier.core.numerics.linalg import diagonal, identity_like, inverse_on
 from torchfrontier.core.optimise.lbfgs import OptimizeResult
 from torchfrontier.core.optimise.search import Search, Start, highest
+from torchfrontier.core.optimise.warm import resumed
 from torchfrontier.core.records import WarmStart
 from torchfrontier.models.dynamic import accuracy, compiled, objective
 from torchfrontier.models.dynamic.objective import DynamicData, QuadratureData
@@ -42,15 +43,16 @@ def maximise(
     rule: Rule | None,
     iterations: int,
     start: WarmStart | None,
-) -> VerifiedMaximum:
+) -> tuple[VerifiedMaximum, WarmStart]:
     """By the given rule, or else by the first that is accurate at its own maximum."""
     search = _search(data, reparam, accuracy.RULES[0](), iterations)
     if start is None:
-        return _verified(_explore(search, data, reparam, usable), data, reparam, rule, iterations)
-    result = search.run(Start(start.point.detach(), reparam.bounds(start.point), usable & start.wanted))
+        result = _explore(search, data, reparam, usable)
+        return _verified(result, data, reparam, rule, iterations), WarmStart.at(result.point)
+    result, restart = resumed(search, reparam.bounds, start, usable)
     if (unsettled := usable & ~(result.converged & reparam.interior(result.point).all(-1))).any():
         result = choose(unsettled, _explore(search, data, reparam, unsettled), result)
-    return _verified(result, data, reparam, rule, iterations)
+    return _verified(result, data, reparam, rule, iterations), restart
 
 
 def survey(

@@ -27,7 +27,7 @@ from torchfrontier.core.parameters import Layout, Parameter
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.protocol import Requirement, named_columns
 from torchfrontier.core.random import Random
-from torchfrontier.core.records import Estimates, Interval, Prediction, Problem, Residuals, Solution
+from torchfrontier.core.records import Estimates, Interval, Prediction, Problem, Residuals, Solution, WarmStart
 from torchfrontier.core.sample import Observations
 from torchfrontier.core.status import Status
 from torchfrontier.core.terms import Terms
@@ -170,7 +170,7 @@ class Dynamic(DynamicOptions):
         fixed, usable = detach(data).with_cells(problem.compiled), problem.usable & ~self._in_levels(data)
         options = chosen_rule(self), self.max_iterations
         with torch.no_grad():
-            found = maximum.maximise(fixed, reparam, usable, *options, problem.start)
+            found, restart = maximum.maximise(fixed, reparam, usable, *options, problem.start)
             if self.maximum == "interior":
                 found = most_interior(
                     found,
@@ -190,13 +190,13 @@ class Dynamic(DynamicOptions):
         state = Quadrature(found.quadrature_level, found.error, found.result.point, data.scale)
         solution = self._solution(result, data)
         status = solution.status.masked_fill(self._in_levels(data), Status.INVALID_DATA)
-        return solution._replace(status=status, state=state, point=state.point)
+        return solution._replace(status=status, state=state, restart=restart)
 
     def optima(self, problem: Problem) -> list[Solution[Any]]:
         data = self._data(problem).with_cells(problem.compiled)
         usable = problem.usable & ~self._in_levels(data)
         ends = maximum.survey(data, self._reparam, usable, chosen_rule(self), self.max_iterations)
-        return [self._solution(end.result, data) for end in ends]
+        return [self._solution(end.result, data)._replace(restart=WarmStart.at(end.result.point)) for end in ends]
 
     def _in_levels(self, data: DynamicData) -> Tensor:
         return (data.scale > _WIDEST_IN_LOGS) & (self.link == "logit")
