@@ -3,13 +3,13 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import partial, singledispatch
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchfrontier.core.compiled.backend import is_worth_a_kernel, uses_kernels
+from torchfrontier.core.compiled.backend import is_worth_a_kernel, needs_graph, uses_kernels
 from torchfrontier.core.inference.covariance import transformed
 from torchfrontier.core.numerics.batching import blockwise, map_tensors, per_member
 from torchfrontier.core.parameters import Layout
@@ -40,11 +40,21 @@ def fit_members(
         at = model.residuals(observations, params, solution)
         return presented(model.predict(at), observations.y, at.pattern, cost=model.cost, compiled=at.compiled)
 
-    scores = blockwise(predict, observations, estimates.params, estimates.solution, size=model.block_size("predict", x))
+    scores, params = None, estimates.params
+    if uses_kernels(model.backend, y) and not needs_graph(y, x, z):
+        scores = compiled_scores(model, observations, params)
+    if scores is None:
+        scores = blockwise(predict, observations, params, estimates.solution, size=model.block_size("predict", x))
     refused = (status >= Status.SINGULAR)[:, None, None]
     if refused.any():
         scores = map_tensors(lambda part: part.masked_fill(refused, torch.nan), scores)
     return estimates, *scores
+
+
+@singledispatch
+def compiled_scores(model: Model, observations: Observations, params: Tensor) -> tuple[Tensor, Tensor] | None:
+    """`residuals`, `predict` and `presented` as one kernel, in a family where they take as long as the search."""
+    return None
 
 
 def estimate(model: Model, observations: Observations, start: WarmStart | None = None) -> Estimates:

@@ -40,9 +40,9 @@ class ObservationPattern(NamedTuple):
     @staticmethod
     def of(mask: Tensor) -> "ObservationPattern":
         # The mask of a panel that was given none is one value, expanded.
-        complete = bool((mask if any(mask.stride()) else mask[0, 0, 0]).all())
+        complete = bool((mask if any(mask.stride()) else mask[0, 0, 0]).byte().amin())
         kept = (mask[:, :1] if complete else mask).clone()
-        counts = kept.sum(-1, dtype=torch.float64).expand(mask.shape[:2])
+        counts = kept.sum(-1, dtype=torch.int32).double().expand(mask.shape[:2])
         seen = kept.byte().amax(1)
         return ObservationPattern(
             kept, counts, seen.argmax(-1), mask.shape[-1] - 1 - seen.flip(-1).argmax(-1), complete

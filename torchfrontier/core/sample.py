@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfrontier.core.compiled.backend import is_worth_a_kernel
-from torchfrontier.core.numerics.batching import map_tensors
+from torchfrontier.core.numerics.batching import Record, map_tensors
 from torchfrontier.core.numerics.linalg import cholesky, cross_products, diagonal, identity_like, inverse_factor, matvec
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.statistics import SufficientStatistics, over_tiles
@@ -180,16 +180,22 @@ def standardised_statistics(
     y, x, _, pattern = observations
     mean, covariance, early = moments(y, x, pattern, function if quadratic else None)
     scaling = Scaling.of(mean, covariance, y.dtype)
-    if early is not None:
-        matrix = inverse_factor(scaling.factor)
-        cancellation = matvec(matrix.abs(), diagonal(covariance).sqrt()).square().amax(-1)
-        if not (scaling.full_rank & (cancellation > 100)).any():
-            return map_tensors(partial(_congruent, matrix), early), scaling
+    if early is not None and (statistics := whitened(early, scaling, covariance)) is not None:
+        return statistics, scaling
 
     def tile(y: Tensor, x: Tensor, pattern: ObservationPattern, whitening: Whitening) -> tuple[SufficientStatistics]:
         return (function(whitening.apply(y, x, pattern)),)
 
     return over_tiles(tile, y, x, pattern, scaling.whitening(cost=cost))[0], scaling
+
+
+def whitened(products: Record, scaling: Scaling, covariance: Tensor) -> Record | None:
+    """Cross products of the variables as those of the standardised ones, unless that would lose digits."""
+    matrix = inverse_factor(scaling.factor)
+    cancellation = matvec(matrix.abs(), diagonal(covariance).sqrt()).square().amax(-1)
+    return (
+        None if (scaling.full_rank & (cancellation > 100)).any() else map_tensors(partial(_congruent, matrix), products)
+    )
 
 
 def _congruent(matrix: Tensor, products: Tensor) -> Tensor:

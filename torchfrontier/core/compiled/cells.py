@@ -38,7 +38,10 @@ def _packed(y: Tensor, x: Tensor, mask: Tensor, kept: RowsKept, size: int) -> tu
     batch, firms, periods = y.shape
     cells = empty_cells((batch, -(-firms // WIDTH), periods + 1, x.shape[-1] + 2, WIDTH))
     sums = np.zeros((batch, runs_in(firms), size, size))
-    over_runs(_pack, y.shape, array(y), array(x), array(mask), int(kept), cells, sums, effort=4 * cells.shape[3])
+    by_column = x.stride(-1) > 1  # as standardised variables lie
+    strides = (1, firms * periods) if by_column else (x.shape[-1], 1)
+    data = array(y.flatten(1)), array((x.movedim(-1, 1) if by_column else x).flatten(1)), strides, firms
+    over_runs(_pack, y.shape, data, array(mask), int(kept), cells, sums, effort=4 * cells.shape[3])
     return Packed(torch.from_numpy(np.arange(batch)), cells), sums
 
 
@@ -99,43 +102,50 @@ def by_length(mask: Array, low: int, high: int, kept: int) -> Array:
 
 
 @step
-def fill(block: Array, y: Array, x: Array, mask: Array, order: Array, rank: int, kept: int) -> None:
-    """With the firms from this rank on. No branch depends on the mask, which a processor could not foresee."""
-    k, flat, longest, periods = x.shape[2], vectors(block), order[1, rank], y.shape[1]
-    cell, seen, ys, xs = np.zeros((longest + 1, WIDTH), np.uint64), mask.reshape(-1), y.reshape(-1), x.reshape(-1)
+def _fill(
+    block: Array, y: Array, x: Array, strides: tuple[int, int], mask: Array, order: Array, rank: int, kept: int
+) -> None:
+    """With the firms from this rank on. No branch depends on the mask, which a processor could not foresee.
+
+    y, x: flattened. strides: of x, between cells and between columns.
+    """
+    k, flat, longest, periods = block.shape[1] - 2, vectors(block), order[1, rank], mask.shape[1]
+    cell, seen = np.zeros((longest + 1, WIDTH), np.uint64), mask.reshape(-1)
     for row in range(longest):
         flat[row, SEEN] = lanes(0.0)
     flat[HEADER, LENGTH], flat[HEADER, FIRM] = lanes(0.0), lanes(-1.0)
     for lane in range(min(WIDTH, order.shape[1] - rank)):
         firm, length, period, row = order[0, rank + lane], order[1, rank + lane], order[2, rank + lane], 0
         block[HEADER, LENGTH, lane], block[HEADER, FIRM, lane], own = length, firm, min(firm, len(mask) - 1) * periods
-        while row < length:  # unsigned indices spare the test for negative ones
+        for row in range(length if kept != _OBSERVED else 0):  # unsigned indices spare the test for negative ones
+            cell[row, lane], block[row, SEEN, lane] = firm * periods + period + row, seen[np.uint64(own + period + row)]
+        while row < length and kept == _OBSERVED:
             observed = seen[np.uint64(own + period)]
             cell[np.uint64(row), lane], block[np.uint64(row), SEEN, lane] = firm * periods + period, observed
-            row, period = row + (observed | (kept != _OBSERVED)), period + 1
+            row, period = row + observed, period + 1
     for row in range(longest):
         present = flat[row, SEEN] > 0.0
-        flat[row, k + 1] = where(present, gather(ys, cell, row, 1, 0), 0.0)
+        flat[row, k + 1] = where(present, gather(y, cell, row, 1, 0), 0.0)
         for column in range(k):
-            flat[row, column + 1] = where(present, gather(xs, cell, row, k, column), 0.0)
-
-
-@inlined
-def scatter(values: Array, order: Array, rank: int, out: Array) -> None:
-    """Floats [row, lane] of a block whose rows are consecutive periods, into their cells [firm, time]."""
-    for lane in range(min(WIDTH, order.shape[1] - rank)):
-        firm, first = np.uint64(order[0, rank + lane]), order[2, rank + lane]
-        for row in range(order[1, rank + lane]):
-            out[firm, np.uint64(first + row)] = values[np.uint64(row), np.uint64(lane)]
+            flat[row, column + 1] = where(present, gather(x, cell, row, strides[0], column * strides[1]), 0.0)
 
 
 @kernel
-def _pack(start: int, stop: int, y: Array, x: Array, mask: Array, kept: int, cells: Array, sums: Array) -> None:
+def _pack(
+    start: int,
+    stop: int,
+    data: tuple[Array, Array, tuple[int, int], int],
+    mask: Array,
+    kept: int,
+    cells: Array,
+    sums: Array,
+) -> None:
+    y, x, strides, firms = data
     for job in range(start, stop):
-        member, low, high = firms_of(job, y.shape[1])
+        member, low, high = firms_of(job, firms)
         order = by_length(mask[member], low, high, kept)
         for rank in range(0, high - low, WIDTH):
-            fill(cells[member, (low + rank) // WIDTH], y[member], x[member], mask[member], order, rank, kept)
+            _fill(cells[member, (low + rank) // WIDTH], y[member], x[member], strides, mask[member], order, rank, kept)
         if sums.shape[2]:
             _moments(cells[member][low // WIDTH : -(-high // WIDTH)], sums[member, low // _RUN])
 
@@ -151,12 +161,12 @@ def _moments(cells: Array, sums: Array) -> None:
                 part += block[row, i]
         sums[i, 0] = total(part) / (max(sums[0, 0], 1.0) if i else 1.0)
         for j in range(1, i + 1):
-            part, one, other = lanes(0.0), sums[i, 0], sums[j, 0]
+            part, late, one, other = lanes(0.0), lanes(0.0), sums[i, 0], sums[j, 0]
             for number in range(len(cells)):
                 block = vectors(cells[number])
                 for row in range(rows_in(cells[number])):
-                    part += (block[row, i] - one * block[row, SEEN]) * (block[row, j] - other)
-            sums[i, j] = sums[j, i] = total(part)
+                    part, late = late, part + (block[row, i] - one * block[row, SEEN]) * (block[row, j] - other)
+            sums[i, j] = sums[j, i] = total(part + late)
 
 
 @kernel

@@ -65,6 +65,10 @@ class Maximisation(ABC, Generic[Data]):
     def solution(self, result: OptimizeResult, data: Data) -> Solution[Any]:
         """The parameters at a point, usually with a status from `search_status`."""
 
+    def stands_alone(self, result: OptimizeResult, data: Data) -> Tensor:
+        """Whether a maximum next to an earlier fit's shows no sign of a higher one that the earlier fit lacked."""
+        return result.converged
+
     def search(self, data: Data, max_iterations: int) -> Search:
         return Search(TwoForms(self.loglik, self.kernel), self.rounding, data, max_iterations)
 
@@ -123,7 +127,10 @@ def maximise(how: Maximisation[Any], problem: Problem, options: SearchOptions) -
         result = result._replace(point=point, value=how.loglik(derivatives.envelope(result.point, point), data))
     solution = how.solution(result, data)._replace(restart=None)
     # Anything but a maximum in the interior takes the usual search.
-    if start is not None and len(members := (usable & (solution.status != Status.CONVERGED)).nonzero().squeeze(1)):
+    settled = (
+        usable if start is None else (solution.status == Status.CONVERGED) & how.stands_alone(found[0], search.data)
+    )
+    if start is not None and len(members := (usable & ~settled).nonzero().squeeze(1)):
         cold = maximise(how, take(problem._replace(start=None), members), options)
         solution = put(solution, members, cold._replace(restart=None))
     return solution._replace(restart=restart)

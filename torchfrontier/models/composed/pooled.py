@@ -120,6 +120,10 @@ class Pooled(NamedTuple):
             best = choose(spurious, best, more)._replace(iterations=best.iterations + more.iterations)
         return choose(~(best.value > null.value + TIE), null._replace(iterations=best.iterations), best)
 
+    def may_be_sharp(self, point: Tensor, rows: RowData) -> Tensor:
+        """Whether a maximum here may have a rival with next to no noise."""
+        return (rows.nobs < _SMALL) | (self.errors.ratio(self.split(point)[1]) >= 4)
+
     def survey(self, search: Search, usable: Tensor) -> list[OptimizeResult]:
         """A maximum in the interior can be too shallow to stop a search, so each starts with its ratio held."""
         rows, multistart = search.data, self._multistart(search)
@@ -159,7 +163,7 @@ class Pooled(NamedTuple):
         """The highest maximum without a shape or determinants."""
         rows: RowData = search.data
         edge = self._edge(rows)
-        sharp = (rows.nobs < _SMALL) | (self.errors.ratio(self.split(first.point)[1]) >= 4)
+        sharp = self.may_be_sharp(first.point, rows)
         starts = [(first.point, ~first.converged), (self.at(rows, 1.5), torch.ones_like(sharp)), (edge, sharp)]
         multistart = self._multistart(search, plain=True)
         return multistart.polished(highest([first, multistart.best(starts)]))

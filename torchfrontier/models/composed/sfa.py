@@ -146,6 +146,9 @@ class _PooledMaximisation(RowMaximisation):
     def highest(self, search: Search, usable: Tensor) -> End:
         return self.end(self._pooled.maximise(search, usable, search.data.nested["gain"]), search.data)
 
+    def stands_alone(self, result: OptimizeResult, data: RowData) -> Tensor:
+        return ~self._pooled.may_be_sharp(result.point, data)
+
     def survey(self, search: Search, wanted: Tensor) -> list[End]:
         return [self.end(result, search.data) for result in self._pooled.survey(search, wanted)]
 

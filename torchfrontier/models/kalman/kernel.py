@@ -9,19 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchfrontier.core.compiled.cells import (
-    add_products,
-    by_length,
-    fill,
-    firms_of,
-    residuals,
-    rows_in,
-    scatter,
-    scratch,
-)
+from torchfrontier.core.compiled.cells import add_products, residuals, rows_in, scratch
 from torchfrontier.core.compiled.jit import inlined, kernel, step
-from torchfrontier.core.compiled.lanes import Array, Lanes, at_least, in_registers, lanes, total, vectors, where
-from torchfrontier.core.compiled.packing import HEADER, LENGTH, SEEN, WIDTH, RowsKept
+from torchfrontier.core.compiled.lanes import Array, Lanes, in_registers, lanes, total, vectors, where
+from torchfrontier.core.compiled.packing import HEADER, LENGTH, SEEN
 from torchfrontier.core.compiled.special import log
 from torchfrontier.core.numerics.special import LOG_2PI
 
@@ -29,10 +20,9 @@ DIFFUSE, FREE_RHO, SIGMAS = range(3)
 """The options, from `Dynamics`."""
 NOBS, PERIODS, LEAST, UNITS, SHARED = 0, 1, 2, 3, 6
 """The numbers of a search. From `SHARED` on there may be the variances' scale and the slopes, if those are known."""
-_SPAN = int(RowsKept.SPAN)
 _SAFE = 16
 """So many variances can be multiplied without overflow, to share one logarithm."""
-_RHO, _LEVEL, _SLOPE, _WEIGHT, _ERROR, _BY_RHO, _SPREAD, _CROSS, _TURN, _LEVER, _RESIDUAL, _U, _D = range(13)
+_RHO, _LEVEL, _SLOPE, _WEIGHT, _ERROR, _BY_RHO, _SPREAD, _CROSS, _TURN, _LEVER, RESIDUAL, U, D = range(13)
 
 
 class Space(NamedTuple):
@@ -58,6 +48,12 @@ class _Filter(NamedTuple):
     slope_gain: Lanes
     weight: Lanes  # 1/F where the row counts, and otherwise 0
     variance: Lanes  # F where it counts, and otherwise 1
+
+
+@inlined
+def _safe_run(model: Space) -> int:
+    """With one state, F lies near the sum of the variances."""
+    return 4 * _SAFE if 1e-3 < model.noise + model.level < 10 and abs(model.rho) <= 1 else _SAFE
 
 
 @inlined
@@ -104,22 +100,24 @@ def _cross_products(cells: Array, model: Space, first: int, gram: Array) -> floa
     size = len(gram)
     if model.diffuse == 2:
         return _with_two_states(cells, model, first, gram)
+    if model.rho != 1:
+        return _with_one_state(cells, model, first, gram, scratch(2 + size, size), False)
     if size == 3:  # the commonest sizes get loops of their own, which are twice as fast
-        return _with_one_state(cells, model, first, gram, in_registers(5, 3))
+        return _with_one_state(cells, model, first, gram, in_registers(5, 3), True)
     if size == 4:
-        return _with_one_state(cells, model, first, gram, in_registers(6, 4))
+        return _with_one_state(cells, model, first, gram, in_registers(6, 4), True)
     if size == 5:
-        return _with_one_state(cells, model, first, gram, in_registers(7, 5))
-    return _with_one_state(cells, model, first, gram, scratch(2 + size, size))
+        return _with_one_state(cells, model, first, gram, in_registers(7, 5), True)
+    return _with_one_state(cells, model, first, gram, scratch(2 + size, size), True)
 
 
 @inlined
-def _with_one_state(cells: Array, model: Space, first: int, gram: Array, state: Array) -> float:
+def _with_one_state(cells: Array, model: Space, first: int, gram: Array, state: Array, walk: bool) -> float:
     """state: for each variable its level, its error, and its sums of products.
 
     The level's variance is carried as a fraction, so that no step waits for a division. Its denominator is Π F.
     """
-    size, logs, product = state.shape[1], lanes(0.0), lanes(1.0)
+    size, logs, product, run = state.shape[1], lanes(0.0), lanes(1.0), _safe_run(model)
     for number in range(len(cells)):
         block, rows = vectors(cells[number]), rows_in(cells[number])
         at, length = _first(block[0, SEEN], model), block[HEADER, LENGTH]
@@ -129,10 +127,10 @@ def _with_one_state(cells: Array, model: Space, first: int, gram: Array, state: 
                 state[2 + i, j] += at.weight * block[0, first + i] * block[0, first + j]
         product *= at.variance if rows else lanes(1.0)
         scaled = at.level * product
-        for start in range(0, rows, _SAFE):
-            for row in range(max(start, 1), min(start + _SAFE, rows)):
+        for start in range(0, rows, run):
+            for row in range(max(start, 1), min(start + run, rows)):
                 seen = block[row, SEEN]
-                if model.rho != 1:
+                if not walk:
                     rho = where(length > row, model.rho, 0.0)
                     scaled *= rho * rho
                     for i in range(size):
@@ -185,7 +183,7 @@ def _totals(state: Array, skipped: int, gram: Array) -> None:
 
 
 @step
-def _smooth(
+def smooth(
     block: Array, rows: int, model: Space, free_rho: bool, kept: Array
 ) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
     """From the residuals in `kept`: the log-likelihood, and its derivatives by the three variances and ρ.
@@ -199,7 +197,7 @@ def _smooth(
     for row in range(rows):
         last, seen = at, block[row, SEEN]
         at = _next(last, seen, where(length > row, model.rho, 0.0), model, two) if row else _first(seen, model)
-        error = kept[_RESIDUAL, row] - (at.rho * mean + slope)
+        error = kept[RESIDUAL, row] - (at.rho * mean + slope)
         kept[_RHO, row], kept[_LEVEL, row] = at.rho, at.gain
         kept[_SLOPE, row] = at.slope_gain
         kept[_WEIGHT, row], kept[_ERROR, row] = at.weight, error
@@ -216,7 +214,7 @@ def _smooth(
                 -turn * at.slope_gain * at.slope_gain,
                 at.slope_gain * variance - cross,
             )
-        mean, slope = kept[_RESIDUAL, row] - error + at.gain * error, slope + at.slope_gain * error
+        mean, slope = kept[RESIDUAL, row] - error + at.gain * error, slope + at.slope_gain * error
         value, product = value + error * error * at.weight + where(at.weight > 0.0, LOG_2PI, 0.0), product * at.variance
         if row % _SAFE == _SAFE - 1:
             value, product = value + log(product), lanes(1.0)
@@ -233,7 +231,7 @@ def _smooth(
             u, upper, d = u - slope_gain * r_slope, upper + slope_gain * n_cross, d + slope_gain * lower
             n_cross -= lower
         d += gain * upper
-        kept[_U, row], kept[_D, row] = u, d
+        kept[U, row], kept[D, row] = u, d
         by_noise, r, n = by_noise + (u * u - d), r + u, n - 2.0 * upper + d
         if row == 0:
             break
@@ -256,11 +254,11 @@ def _smooth(
 def _smooth_walk(block: Array, rows: int, model: Space, kept: Array) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
     """The same for a random walk, in a third of the time."""
     zero, scaled, product = lanes(0.0), lanes(model.noise), lanes(1.0)
-    mean, value, counted = kept[_RESIDUAL, 0], zero, zero
+    mean, value, counted = kept[RESIDUAL, 0], zero, zero
     kept[_LEVEL, 0], kept[_WEIGHT, 0], kept[_ERROR, 0] = block[0, SEEN], zero, zero
-    for start in range(0, rows, _SAFE):
-        for row in range(max(start, 1), min(start + _SAFE, rows)):
-            seen, error, scaled = block[row, SEEN], kept[_RESIDUAL, row] - mean, scaled + model.level * product
+    for start in range(0, rows, _safe_run(model)):
+        for row in range(max(start, 1), min(start + _safe_run(model), rows)):
+            seen, error, scaled = block[row, SEEN], kept[RESIDUAL, row] - mean, scaled + model.level * product
             longer = scaled + model.noise * product
             inverse = seen / longer
             gain, weight = scaled * inverse, product * inverse
@@ -272,7 +270,7 @@ def _smooth_walk(block: Array, rows: int, model: Space, kept: Array) -> tuple[La
     for row in range(rows - 1, -1, -1):
         gain, weight = kept[_LEVEL, row], kept[_WEIGHT, row]
         u, d = kept[_ERROR, row] - gain * r, weight + gain * gain * n
-        kept[_U, row], kept[_D, row] = u, d
+        kept[U, row], kept[D, row] = u, d
         by_noise, by_level = by_noise + (u * u - d), by_level + (r * r - n)
         r, n = kept[_ERROR, row] + (1.0 - gain) * r, weight + (1.0 - gain) * (1.0 - gain) * n
     return -0.5 * (value + counted * LOG_2PI), 0.5 * by_noise, 0.5 * by_level, zero, zero
@@ -284,13 +282,13 @@ def _score(cells: Array, model: Space, options: Array, beta: Array, by_beta: Arr
     them.
     """
     constant = int(len(beta) == cells.shape[2] - 1)
-    kept, sums, found = scratch(_D + 1, cells.shape[1]), scratch(1, len(by_beta))[0], scratch(1, 5)[0]
+    kept, sums, found = scratch(D + 1, cells.shape[1]), scratch(1, len(by_beta))[0], scratch(1, 5)[0]
     for number in range(len(cells)):
         block, rows = vectors(cells[number]), rows_in(cells[number])
-        residuals(block, rows, beta[0] if constant else 0.0, beta[constant:], kept[_RESIDUAL])
-        for place, part in enumerate(_smooth(block, rows, model, options[FREE_RHO] > 0, kept)):
+        residuals(block, rows, beta[0] if constant else 0.0, beta[constant:], kept[RESIDUAL])
+        for place, part in enumerate(smooth(block, rows, model, options[FREE_RHO] > 0, kept)):
             found[place] += part
-        add_products(block, rows, kept[_U], 1 - constant, sums)
+        add_products(block, rows, kept[U], 1 - constant, sums)
     by_space = np.zeros(4)
     for place in range(4):
         by_space[place] = total(found[place + 1])
@@ -330,7 +328,7 @@ def searched(point: Array, gradient: Array, cells: Array, numbers: Array, option
     """The objective of `share.py` if the point has one coordinate, and otherwise that of `search.py`."""
     values, jacobian = np.zeros(4), np.zeros((4, len(point)))
     if len(point) == 1:
-        _by_share(point, numbers, values, jacobian)
+        by_share(point, numbers, values, jacobian)
     else:
         _by_variances(point, numbers, options, values, jacobian)
     if len(numbers) > SHARED:
@@ -339,7 +337,7 @@ def searched(point: Array, gradient: Array, cells: Array, numbers: Array, option
         first, nobs = _first_column(options), numbers[NOBS]
         gram, beta = np.zeros((cells.shape[2] - first, cells.shape[2] - first)), np.zeros(cells.shape[2] - first - 1)
         logs = _cross_products(cells, Space(values[0], values[1], values[2], values[3], options[DIFFUSE]), first, gram)
-        squares, solvable = _least_squares(gram, beta)
+        squares, solvable = eliminate(gram, beta)
         scale = max(squares / nobs, numbers[LEAST]) if len(point) == 1 else 1.0
         value = -0.5 * (nobs * LOG_2PI + logs + (nobs * (1 + math.log(scale)) if len(point) == 1 else squares))
         value = value if solvable or not options[FREE_RHO] else -math.inf
@@ -356,7 +354,7 @@ def searched(point: Array, gradient: Array, cells: Array, numbers: Array, option
 
 
 @step
-def _by_share(point: Array, numbers: Array, values: Array, jacobian: Array) -> None:
+def by_share(point: Array, numbers: Array, values: Array, jacobian: Array) -> None:
     rate, unit = 2 * math.log(numbers[PERIODS]), 4 / numbers[PERIODS] ** 2
     level, noise = unit * math.expm1(rate * point[0]), -math.expm1(rate * (point[0] - 1))
     values[1], values[3] = level / (level + noise), 1.0
@@ -383,7 +381,7 @@ def _by_variances(point: Array, numbers: Array, options: Array, values: Array, j
 
 
 @step
-def _least_squares(gram: Array, beta: Array) -> tuple[float, bool]:
+def eliminate(gram: Array, beta: Array) -> tuple[float, bool]:
     """The residual sum of squares by elimination, and whether the regressors are independent."""
     k, solvable = len(beta), True
     for i in range(k):
@@ -400,25 +398,3 @@ def _least_squares(gram: Array, beta: Array) -> tuple[float, bool]:
             left -= gram[i, j] * beta[j]
         beta[i] = left / gram[i, i]
     return gram[k, k], solvable
-
-
-@kernel
-def smoothed(start: int, stop: int, residual: Array, mask: Array, spaces: Array, diffuse: int, out: Array) -> None:
-    """The level's mean in `out[0]`, and its variance in `out[1]` if there is one. spaces: [batch, 4]."""
-    _, firms, periods = residual.shape
-    block, kept, nothing = np.zeros((periods + 1, 2, WIDTH)), np.zeros((_D + 1, periods, WIDTH)), np.zeros((0, 0, 0))
-    flat, rows_of = vectors(block), vectors(kept)
-    for job in range(start, stop):
-        member, low, high = firms_of(job, firms)
-        order, (noise, level, slope, rho) = by_length(mask[member], low, high, _SPAN), spaces[member]
-        for rank in range(0, high - low, WIDTH):
-            fill(block, residual[member], nothing, mask[member], order, rank, _SPAN)
-            rows = rows_in(block)
-            for row in range(rows):
-                rows_of[_RESIDUAL, row] = flat[row, 1]
-            _smooth(flat, rows, Space(noise, level, slope, rho, diffuse), False, rows_of)
-            for row in range(rows):
-                rows_of[_U, row] = rows_of[_RESIDUAL, row] - noise * rows_of[_U, row]
-                rows_of[_D, row] = at_least(noise * (1.0 - noise * rows_of[_D, row]), 0.0)
-            for moment in range(len(out)):
-                scatter(kept[_U + moment], order, rank, out[moment, member])

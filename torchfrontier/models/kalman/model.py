@@ -161,16 +161,19 @@ class Kalman(KalmanOptions):
     def statistics(self, observations: Observations) -> tuple[SufficientStatistics, Scaling]:
         dynamics, (y, x, _, pattern) = dynamics_of(self), observations
         kernels = uses_kernels(self.backend, y) and compiled.exists(dynamics)
-        if kernels and not needs_graph(y, x):
+        cosines = whitening.in_cosines(dynamics, pattern)
+        if not kernels or needs_graph(y, x):
+            of_tile = partial(whitening.statistics, dynamics)
+            statistics, scaling = standardised_statistics(of_tile, observations, cost=self.cost, quadratic=cosines)
+        elif cosines:
+            spectra, scaling = compiled.spectra(y, x)
+            statistics = SufficientStatistics(spectra.sum(1), sums=spectra)
+        else:
             packed, scaling = compiled.standardised(observations, None, cost=self.cost)
             return SufficientStatistics(compiled.gram(dynamics, packed), packed=packed), scaling
-        statistics, scaling = standardised_statistics(
-            partial(whitening.statistics, dynamics),
-            observations,
-            cost=self.cost,
-            quadratic=whitening.in_cosines(dynamics, pattern),
-        )
-        if kernels:
+        if kernels and cosines and statistics.sums is not None:
+            statistics = statistics._replace(packed=compiled.packed_spectra(statistics.sums))
+        elif kernels:
             statistics = statistics._replace(packed=compiled.standardised(observations, scaling, cost=self.cost)[0])
         return statistics, scaling
 
@@ -224,3 +227,14 @@ def _kernel(model: Kalman, observations: Observations, estimates: Estimates) -> 
     return compiled.loglik(
         dynamics_of(model), compiled.standardised(observations, estimates.scaling, cost=model.cost)[0]
     )
+
+
+@driver.compiled_scores.register
+def _scores(model: Kalman, observations: Observations, params: Tensor) -> tuple[Tensor, Tensor] | None:
+    dynamics, layout = dynamics_of(model), model.parameters(observations.x.shape[-1])
+    if type(model) is not Kalman or model.trim or model.effects == "filtered":
+        return None
+    if controlled(model) or not compiled.exists(dynamics):
+        return None
+    frontiers = torch.nn.functional.pad(params[:, : layout.slopes.stop], (int(not layout.intercept), 0))
+    return compiled.scores(observations, frontiers, dynamics.of(layout.ancillary_values(params, {})), cost=model.cost)

@@ -36,9 +36,13 @@ class KalmanData(NamedTuple):
     spectra: Tensor | None  # after a change of basis: [batch, frequency, variable, variable]
     series: Tensor | None  # [batch, time, variable, firm]; differenced beside spectra
     mask: Tensor | None  # [batch, time, 1, firm], for the recursion
-    packed: Packed | None  # for the kernels. Where no derivative is wanted, there is nothing else.
+    packed: Packed | None  # the cosines' spectra or else the rows. Without derivatives, rows need nothing else.
     reparam: VarianceReparameterisation | None = None
     full_rank: Tensor | None = None  # of the filtered regressors, where that depends on ρ
+
+    @property
+    def in_cosines(self) -> bool:
+        return self.spectra is not None and local_level(self.dynamics)
 
     @property
     def least(self) -> Tensor:
@@ -95,7 +99,7 @@ def whiten(variances: Tensor, rho: Tensor | None, data: KalmanData) -> tuple[Ten
     variances: [batch, candidate, variance]. rho: [batch, candidate, 1].
     """
     dynamics, spectra = data.dynamics, data.spectra
-    if data.packed is not None and not needs_graph(variances, data.gram):
+    if data.packed is not None and not data.in_cosines and not needs_graph(variances, data.gram):
         return compiled.cross_products(dynamics, data.packed, variances, rho)
     if spectra is None:
         assert data.series is not None and data.mask is not None
@@ -142,7 +146,9 @@ def with_kernel(tensors: Objective, decoded: Callable[[Tensor, KalmanData], tupl
         numbers = torch.cat(
             [torch.stack([data.nobs, data.periods, data.least], 1), pad(units, (0, 3 - units.shape[1]))], 1
         )
-        return compiled.searched(data.dynamics, data.packed, numbers)._replace(shared=shared, source=data)
+        return compiled.searched(data.dynamics, data.packed, numbers, in_cosines=data.in_cosines)._replace(
+            shared=shared, source=data
+        )
 
     def shared(kernel: Kernel, point: Tensor) -> Kernel:
         data = kernel.source
