@@ -4,6 +4,7 @@ Effects are [batch, ..., firm, time]. Those that are constant over time have a t
 then competes with every other.
 """
 
+from collections.abc import Iterable
 from typing import Annotated
 
 import torch
@@ -60,19 +61,19 @@ def relative_log_interval(
     pattern: ObservationPattern,
     trim: float,
     critical: float,
-    shared: Tensor | None = None,
+    shared: Iterable[Tensor] = (),
 ) -> tuple[Tensor, Tensor]:
     """Limits for a firm's log efficiency, from its distance to its best rival.
 
     The leader's rival is the runner-up, so its interval reaches below zero unless it is clearly ahead.
 
     variance: of each firm's own, independent error.
-    shared: its loadings on standard normal errors that are common to the firms, [batch, error, firm, time].
+    shared: its loadings on standard normal errors that are common to the firms, in parts [batch, error, firm, time].
     """
     variance, rivals = variance.expand_as(effect), _rivals(effect, pattern)[1]
     variance = variance + variance.gather(1, rivals)
-    if shared is not None:
-        variance = variance + (shared - shared.take_along_dim(rivals[:, None], 2)).square().sum(1)
+    for part in shared:
+        variance = variance + (part - part.take_along_dim(rivals[:, None], 2)).square().sum(1)
     margin, lead = critical * variance.sqrt() * (effect.shape[1] > 1), _lead(effect, pattern, trim)
     return (lead - margin).clamp_max(0), (lead + margin).clamp_max(0)
 

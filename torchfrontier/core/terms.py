@@ -5,6 +5,7 @@ Such an option is a one-sided formula. On tensors the columns of `x` are called 
 """
 
 import re
+from collections.abc import Sequence
 from typing import Annotated, NamedTuple
 
 import torch
@@ -66,8 +67,7 @@ class Terms(NamedTuple):
 
     def values(self, variables: Tensor, pattern: ObservationPattern) -> Tensor:
         """The columns of [batch, firm, time, m] as [batch, column, firm, time] in float64, zero where unobserved."""
-        chosen = [variables[..., column, None] for column in self.columns]
-        return pattern.observed(torch.cat([variables[..., :0], *chosen], -1).movedim(-1, 1).double())
+        return pattern.observed(columns_of(variables.movedim(-1, 1), self.columns).double())
 
     def design(self, variables: Tensor, pattern: ObservationPattern) -> Tensor:
         """The same after the constant, if there is one."""
@@ -95,8 +95,9 @@ class DesignScaling(NamedTuple):
 
     def design(self, terms: Terms, variables: Tensor, pattern: ObservationPattern) -> Tensor:
         """[batch, column, firm, time], with the constant first. Each column has a mean square of 1."""
-        centred = pattern.observed(terms.values(variables, pattern) - self.mean[..., None, None])
-        return _after_constant((self.inverse @ centred.flatten(2)).view(centred.shape), self.constant, pattern)
+        values = pattern.observed(terms.values(variables, pattern) - self.mean[..., None, None])
+        values = (self.inverse @ values.flatten(2)).view(values.shape)
+        return _after_constant(values, self.constant, pattern)
 
     def coefficients(self) -> Tensor:
         """A such that coefficients on the original columns are A times those on the standardised ones."""
@@ -117,3 +118,10 @@ def _not_on_tensors(formula: str, among: str) -> SpecificationError:
         f"On tensors the formula {formula!r} must be a sum of columns of the panel's {among}, such as "
         f"'~ {among}0 + {among}1'. To use a table's own names, call torchfrontier.fit."
     )
+
+
+def columns_of(variables: Tensor, columns: Sequence[int]) -> Tensor:
+    """Of [batch, column, ...]."""
+    if list(columns) == list(range(variables.shape[1])):
+        return variables
+    return torch.cat([variables[:, :0], *(variables[:, column, None] for column in columns)], 1)

@@ -69,6 +69,42 @@ def _jacobian_of_gradient(total: Tensor, point: Tensor, variable: Tensor) -> Ten
     return torch.stack(columns, -1)
 
 
+def with_gradient(function: Callable[[Tensor], tuple[Tensor, Tensor]], point: Tensor) -> Tensor:
+    """The value of a function that gives its own gradient. Second derivatives are differences of that.
+
+    The coordinates must not be negative, since the steps are shares of them.
+    """
+    value: Tensor = _WithGradient.apply(point, function, None)  # type: ignore[no-untyped-call]
+    return value
+
+
+class _WithGradient(torch.autograd.Function):
+    """Given the gradient, it stands for that in place of the value."""
+
+    @staticmethod
+    def forward(context: Any, point: Tensor, function: Any, gradient: Tensor | None) -> Tensor:
+        context.save_for_backward(point)
+        context.function, context.gradient, context.hessian = function, None, None
+        if gradient is not None:
+            return gradient.clone()
+        value: Tensor
+        value, context.gradient = function(point)
+        return value
+
+    @staticmethod
+    def backward(context: Any, weight: Tensor) -> tuple[Tensor, None, None]:
+        (point,), function = context.saved_tensors, context.function
+        if context.gradient is not None:
+            return weight[:, None] * _WithGradient.apply(point, function, context.gradient), None, None  # type: ignore[no-untyped-call]
+        if context.hessian is None:
+            steps = 1e-4 * point.detach()
+            rises = [
+                function(point + move)[1] - function(point - move)[1] for move in torch.diag_embed(steps).unbind(1)
+            ]
+            context.hessian = (torch.stack(rises, 1) / (2 * steps[..., None])).nan_to_num(0.0, 0.0, 0.0)
+        return matvec(context.hessian, weight), None, None
+
+
 def implicit(objective: Objective, optimum: Tensor, data: Any, free: Tensor, curvature: Curvature = hessian) -> Tensor:
     """A maximiser, attached to the graph of the data by the implicit function theorem.
 

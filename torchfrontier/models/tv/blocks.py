@@ -1,5 +1,6 @@
 """The three blocks of eq. 8, and how they turn a panel into the terms of `likelihoods.trends`."""
 
+from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
 import torch
@@ -7,6 +8,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfrontier.core.numerics.batching import items_per_block
+from torchfrontier.core.numerics.memory import check_memory
+from torchfrontier.core.numerics.roughness import by_pattern
 from torchfrontier.core.parameters import Parameter
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.models.linear.least_squares import orthonormal
@@ -29,6 +32,8 @@ TRENDS: dict[str, Trend] = {
     "random_walk": Trend(0, 1),
     "double_trend": Trend(2, 2),
 }
+
+_MANY_GAPS = "Firms with gaps have matrices over all periods. Use a coarser calendar, or kalman, which needs none."
 
 _SIGMA_V = Parameter(
     "sigma_v",
@@ -82,68 +87,73 @@ class StateBlocks(NamedTuple):
 
     def shocks(self, to_go: Tensor) -> Tensor:
         """How each of those moves each coefficient, [batch, m, time, shock]."""
-        count, loadings = len(self.moving), shock_loadings(to_go, 2)
-        parts = [
-            pad(loading[:, None], (0, 0, 0, 0, place, count - 1 - place))
-            for place, trend in enumerate(self.moving)
-            for loading in loadings.unbind(1)[: trend.orders]
-        ]
-        return torch.cat([to_go.new_zeros(len(to_go), count, to_go.shape[-1], 0), *parts], -1)
+        loadings, periods = shock_loadings(to_go, 2), to_go.shape[-1]
+        kinds = [(place, order) for place, trend in enumerate(self.moving) for order in range(trend.orders)]
+        shocks = to_go.new_zeros(len(to_go), len(self.moving), periods, len(kinds), periods - 1)
+        for kind, (place, order) in enumerate(kinds):
+            shocks[:, place, :, kind] = loadings[:, order]
+        return shocks.flatten(3)
 
     def columns(self, k: int, periods: int) -> int:
         """The shocks, the constant coefficients and the response."""
         return sum(trend.orders for trend in self.moving) * (periods - 1) + k + len(self.powers) + 1
 
-    def variables(self, shifted: Tensor, series: Tensor, pattern: ObservationPattern) -> tuple[Tensor, Tensor]:
+    def variables(self, varying: Tensor, series: Tensor, pattern: ObservationPattern) -> tuple[Tensor, Tensor]:
         """Z and [F, y], by firm.
 
-        shifted: the regressors less their origin. series: any basis of the regressors, and then the response.
+        varying: the regressors whose slopes do, less their origin. series: any basis of all, and then the response.
         """
         ones = pattern.mask[:, None].expand(-1, int(any(self.common)), *series.shape[2:]).to(series.dtype)
-        moving = torch.cat([*(shifted[:, column, None] for column in self.varying), ones], 1)
-        drifts = [moving[:, place, None] * periods_to_go(pattern)[:, None, None] ** n for place, n in self.powers]
-        fixed = torch.cat([series[:, :-1], *drifts, series[:, -1:]], 1)
-        return moving.transpose(1, 2).contiguous(), fixed.transpose(1, 2).contiguous()
+        moving = torch.cat([varying.transpose(1, 2), ones.transpose(1, 2)], 2)
+        drifts = [moving[:, :, place, None] * periods_to_go(pattern)[:, None, None] ** n for place, n in self.powers]
+        return moving, torch.cat([series[:, :-1].transpose(1, 2), *drifts, series[:, -1:].transpose(1, 2)], 2)
 
     def groups(self, moving: Tensor, fixed: Tensor, pattern: ObservationPattern) -> tuple[list[FirmGroup], Tensor]:
-        """The firms that are observed whenever any is, then the others; and each firm's place among the patterns."""
+        """The firms that are observed whenever any is, then blocks of the others; and each firm's place among all their
+        patterns.
+        """
         mask, to_go = pattern.mask, periods_to_go(pattern)
-        usual = mask.any(1, keepdim=True)
+        usual, members = mask.any(1, keepdim=True), torch.arange(len(mask), device=mask.device)[:, None]
         regular = (mask == usual).all(-1).expand_as(pattern.counts)
-        other = ~regular & (pattern.counts > 0)
-        most, places = int(other.sum(-1).amax()), other.cumsum(-1) * other
-        if most == 0:
-            return [self._firms(moving, fixed, usual, regular.sum(-1, keepdim=True), to_go)], places
-        kept = regular[..., None, None]
-        groups = [self._firms(moving * kept, fixed * kept, usual, regular.sum(-1, keepdim=True), to_go)]
-        order = other.byte().argsort(dim=-1, descending=True, stable=True)[:, :most, None]
-        for chosen in order.split(
-            items_per_block("tile", to_go.shape[-1] ** 2 * (1 + moving.shape[2]), to_go.device), 1
-        ):
-            real = other[..., None].gather(1, chosen)
-            parts = (part.take_along_dim(chosen[..., None], 1) * real[..., None] for part in (moving, fixed))
-            groups.append(
-                self._firms(next(parts), next(parts), mask.take_along_dim(chosen, 1) & real, real[..., 0], to_go)
-            )
+        other, places = ~regular & (pattern.counts > 0), torch.zeros_like(regular, dtype=torch.long)
+        if not other.any():
+            return [self._firms((moving, fixed), usual, regular.sum(-1, keepdim=True), places, to_go)], places
+        order, periods = by_pattern(mask)[:, 0], mask.shape[-1]
+        check_memory("tv", 4 * int(other.sum()) * periods**2, mask.device, _MANY_GAPS)
+
+        def blocks(wanted: Tensor, size: int) -> Iterator[tuple[tuple[Tensor, ...], Tensor, Tensor]]:
+            first = wanted.gather(1, order).byte().argsort(dim=-1, descending=True, stable=True)
+            for firms in order.gather(1, first[:, : max(int(wanted.sum(-1).amax()), 1)]).split(size, 1):
+                real = wanted.gather(1, firms)
+                yield tuple(part[members, firms] * real[..., None, None] for part in (moving, fixed)), firms, real
+
+        parts, firms, _ = next(blocks(regular, mask.shape[1]))
+        groups = [self._firms(parts, usual, regular.sum(-1, keepdim=True), torch.zeros_like(firms), to_go)]
+        size = items_per_block("recursion", periods**2 * (8 + moving.shape[2]), mask.device)
+        for parts, firms, real in blocks(other, size):
+            seen = mask[members, firms] & real[..., None]
+            new = pad((seen[:, 1:] != seen[:, :-1]).any(-1), (1, 0), value=True)
+            kinds, examples = new.cumsum(1) - 1, (~new).byte().argsort(stable=True)[:, : int(new.sum(1).amax())]
+            places = places.scatter_add(1, firms, real * (kinds + sum(group.copies.shape[1] for group in groups)))
+            copies = torch.zeros_like(examples).scatter_add(1, kinds, real.long())
+            groups.append(self._firms(parts, seen[members, examples], copies, kinds, to_go))
         return groups, places
 
-    def _firms(self, moving: Tensor, fixed: Tensor, mask: Tensor, copies: Tensor, to_go: Tensor) -> FirmGroup:
+    def _firms(self, data: tuple[Tensor, ...], mask: Tensor, copies: Tensor, kinds: Tensor, to_go: Tensor) -> FirmGroup:
         observed, rows = mask.to(to_go.dtype), mask.sum(-1, keepdim=True)
         centred = to_go[:, None] - (observed * to_go[:, None]).sum(-1, keepdim=True) / rows.clamp_min(1)
         basis = orthonormal([observed, *(centred**power for power in range(1, self.firm.degree + 1))], mask)
         projector = (torch.diag_embed(observed) - basis.mT @ basis) * (rows > self.firm.degree + 1)[..., None]
         loadings = projector[:, None] @ shock_loadings(to_go, self.firm.orders)[:, :, None]
-        return FirmGroup(moving, fixed, self.shocks(to_go), projector, loadings @ loadings.mT, copies)
+        return FirmGroup(data[0], data[1], projector, loadings @ loadings.mT, copies, kinds)
 
     def paths(self, posterior: Tensor, to_go: Tensor) -> tuple[Tensor, Tensor]:
         """The last slopes [batch, k, column], and each moving coefficient less its last, [batch, m, time, column]."""
-        shocks, count = self.shocks(to_go), len(self.moving)
+        shocks = self.shocks(to_go)
         steps, last, drifts = posterior.tensor_split([shocks.shape[-1], posterior.shape[1] - len(self.powers)], 1)
-        paths = shocks @ steps[:, None]
+        paths = (shocks.flatten(1, 2) @ steps).view(*shocks.shape[:3], steps.shape[-1])
         for (place, power), drift in zip(self.powers, drifts.unbind(1), strict=True):
-            paths = paths + pad(
-                (to_go[..., None] ** power * drift[:, None])[:, None], (0, 0, 0, 0, place, count - 1 - place)
-            )
+            paths[:, place] += to_go[..., None] ** power * drift[:, None]
         return last, paths
 
 

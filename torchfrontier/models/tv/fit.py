@@ -105,11 +105,14 @@ class TimeVaryingFit(Fit):
         def block(observations: Observations, estimates: Estimates) -> _Errors:
             pattern, known = observations.pattern, (estimates.solution.status <= Status.BOUNDARY)[:, None]
             residual = (at := residuals_at(self.estimator, observations, estimates)).values
-            slopes, effect, variance = smoothed(self.estimator, at, errors=True)
+            slopes, _, variance, shared = smoothed(self.estimator, at, errors=True)
             loadings, firms = slopes[:, 1:].flatten(2), pattern.mask.expand_as(residual).sum(1)
-            shared = self._mean_effect(pattern.observed(effect[:, 1:].expand(-1, -1, *residual.shape[1:])), pattern)
+            means = (
+                self._mean_effect(pattern.observed(part.expand(-1, -1, *residual.shape[1:])), pattern)
+                for part in shared()
+            )
             own_errors = pattern.observed(variance.expand_as(residual)).sum(1) / firms.square()
-            common = (shared.square().sum(1) + own_errors).sqrt()
+            common = sum((part.square().sum(1) for part in means), own_errors).sqrt()
             cov = torch.where(known[..., None], loadings.mT @ loadings, torch.nan)
             return _Errors(cov, torch.where(known, common, torch.nan))
 

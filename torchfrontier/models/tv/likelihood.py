@@ -8,7 +8,7 @@ normal system in the shocks and φ, whose size does not depend on the number of 
 Kalman filter and smoother on the stacked state, whose cost is cubic in that number.
 """
 
-from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -28,14 +28,19 @@ def shock_loadings(to_go: Tensor, orders: int) -> Tensor:
 
 
 class FirmGroup(NamedTuple):
-    """Some firms' data, zero where unobserved. The pattern axis has one entry for each, or one that all share."""
+    """Some firms' data, zero where unobserved. Firms with one pattern of gaps share their matrices."""
 
     moving: Tensor  # Z, [batch, firm, m, time]
     fixed: Tensor  # F and then y, [batch, firm, f + 1, time]
-    shocks: Tensor  # how each moves d, [batch, m, time, shock]
     projector: Tensor  # M, off a firm's polynomial and its missing periods: [batch, pattern, time, time]
     kernels: Tensor  # M K M, for the covariance K of each of its trend's parts: [batch, order, pattern, time, time]
     copies: Tensor  # [batch, pattern]: the firms that have each
+    kinds: Tensor  # [batch, firm]: each one's pattern
+
+    def by_firm(self, values: Tensor) -> Tensor:
+        """[batch, pattern, ...] values. One pattern is left to broadcast."""
+        members = torch.arange(len(values), device=values.device)[:, None]
+        return values if values.shape[1] == 1 else values[members, self.kinds]
 
     def precision(self, variances: Tensor) -> tuple[Tensor, Tensor]:
         """The inverse covariance of what M leaves of γᵢ + vᵢ, and the sum over firms of its log determinant.
@@ -51,28 +56,31 @@ class FirmGroup(NamedTuple):
         return root.mT @ root - removed / total, (self.copies * log_determinant).sum(-1)
 
     def products(self, variances: Tensor) -> tuple[Tensor, Tensor]:
-        """Σ Xᵢ′PᵢXᵢ, where X has a column for each shock, then F and y; and the log determinant."""
+        """Σ Xᵢ′PᵢXᵢ, where X has a column for each of Z in each period, then F and y; and the log determinant."""
         precision, log_determinant = self.precision(variances)
-        weighted, shocks = times(self.fixed, precision), self.shocks.flatten(1, 2)
+        weighted = times(self.fixed, precision := self.by_firm(precision))
         if precision.shape[1] == 1:
             flat, (batch, _, count, periods) = self.moving.flatten(2), self.moving.shape
             zz = (flat.mT @ flat).view(batch, count, periods, count, periods) * precision[:, :, :, None]
         else:
             zz = torch.einsum("niats,nibs->natbs", self.moving[..., None] * precision[:, :, None], self.moving)
-        zz = shocks.mT @ zz.flatten(1, 2).flatten(2) @ shocks
-        zf = shocks.mT @ torch.einsum("niat,nict->natc", self.moving, weighted).flatten(1, 2)
+        zf = torch.einsum("niat,nict->natc", self.moving, weighted).flatten(1, 2)
         ff = torch.einsum("nict,nidt->ncd", self.fixed, weighted)
-        return torch.cat([torch.cat([zz, zf], -1), torch.cat([zf.mT, ff], -1)], -2), log_determinant
+        return torch.cat(
+            [torch.cat([zz.flatten(1, 2).flatten(2), zf], -1), torch.cat([zf.mT, ff], -1)], -2
+        ), log_determinant
 
-    def rotated(self) -> "Rotated":
+    def rotated(self, shocks: Tensor) -> "Rotated":
         """For a trend with at most one kind of shock."""
         eigenvalues, vectors = torch.linalg.eigh(self.kernels.sum(1) + self.projector - identity_like(self.projector))
         kept = eigenvalues > -0.5  # what M removes has the eigenvalue −1
-        columns = torch.cat([torch.einsum("niat,natq->ntiq", self.moving, self.shocks), self.fixed.movedim(3, 1)], -1)
+        columns = torch.cat([torch.einsum("niat,natq->ntiq", self.moving, shocks), self.fixed.movedim(3, 1)], -1)
         basis = (vectors * kept[..., None, :]).mT
-        rest = eigenvalues.abs().flatten(1), (self.copies[..., None] * kept).flatten(1)
         if basis.shape[1] > 1:
-            return Rotated((basis @ columns.transpose(1, 2)).flatten(1, 2), None, *rest)
+            copies = self.by_firm((self.copies > 0)[..., None] & kept).to(basis.dtype)
+            rest = self.by_firm(eigenvalues.abs()).flatten(1), copies.flatten(1)
+            return Rotated((self.by_firm(basis) @ columns.transpose(1, 2)).flatten(1, 2), None, *rest)
+        rest = eigenvalues.abs().flatten(1), (self.copies[..., None] * kept).flatten(1)
         rows = (basis[:, 0] @ columns.flatten(2)).view(columns.shape)
         return Rotated(None, rows.mT @ rows, *rest)
 
@@ -80,7 +88,7 @@ class FirmGroup(NamedTuple):
 class Rotated(NamedTuple):
     """`FirmGroup` in the eigenvectors of M K M, in which their rows are independent whatever the variances."""
 
-    rows: Tensor | None  # [batch, pattern × eigenvector, column]
+    rows: Tensor | None  # [batch, firm × eigenvector, column]
     spectra: Tensor | None  # with one pattern, their cross products instead: [batch, eigenvector, column, column]
     eigenvalues: Tensor
     copies: Tensor
@@ -101,6 +109,28 @@ def times(series: Tensor, precision: Tensor) -> Tensor:
     return series @ precision
 
 
+class Firms(NamedTuple):
+    """All groups, which are of one kind."""
+
+    groups: tuple[FirmGroup | Rotated, ...]
+    shocks: Tensor  # how each moves d, [batch, m, time, shock]
+
+    def products(self, variances: Tensor) -> tuple[Tensor, Tensor]:
+        """Σ Xᵢ′PᵢXᵢ, where X has a column for each shock, then F and y; and the log determinant."""
+        gram, logs = self.summed(variances)
+        return self.in_shocks(gram), logs
+
+    def summed(self, variances: Tensor) -> tuple[Tensor, Tensor]:
+        parts = (firms.products(variances) for firms in self.groups)
+        return reduce(lambda total, part: (total[0] + part[0], total[1] + part[1]), parts)
+
+    def in_shocks(self, gram: Tensor) -> Tensor:
+        shocks = self.shocks.flatten(1, 2)
+        for _ in range(2 if isinstance(self.groups[0], FirmGroup) else 0):
+            gram = torch.cat([gram[..., : shocks.shape[1]] @ shocks, gram[..., shocks.shape[1] :]], -1).mT
+        return gram
+
+
 class StackedSystem(NamedTuple):
     """Henderson's mixed-model equations for the standardised shocks and φ, factored with y as the last column."""
 
@@ -110,10 +140,9 @@ class StackedSystem(NamedTuple):
     log_determinant: Tensor  # of the covariance V, and of F′V⁻¹F
 
     @staticmethod
-    def of(groups: Sequence[FirmGroup | Rotated], firm_specific: Tensor, shared: Tensor) -> "StackedSystem":
-        """own: the variances of the noise and the firms' shocks. shared: that of each shock to d."""
-        grams, logs = zip(*(firms.products(firm_specific) for firms in groups), strict=True)
-        gram, rest = sum(grams[1:], grams[0]), (0, grams[0].shape[-1] - shared.shape[-1])
+    def of(gram: Tensor, logs: Tensor, shared: Tensor) -> "StackedSystem":
+        """From the firms' `products`, and the variance of each shock to d."""
+        rest = (0, gram.shape[-1] - shared.shape[-1])
         sigmas = pad((shared + 1e-40).sqrt(), rest, value=1.0)  # at zero itself a root has no derivative
         lift = 1 + 1e-12 * gram[:, -1, -1:].detach()  # which lets an exact fit be factored
         prior = torch.cat([pad(torch.ones_like(shared), (0, rest[1] - 1)), lift], -1)
@@ -122,7 +151,7 @@ class StackedSystem(NamedTuple):
         )
         pivots = diagonal(factor).masked_fill(failure[:, None] > 0, torch.nan)
         squares = (pivots[:, -1].square() - lift[:, 0]).relu()
-        return StackedSystem(sigmas, factor, squares, sum(logs, 2 * pivots[:, :-1].log().sum(-1)))
+        return StackedSystem(sigmas, factor, squares, logs + 2 * pivots[:, :-1].log().sum(-1))
 
     def posterior(self, *, errors: bool) -> Tensor:
         """The shocks and φ, [batch, coefficient, column].

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchfrontier.core.compiled.packing import Kernel
 from torchfrontier.core.numerics.special import safe_sqrt
 from torchfrontier.core.optimise.lbfgs import Bounds, OptimizeResult
 from torchfrontier.core.optimise.maximisation import End, Maximisation, search_status
@@ -26,10 +27,12 @@ class TimeVaryingMaximisation(Maximisation[TimeVaryingData]):
     def data(self, problem: Problem) -> TimeVaryingData:
         assert problem.statistics.series is not None
         blocks, pattern = blocks_of(self.model, problem.observations.x.shape[-1]), problem.pattern
-        moving, fixed = blocks.variables(
-            shifted_regressors(self.model, problem.observations)[0], problem.statistics.series.mT, pattern
-        )
-        return steps.summarise(blocks, moving, fixed, pattern, problem.resolution)
+        varying = shifted_regressors(self.model, problem.observations, blocks.varying)[0]
+        moving, fixed = blocks.variables(varying, problem.statistics.series.mT, pattern)
+        return steps.summarise(blocks, moving, fixed, pattern, problem.resolution, problem.compiled)
+
+    def kernel(self, data: TimeVaryingData) -> Kernel | None:
+        return data.kernel
 
     def loglik(self, point: Tensor, data: TimeVaryingData) -> Tensor:
         return steps.loglik(steps.variances_at(point, data), data)

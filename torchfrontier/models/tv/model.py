@@ -23,6 +23,7 @@ from torchfrontier.core.records import Estimates, Interval, Prediction, Problem,
 from torchfrontier.core.relative import against_best, relative_log_interval
 from torchfrontier.core.sample import Observations, Sample, Scaling, standardised_statistics
 from torchfrontier.core.statistics import SufficientStatistics
+from torchfrontier.core.terms import columns_of
 from torchfrontier.models.linear.projection import polynomial_absorbs, polynomial_basis
 from torchfrontier.models.tv import search
 from torchfrontier.models.tv.blocks import TRENDS, periods_to_go
@@ -176,19 +177,20 @@ class TimeVarying(TimeVaryingOptions):
 
     def residuals(self, observations: Observations, params: Tensor, solution: Solution[State]) -> Residuals[State]:
         (shifted, _), (y, x, _, pattern) = shifted_regressors(self, observations), observations
-        slopes, sigmas = params[:, : x.shape[-1], None, None], params[:, x.shape[-1] :]
-        residual = pattern.observed(y.double() * (-1 if self.cost else 1)) - (slopes * shifted).sum(1)
+        slopes, sigmas = params[:, : x.shape[-1]], params[:, x.shape[-1] :]
+        residual = pattern.observed(y.double() * (-1 if self.cost else 1)) - torch.einsum(
+            "nk,nkit->nit", slopes, shifted
+        )
         return Residuals(residual, pattern, {"variances": sigmas.square()}, solution.state, regressors=shifted)
 
     def predict(self, at: Residuals[SlopePaths]) -> Prediction:
-        effect = smoothed(self, at, errors=False).effect[:, 0]
+        effect = smoothed(self, at, errors=False).effect
         return against_best(effect, at.pattern, self.trim)
 
     def interval(self, at: Residuals[SlopePaths], level: float) -> Interval:
-        _, columns, variance = smoothed(self, at, errors=True)
-        effect, shared, critical = columns[:, 0], columns[:, 1:], NormalDist().inv_cdf((1 + level) / 2)
-        lower, upper = relative_log_interval(effect, variance, at.pattern, self.trim, critical, shared)
-        margin = critical * (variance + shared.square().sum(1)).sqrt()
+        (_, effect, variance, shared), critical = smoothed(self, at, errors=True), NormalDist().inv_cdf((1 + level) / 2)
+        lower, upper = relative_log_interval(effect, variance, at.pattern, self.trim, critical, shared())
+        margin = critical * sum((part.square().sum(1) for part in shared()), variance).sqrt()
         return Interval(Prediction(effect - margin, lower), Prediction(effect + margin, upper))
 
     def simulate(self, at: Residuals[SlopePaths], random: Random) -> Tensor:
@@ -198,7 +200,7 @@ class TimeVarying(TimeVaryingOptions):
         to_go, (variances, shared) = periods_to_go(at.pattern), blocks.split(at.params["variances"], periods)
         sigmas, (moving, _) = (
             variances.sqrt()[:, None, :, None],
-            blocks.variables(at.regressors, at.values[:, None], at.pattern),
+            blocks.variables(columns_of(at.regressors, blocks.varying), at.values[:, None], at.pattern),
         )
         paths = blocks.shocks(to_go) @ (shared.sqrt() * random.normal(*shared.shape))[:, None, :, None]
         steps = sigmas[:, :, 1:] * random.normal(batch, firms, blocks.firm.orders, periods - 1)
@@ -206,6 +208,8 @@ class TimeVarying(TimeVaryingOptions):
         return (moving * paths.movedim(3, 1)).sum(2) + effect + sigmas[:, :, 0] * random.normal(batch, firms, periods)
 
     def draw_effect(self, at: Residuals[SlopePaths], random: Random) -> Tensor:
-        _, columns, variance = smoothed(self, at, errors=True)
-        shared = (columns[:, 1:] * random.normal(len(columns), columns.shape[1] - 1, 1, 1)).sum(1)
-        return columns[:, 0] + shared + variance.sqrt() * random.normal(*variance.shape)
+        slopes, effect, variance, shared = smoothed(self, at, errors=True)
+        normals = random.normal(len(effect), slopes.shape[1] - 1, 1, 1)
+        for part in shared():
+            effect, normals = effect + (part * normals[:, : part.shape[1]]).sum(1), normals[:, part.shape[1] :]
+        return effect + variance.sqrt() * random.normal(*variance.shape)

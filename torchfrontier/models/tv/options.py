@@ -1,5 +1,6 @@
 """The options of the time-varying frontier, and what follows from them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,7 @@ from torchfrontier.core.likelihood import SearchEstimator
 from torchfrontier.core.records import Residuals
 from torchfrontier.core.relative import Trim
 from torchfrontier.core.sample import Observations
-from torchfrontier.core.terms import Regressors, Terms
+from torchfrontier.core.terms import Regressors, Terms, columns_of
 from torchfrontier.models.tv.blocks import TRENDS, Name, StateBlocks
 from torchfrontier.models.tv.smoother import Smoothed, smooth
 
@@ -37,14 +38,20 @@ def blocks_of(model: TimeVaryingOptions, k: int) -> StateBlocks:
     return StateBlocks(TRENDS[model.firm], TRENDS[model.common], slopes, varying if any(slopes) else ())
 
 
-def shifted_regressors(model: TimeVaryingOptions, observations: Observations) -> tuple[Tensor, Tensor]:
-    """The production frontier's regressors less their origin, [batch, k, firm, time], and that origin."""
-    x, pattern = observations.x.movedim(-1, 1).double(), observations.pattern
-    shifted = blocks_of(model, x.shape[1]).varying if model.shift else ()
-    lowest = pattern.observed(x, torch.inf).amin((2, 3)).unbind(1)
-    parts = [value[:, None] if column in shifted else value.new_zeros(len(x), 1) for column, value in enumerate(lowest)]
+def shifted_regressors(
+    model: TimeVaryingOptions, observations: Observations, columns: Sequence[int] | None = None
+) -> tuple[Tensor, Tensor]:
+    """The production frontier's regressors or some of them, less their origin: [batch, k, firm, time], and that."""
+    x, pattern, k = observations.x.movedim(-1, 1), observations.pattern, observations.x.shape[-1]
+    shifted = blocks_of(model, k).varying if model.shift else ()
+    x, columns = (x.double(), range(k)) if columns is None else (columns_of(x, columns).double(), columns)
+    parts = [
+        pattern.observed(values, torch.inf).amin((1, 2))[:, None] if column in shifted else x.new_zeros(len(x), 1)
+        for column, values in zip(columns, x.unbind(1), strict=True)
+    ]
     origin = torch.cat([x[:, :0, 0, 0], *parts], 1)
-    return pattern.observed((x - origin[..., None, None]) * (-1 if model.cost else 1)), origin
+    moved = origin[..., None, None] - x if model.cost else x - origin[..., None, None]
+    return moved if pattern.complete else moved.masked_fill_(~pattern.mask[:, None], 0.0), origin
 
 
 def smoothed(model: TimeVaryingOptions, at: Residuals[Any], *, errors: bool) -> Smoothed:

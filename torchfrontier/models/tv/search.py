@@ -1,13 +1,17 @@
 """The likelihood of the variances, with every state diffuse, and the search for its maximum."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfrontier.core.numerics.batching import put, take
+from torchfrontier.core.compiled.backend import needs_graph
+from torchfrontier.core.compiled.packing import Kernel
+from torchfrontier.core.numerics.batching import flattened, put, take
 from torchfrontier.core.numerics.linalg import cholesky, diagonal, inverse_factor
+from torchfrontier.core.optimise.derivatives import with_gradient
 from torchfrontier.core.optimise.lbfgs import Bounds, OptimizeResult
 from torchfrontier.core.optimise.search import Search, Start, highest
 from torchfrontier.core.optimise.variances import (
@@ -19,35 +23,42 @@ from torchfrontier.core.optimise.variances import (
 )
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.sample import COLLINEAR
+from torchfrontier.models.tv import compiled
 from torchfrontier.models.tv.blocks import StateBlocks, periods_to_go
-from torchfrontier.models.tv.likelihood import FirmGroup, Rotated, StackedSystem
+from torchfrontier.models.tv.likelihood import Firms, StackedSystem
 
 _SMALL = 100
 """With fewer rows than this, any block may take the place of any other, and there are more starts."""
+_MOST_GROUPS = 3
+"""Beyond so many, the search does not hold all their graphs at once."""
 
 
 class TimeVaryingData(NamedTuple):
     blocks: StateBlocks
-    groups: tuple[FirmGroup | Rotated, ...]
+    firms: Firms
     to_go: Tensor
     nobs: Tensor  # the rows less the diffuse states
     least: Tensor  # the smallest variance that can be told from zero
     full_rank: Tensor
     volume: Tensor  # log |F′MF|, without which the likelihood would depend on the regressors' units
     reparam: VarianceReparameterisation
+    kernel: Kernel | None = None
 
 
 def summarise(
-    blocks: StateBlocks, moving: Tensor, fixed: Tensor, pattern: ObservationPattern, resolution: Tensor
+    blocks: StateBlocks, moving: Tensor, fixed: Tensor, pattern: ObservationPattern, resolution: Tensor, kernels: bool
 ) -> TimeVaryingData:
     to_go, count = periods_to_go(pattern), fixed.shape[2]
     rotate = rotates(blocks, count - 1 - len(blocks.powers), to_go.shape[-1])
-    groups = tuple(firms.rotated() if rotate else firms for firms in blocks.groups(moving, fixed, pattern)[0])
+    shocks, groups = blocks.shocks(to_go), blocks.groups(moving, fixed, pattern)[0]
+    rotated = [group.rotated(shocks) for group in groups if rotate]
+    firms = Firms(tuple(rotated or groups), shocks)
     noise = pad(torch.ones_like(resolution)[:, None], (0, blocks.firm.orders))
-    parts = [firms.products(noise)[0][:, :-1, :-1] for firms in groups]
-    steps, within = parts[0].shape[-1] + 1 - count, sum(parts[1:], parts[0])
+    steps, within = shocks.shape[-1], firms.products(noise)[0][:, :-1, :-1]
     factor, definite = cholesky(within[:, steps:, steps:])
-    full_rank = definite & (diagonal(factor).square() > COLLINEAR * fixed[:, :, :-1].square().sum((1, 3))).all(-1)
+    full_rank = definite & (diagonal(factor).square() > COLLINEAR * fixed.detach().norm(dim=(1, 3))[:, :-1] ** 2).all(
+        -1
+    )
     # Period dummies would take up every shock to the common term.
     sizes, taken = diagonal(within)[:, :steps], (inverse_factor(factor) @ within[:, steps:, :steps]).square().sum(1)
     trends = (steps // max(to_go.shape[-1] - 1, 1), to_go.shape[-1] - 1)
@@ -66,14 +77,18 @@ def summarise(
     units = torch.stack([unit for unit, _ in kinds], -1)
     linear_offsets = torch.stack([pattern.periods**-order for _, order in kinds], -1)
     data = TimeVaryingData(
-        blocks, groups, to_go, nobs, least, full_rank, volume, VarianceReparameterisation(units, linear_offsets)
+        blocks, firms, to_go, nobs, least, full_rank, volume, VarianceReparameterisation(units, linear_offsets)
     )
     with torch.no_grad():
         _, scale = _along(units * linear_offsets, data)
     # With the firms' own variances far below the shared ones, rounding would rule the result.
-    return data._replace(
+    data = data._replace(
         least=least + 1e-7 * scale, reparam=VarianceReparameterisation(units * scale[:, None], linear_offsets)
     )
+    if not (kernels and rotate):
+        return data
+    numbers = torch.cat([torch.stack([nobs, data.least, volume], 1), *data.reparam], 1).detach()
+    return data._replace(kernel=compiled.likelihood(rotated, blocks, to_go.shape[-1])._replace(numbers=numbers))
 
 
 def contrasts(blocks: StateBlocks, pattern: ObservationPattern) -> Tensor:
@@ -87,7 +102,8 @@ def rotates(blocks: StateBlocks, k: int, periods: int) -> bool:
 
 
 def system(variances: Tensor, data: TimeVaryingData) -> StackedSystem:
-    return StackedSystem.of(data.groups, *data.blocks.split(variances, data.to_go.shape[-1]))
+    firm_specific, shared = data.blocks.split(variances, data.to_go.shape[-1])
+    return StackedSystem.of(*data.firms.products(firm_specific), shared)
 
 
 def _parts(variances: Tensor, data: TimeVaryingData) -> tuple[Tensor, Tensor]:
@@ -97,7 +113,25 @@ def _parts(variances: Tensor, data: TimeVaryingData) -> tuple[Tensor, Tensor]:
 
 def loglik(variances: Tensor, data: TimeVaryingData) -> Tensor:
     """The density of orthonormal contrasts that no diffuse state reaches (Francke, Koopman and de Vos 2010)."""
+    if len(data.firms.groups) > _MOST_GROUPS and needs_graph(variances) and not needs_graph(*flattened(data)):
+        return with_gradient(partial(_group_by_group, data=data), variances)
     return normal_loglik(*_parts(variances, data), data.nobs)
+
+
+def _group_by_group(variances: Tensor, data: TimeVaryingData) -> tuple[Tensor, Tensor]:
+    """The value and the gradient, with one group's graph at a time."""
+    periods = data.to_go.shape[-1]
+    with torch.no_grad():
+        gram, logs = data.firms.summed(data.blocks.split(variances, periods)[0])
+    with torch.enable_grad():
+        gram, variances = gram.requires_grad_(), variances.detach().requires_grad_()
+        solved = StackedSystem.of(data.firms.in_shocks(gram), logs, data.blocks.split(variances, periods)[1])
+        value = normal_loglik(solved.squares, solved.log_determinant - data.volume, data.nobs)
+        by_gram, gradient = torch.autograd.grad(value.sum(), (gram, variances), materialize_grads=True)
+        for group in data.firms.groups:
+            own, logs = group.products(data.blocks.split(variances, periods)[0])
+            gradient = gradient + torch.autograd.grad((own * by_gram).sum() - 0.5 * logs.sum(), variances)[0]
+    return value.detach(), gradient
 
 
 def _along(variances: Tensor, data: TimeVaryingData) -> tuple[Tensor, Tensor]:

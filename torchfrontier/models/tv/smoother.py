@@ -1,23 +1,26 @@
 """The paths of slopes and intercepts given the data and the variances."""
 
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchfrontier.core.numerics.batching import items_per_block
 from torchfrontier.core.numerics.linalg import diagonal
 from torchfrontier.core.pattern import ObservationPattern
-from torchfrontier.core.terms import DesignScaling, Terms
+from torchfrontier.core.terms import DesignScaling, Terms, columns_of
 from torchfrontier.models.tv.blocks import StateBlocks, periods_to_go
-from torchfrontier.models.tv.likelihood import StackedSystem, times
+from torchfrontier.models.tv.likelihood import Firms, StackedSystem, times
 
 
 class Smoothed(NamedTuple):
-    """On the column axis the mean comes first, and then any loadings on standard normal errors that all firms share."""
+    """If they are asked for, paths have loadings on standard normal errors that all firms share."""
 
-    slopes: Tensor  # [batch, column, time, k], less those that made the residual
-    effect: Tensor  # [batch, column, firm, time], or with one period if it is constant
-    variance: Tensor  # of each firm's own error in its effect, [batch, firm, time]
+    slopes: Tensor  # [batch, 1 + error, time, k], less those that made the residual
+    effect: Tensor  # [batch, firm, time], or with one period if it is constant
+    variance: Tensor  # of each firm's own error in its effect
+    shared: Callable[[], Iterator[Tensor]]  # the effects' loadings, some errors at a time: [batch, error, firm, time]
 
 
 def smooth(
@@ -31,32 +34,37 @@ def smooth(
 ) -> Smoothed:
     """shifted: the regressors less their origin, [batch, k, firm, time]."""
     k, to_go, regressors = shifted.shape[1], periods_to_go(pattern), shifted.movedim(1, -1)
-    every = Terms(tuple(range(k)), True)
+    every, (firm_specific, shared) = Terms(tuple(range(k)), True), blocks.split(variances, to_go.shape[-1])
     scaling = DesignScaling.of(every, regressors, pattern)
-    series = torch.cat([scaling.design(every, regressors, pattern)[:, 1:], residual[:, None]], 1)
-    moving, fixed = blocks.variables(shifted, series, pattern)
-    (groups, places), (firm_specific, shared) = (
-        blocks.groups(moving, fixed, pattern),
-        blocks.split(variances, to_go.shape[-1]),
+    moving, fixed = blocks.variables(
+        columns_of(shifted, blocks.varying),
+        torch.cat([scaling.design(every, regressors, pattern)[:, 1:], residual[:, None]], 1),
+        pattern,
     )
-    coefficients, paths = blocks.paths(StackedSystem.of(groups, firm_specific, shared).posterior(errors=errors), to_go)
+    groups, places = blocks.groups(moving, fixed, pattern)
+    system = StackedSystem.of(*Firms(tuple(groups), blocks.shocks(to_go)).products(firm_specific), shared)
+    coefficients, paths = blocks.paths(system.posterior(errors=errors), to_go)
     precision = torch.cat([firms.precision(firm_specific)[0] for firms in groups], 1)
     if precision.shape[1] > 1:
         precision = precision[torch.arange(len(places), device=places.device)[:, None], places]
+    last, noise, counts = scaling.inverse.mT @ coefficients, firm_specific[:, :1, None], pattern.counts.clamp_min(1)
+    constant = not any((*blocks.firm, *blocks.common))
 
-    last = scaling.inverse.mT @ coefficients
-    explained = coefficients[:, None].mT @ fixed[:, :, :k] + torch.einsum("niat,natc->nict", moving, paths)
-    left = torch.nn.functional.pad(residual[:, :, None], (0, 0, 0, explained.shape[2] - 1)) - explained
-    noise = firm_specific[:, :1, None]
-    effect = left - noise[..., None] * times(left, precision) - (scaling.mean[:, None] @ last)[..., None]
-    if any(blocks.common):
-        effect = effect + paths[:, None, -1].mT
-    effect = effect.transpose(1, 2)
-    variance = (noise * (1 - noise * diagonal(precision))).relu().expand_as(residual)
-    if not any((*blocks.firm, *blocks.common)):
-        counts = pattern.counts.clamp_min(1)[..., None]
-        effect, variance = pattern.observed(effect).sum(-1, keepdim=True) / counts[:, None], noise / counts
-    return Smoothed(last.mT[:, :, None] + by_regressor(blocks, paths, k).movedim((3, 2), (1, 2)), effect, variance)
+    def effects(columns: slice, residual: Tensor | float) -> Tensor:
+        explained = torch.einsum("nikt,nkc->nict", fixed[:, :, :k], coefficients[..., columns])
+        left = residual - explained - torch.einsum("niat,natc->nict", moving, paths[..., columns])
+        effect = left - noise[..., None] * times(left, precision) - (scaling.mean[:, None] @ last)[..., columns, None]
+        effect = (effect + paths[:, None, -1, :, columns].mT if any(blocks.common) else effect).transpose(1, 2)
+        return pattern.observed(effect).sum(-1, keepdim=True) / counts[:, None, :, None] if constant else effect
+
+    def loadings() -> Iterator[Tensor]:
+        size = items_per_block("recursion", residual.numel(), residual.device)
+        return (effects(slice(start, start + size), 0.0) for start in range(1, last.shape[-1], size))
+
+    variance = noise / counts[..., None] if constant else (noise * (1 - noise * diagonal(precision))).relu()
+    slopes = last.mT[:, :, None] + by_regressor(blocks, paths, k).movedim((3, 2), (1, 2))
+    effect = effects(slice(1), residual[:, :, None])[:, 0]
+    return Smoothed(slopes, effect, variance.expand_as(effect), loadings)
 
 
 def by_regressor(blocks: StateBlocks, paths: Tensor, k: int) -> Tensor:
