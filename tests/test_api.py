@@ -48,6 +48,7 @@ def test_units_in_the_table_change_nothing(states, model):
     )
 
 
+@pytest.mark.filterwarnings("ignore:bc95 ended")  # on a boundary, as it may with so few rows
 @pytest.mark.parametrize("model", cases(name for name in MODELS if name not in (*LAGGED, "als")))  # GMM has no BIC
 def test_rows_with_missing_values_are_left_out_and_counted(data, model):
     holed = data.assign(

@@ -1,8 +1,10 @@
 """What every registered model promises. A new model is tested here without being named."""
 
 import dataclasses
+import inspect
 import pickle
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -20,7 +22,12 @@ from torchfrontier.core.sample import Observations
 from torchfrontier.models.registry import MODELS
 
 USUAL = [*map(quick, MODELS), MINE]
-ESTIMATORS = [*USUAL, *(quick(name, **options) for name in MODELS for options in case_of(name).variants)]
+COMPILED = [name for name in MODELS if any(Path(inspect.getfile(MODELS[name])).parent.glob("*kernel.py"))]
+ESTIMATORS = [
+    *USUAL,
+    *(quick(name, **options) for name in MODELS for options in case_of(name).variants),
+    *(quick(name, backend="torch") for name in COMPILED),
+]
 SAME_FOR_VARIANTS = (
     "size_of_blocks",
     "order_of_firms",
@@ -318,6 +325,13 @@ def test_gradients_equal_finite_differences_of_whole_refits(estimator, panel, bo
     for value, expected in zip(values.unbind(-1), ((up - down) / (2 * step)).unbind(-1), strict=True):
         y_gradient, x_gradient = torch.autograd.grad(value.sum(), (y, x), retain_graph=True)
         close((y_gradient * dy).sum((1, 2)) + (x_gradient * dx).sum((1, 2, 3)), expected, 1e-4)
+
+
+def test_the_backends_agree(estimator, panel, fit):
+    other = dataclasses.replace(estimator, backend="torch" if estimator.backend == "auto" else "auto").fit(panel)
+    same(fit, other, 1e-5)
+    if has_intervals(estimator):
+        close(torch.stack(fit.efficiency_interval()), torch.stack(other.efficiency_interval()), 1e-3)
 
 
 def test_members_can_be_taken_out_and_detached(estimator, panel, fit):

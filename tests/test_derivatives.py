@@ -22,7 +22,7 @@ VARIANTS = [
 ]
 FIRST_ORDER = {"als", "ags", "bayes_spline"}
 QUICKEST = {"fe", "re", "bc92", "kss", "ags"}
-ZERO, ONE, STEP = torch.zeros((), dtype=torch.float64), torch.ones((), dtype=torch.float64), 2e-3
+ZERO, ONE, STEP = torch.zeros((), dtype=torch.float64), torch.ones((), dtype=torch.float64), 5e-4
 
 
 def refits(estimator):

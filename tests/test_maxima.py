@@ -71,7 +71,7 @@ def test_a_likelihood_without_a_finite_optimum_can_have_a_finite_local_one():
 )
 def test_every_model_lists_its_optima_and_reports_the_highest(name):
     data = frame(draw_for(name, 1, missing=0.1, walk=0.06))
-    result = tfr.fit("y ~ x0 + x1", data, entity="firm", time="year", model=quick(name))
+    result = tfr.fit("y ~ x0 + x1", data, entity="firm", time="year", model=name if name == "bc95" else quick(name))
     table = result.maxima()
     assert table["reported"].tolist() == [True] + [False] * (len(table) - 1)
     close(table.loc[0, result.params.index].astype(float), result.params)

@@ -92,7 +92,7 @@ def test_help_does_not_import_torch():
     imported = {line.rpartition("|")[2].strip() for line in outcome.stderr.splitlines()}
     assert "--formula" in outcome.stdout
     assert "click" in imported
-    assert not imported & {"torch", "pandas"}
+    assert not imported & {"torch", "numba", "pandas"}
 
 
 def test_key_columns_can_be_regressors(run):

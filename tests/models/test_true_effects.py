@@ -151,13 +151,20 @@ def test_tre_without_inefficiency_is_the_mixed_model():
     close(fit(data, "tre").tests["inefficiency"].statistic, 2 * (fit(data, "tre").loglik - mixed.llf), 1e-5)
 
 
+def same_scores_with_room_for_more(result, smaller, tolerance):
+    """The larger model's intervals allow for the part that it estimates at zero."""
+    ours, theirs = result.efficiency(), smaller.efficiency()
+    close(ours[["efficiency", "effect"]], theirs[["efficiency", "effect"]], tolerance)
+    assert ((ours["lower"] < theirs["lower"] + tolerance) & (ours["upper"] > theirs["upper"] - tolerance)).all()
+
+
 @pytest.mark.slow
 def test_gtre_without_persistent_inefficiency_is_tre():
     data = frame(draw_by_row(1, persistent=-0.6)[0])
     result, smaller = fit(data, "gtre"), fit(data, "tre")
     assert result.params["sigma_h"] == 0
-    close(result.tidy()[:-1], smaller.tidy(), 1e-5)
-    close(result.efficiency(), smaller.efficiency(), 1e-6)
+    close(result.tidy().iloc[:-1, :4], smaller.tidy().iloc[:, :4], 1e-5)
+    same_scores_with_room_for_more(result, smaller, 1e-6)
 
 
 @unwarned
@@ -169,7 +176,7 @@ def test_gtre_with_persistent_inefficiency_alone_is_pitt_lee():
     assert result.params[["sigma_u", "sigma_w"]].tolist() == [0, 0]
     close(result.loglik - smaller.loglik, 0, 1e-3)
     close(result.params.drop(["sigma_u", "sigma_w"]), smaller.params, 1e-3)
-    close(result.efficiency(), smaller.efficiency(), 3e-3)
+    same_scores_with_room_for_more(result, smaller, 3e-3)
 
 
 @pytest.mark.slow

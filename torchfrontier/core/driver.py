@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfrontier.core.compiled.backend import is_worth_a_kernel, needs_graph, uses_kernels
+from torchfrontier.core.compiled.backend import needs_graph, uses_kernels
 from torchfrontier.core.inference.covariance import transformed
 from torchfrontier.core.numerics.batching import blockwise, map_tensors, per_member
 from torchfrontier.core.parameters import Layout
@@ -38,7 +38,7 @@ def fit_members(
 
     def predict(observations: Observations, params: Tensor, solution: Solution[Any]) -> tuple[Tensor, Tensor]:
         at = model.residuals(observations, params, solution)
-        return presented(model.predict(at), observations.y, at.pattern, cost=model.cost, compiled=at.compiled)
+        return presented(model.predict(at), observations.y, at.pattern, cost=model.cost)
 
     scores, params = None, estimates.params
     if uses_kernels(model.backend, y) and not needs_graph(y, x, z):
@@ -129,15 +129,8 @@ def covariance(model: Model, observations: Observations, estimates: Estimates) -
     return transformed(cov, model.parameters(observations.x.shape[-1]).jacobian(estimates.scaling, cost=model.cost))
 
 
-def presented(
-    prediction: Prediction, y: Tensor, pattern: ObservationPattern, *, cost: bool, compiled: bool = False
-) -> tuple[Tensor, Tensor]:
+def presented(prediction: Prediction, y: Tensor, pattern: ObservationPattern, *, cost: bool) -> tuple[Tensor, Tensor]:
     """Effects in the sign of the data and efficiency in (0, 1], like y, with NaN where there is no score."""
-    if compiled and is_worth_a_kernel(y) and y.dtype == torch.float64:
-        from torchfrontier.core.compiled import scores
-
-        effect, logs = (part.expand_as(y) for part in prediction)
-        return scores.presented(effect, logs, pattern.mask, -1.0 if cost else 1.0)
     effect = -prediction.effect if cost else prediction.effect
     efficiency = (prediction.log_efficiency * _LOG2_E).clamp(_LOWEST_EXPONENT[y.dtype], 0.0).exp2_()
     effect, efficiency = (pattern.observed(part.to(y.dtype), torch.nan).expand_as(y) for part in (effect, efficiency))

@@ -28,6 +28,8 @@ from torchfrontier.core.status import Status
 
 Result = TypeVar("Result")
 _Limits = tuple[tuple[Tensor, Tensor], tuple[Tensor, Tensor]]  # of effects, and of efficiency
+_DOUBT = 0.95
+"""The level of the upper limits that scores' intervals allow for. It is fixed, so that those are nested."""
 _NEAR_ZERO = 2.0
 """A standard deviation within so many standard errors of zero has a variance within one."""
 
@@ -335,7 +337,7 @@ class Fit:
                     limits = put(limits, members, _spanning(take(limits, members), others, cost=cost))
             return limits
 
-        rivals = self._sigma_limits(self._doubted_sigmas, level).params[:, :, 1]
+        rivals = self._sigma_limits(self._doubted_sigmas, _DOUBT).params[:, :, 1]
         (low_effect, lower), (high_effect, upper) = self.from_data(block, rivals)
         limits = (high_effect, low_effect) if cost else (low_effect, high_effect), (lower, upper)
         self._latest_limits = level, limits

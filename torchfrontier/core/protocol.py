@@ -116,7 +116,7 @@ class Model(ABC):
         layout = self.parameters(x.shape[-1])
         compiled = uses_kernels(self.backend, y) and not (needs_graph(y, x, z, params) or solution.first_release)
         intercept = params[:, 0] if layout.intercept else None
-        residual = residual_of(observations, intercept, params[:, layout.slopes], cost=self.cost, compiled=compiled)
+        residual = residual_of(observations, intercept, params[:, layout.slopes], cost=self.cost)
         values = layout.ancillary_values(
             params, {name: terms.design(z, pattern) for name, terms in layout.linear.items()}
         )

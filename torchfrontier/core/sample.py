@@ -7,7 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.compiled.backend import is_worth_a_kernel
 from torchfrontier.core.numerics.batching import Record, map_tensors
 from torchfrontier.core.numerics.linalg import cholesky, cross_products, diagonal, identity_like, inverse_factor, matvec
 from torchfrontier.core.pattern import ObservationPattern
@@ -228,15 +227,9 @@ def moments(
     return origin + shift, covariance, others[0] if others else None
 
 
-def residual_of(
-    observations: Observations, intercept: Tensor | None, slopes: Tensor, *, cost: bool, compiled: bool
-) -> Tensor:
+def residual_of(observations: Observations, intercept: Tensor | None, slopes: Tensor, *, cost: bool) -> Tensor:
     """y − α − Xβ in float64, reversed for a cost frontier, and zero where unobserved."""
     y, x, _, pattern = observations
-    if compiled and is_worth_a_kernel(y):
-        from torchfrontier.core.compiled import scores
-
-        return scores.residual(y, x, pattern.mask, intercept, slopes, -1.0 if cost else 1.0)
     if not pattern.complete and slopes.requires_grad:  # what lies under the mask must not reach a gradient
         x = torch.where(pattern.mask[..., None], x, 0.0)
     residual = torch.baddbmm(y.flatten(1)[:, None].double(), slopes[:, None], x.flatten(1, 2).double().mT, alpha=-1)

@@ -48,11 +48,6 @@ def kernel_of(objective: Callable[[Tensor, Any], Tensor], data: Any) -> Kernel |
     return objective.kernel(data) if isinstance(objective, TwoForms) else None
 
 
-def is_worth_a_kernel(cells: Tensor) -> bool:
-    """For a step that tensors do in a few passes, so that a small fit of least squares never waits for Numba."""
-    return cells.numel() >= 2**16
-
-
 def on_first(objective: Callable[[Tensor, Any], Tensor]) -> TwoForms:
     """The same objective, for data that are a pair of its own and something else."""
     return TwoForms(lambda point, pair: objective(point, pair[0]), lambda pair: kernel_of(objective, pair[0]))

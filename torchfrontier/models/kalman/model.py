@@ -15,6 +15,7 @@ from torchfrontier.core.inference.hypotheses import Hypothesis
 from torchfrontier.core.inference.profile import SigmaLimits, SigmaRequest
 from torchfrontier.core.info import CONSTANT_WITHIN_FIRMS, ModelInfo, Wording
 from torchfrontier.core.likelihood import kernel_for, profiled
+from torchfrontier.core.numerics.linalg import diagonal
 from torchfrontier.core.optimise.maximisation import all_maxima, maximise
 from torchfrontier.core.parameters import Layout, Parameter
 from torchfrontier.core.pattern import ObservationPattern
@@ -204,6 +205,8 @@ class Kalman(KalmanOptions):
     def sigma_limits(self, observations: Observations, estimates: Estimates, wanted: SigmaRequest) -> SigmaLimits:
         free = torch.ones_like(estimates.solution.free)
         free[:, self.parameters(observations.x.shape[-1]).slopes] = self.method == "ml"
+        if has_first_step(self):  # whose error the likelihood does not know of
+            wanted = wanted._replace(variances=diagonal(driver.covariance(self, observations, estimates)))
         return profiled(self, observations, estimates, wanted, free)
 
     def _explain_singularity(self) -> str:

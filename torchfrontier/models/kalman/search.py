@@ -83,6 +83,7 @@ def maximise(search: Search, usable: Tensor) -> tuple[OptimizeResult, Tensor]:
     data, search = search.data, _prepared(search)
     if data.full_rank is not None:
         result = _over_rho(search, usable & data.full_rank)
+        result = search.polish(result, bounds_at(result.point, data))
     else:
         result = search.run(_starts(data, None, usable[:, None])[0])
     return result, _interior(result.point, data)
