@@ -33,6 +33,7 @@ from benchmarks import (
     state_space,
     structural,
     studies,
+    unbalanced,
 )
 from benchmarks.harness import Section
 
@@ -42,6 +43,10 @@ from torchfrontier.core.panel import usable_device
 PARTS = {
     part.__name__: part
     for part in (
+        unbalanced.real,
+        unbalanced.scaling,
+        unbalanced.gaps,
+        unbalanced.threads,
         fits.batches,
         fits.large,
         catalogue.cross_sections,

@@ -2,7 +2,7 @@
 
     python scripts/interval_coverage.py [MODEL ...] [--share 0.1]
 
-Each model meets data for which it is right, on short and unbalanced panels. The whole table takes about an
+Each model meets data for which it is right, on short and unbalanced panels. The whole table takes about half an
 hour on one core.
 """
 
@@ -98,12 +98,12 @@ CASES = {
     "sfa": Case("transient"),
     "pitt_lee": Case("constant"),
     "bc92": Case("decay"),
-    "k90": Case("logistic", False, {}, 40, 3, 59),
-    "bc95": Case("determinants", False, {"mu": "~ z", "starts": 1}, 100, 5, 99),
-    "latent_class": Case("classes", False, {"starts": 2, "varying": "~ 1", "common": "both"}, 40, 3, 59),
-    "tre": Case("heterogeneous", False, {}, 20, 2, 39),
-    "gtre": Case("four parts", False, {}, 20, 2, 39),
-    "dynamic": Case("logit", False, {"stationary": True}, 20, 2, 39),
+    "k90": Case("logistic", False, {}, 100, 20, 99),
+    "bc95": Case("determinants", False, {"mu": "~ z", "starts": 1}, 100, 20, 99),
+    "latent_class": Case("classes", False, {"starts": 2, "varying": "~ 1", "common": "both"}, 100, 20, 99),
+    "tre": Case("heterogeneous", False, {}, 60, 10, 99),
+    "gtre": Case("four parts", False, {}, 60, 10, 99),
+    "dynamic": Case("logit", False, {"stationary": True}, 60, 10, 99),
 }
 
 

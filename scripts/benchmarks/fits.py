@@ -11,7 +11,7 @@ import torchfrontier as tfr
 from benchmarks.harness import ROUNDS, Section, draw, in_fresh_process, peak_memory, table, take_turns, timed
 from benchmarks.peers import Answer, panelsfa_bc92, statsmodels_local_level
 
-PANELS = 1000
+PANELS, LEAST_ALONE = 1000, 15
 LARGE = {"firms": 100_000, "periods": 10, "k": 10}
 
 
@@ -26,8 +26,8 @@ class Race(NamedTuple):
 
 
 RACES = [
-    Race("`kalman`", tfr.estimator("kalman"), "walk", 0.0, statsmodels_local_level, "statsmodels", 500),
-    Race("`kalman`, 10% missing", tfr.estimator("kalman"), "walk", 0.1, statsmodels_local_level, "statsmodels", 40),
+    Race("`kalman`, 10% missing", tfr.estimator("kalman"), "walk", 0.1, statsmodels_local_level, "statsmodels", 550),
+    Race("`kalman`, complete", tfr.estimator("kalman"), "walk", 0.0, statsmodels_local_level, "statsmodels", 900),
     Race(
         "`bc92`, truncated normal",
         tfr.estimator("bc92", distribution="truncated_normal"),
@@ -37,14 +37,11 @@ RACES = [
         "panelsfa",
         100,
     ),
-    Race("`bc92`, half-normal", tfr.estimator("bc92"), "decay", 0.0, panelsfa_bc92, "panelsfa", 100),
 ]
 
 
-def agreement(race: Race, fit: tfr.Fit, answers: list[Answer]) -> tuple[str, bool]:
+def agreement(fit: tfr.Fit, answers: list[Answer]) -> tuple[str, bool]:
     """Our optimum must never be lower than the peer's, and where the two are equal so must the answers be."""
-    if getattr(race.estimator, "distribution", "") == "half_normal":
-        return "a smaller model than the peer's", True
     loglik, beta, effect = (values[: len(answers)].cpu().numpy() for values in (fit.loglik, fit.beta, fit.effect))
     gain = loglik - np.array([answer.loglik for answer in answers])
     same = np.flatnonzero(abs(gain) < 1e-3)
@@ -64,13 +61,13 @@ def run_race(race: Race, device: str) -> tuple[list[str], list[str], bool]:
         lambda _: race.estimator.fit(panel), PANELS, lambda member: answers.append(race.peer(y[member], x[member]))
     )
     alone = statistics.median(timed(race.estimator.fit, panel[member])[0] for member in range(ROUNDS))
-    agreed, agrees = agreement(race, fit, answers)
+    agreed, agrees = agreement(fit, answers)
     peer_time = f"{race.peer_name} {1e3 * peer:.0f} ms"
     converged = f"{int(fit.converged.sum()):,}"
     return (
         [race.title, f"{1e3 * own:.3f} ms", peer_time, f"**{ratio:,.0f}×**", f"{race.target}×", converged, agreed],
         [race.title, f"{1e3 * alone:.1f} ms", peer_time, f"{peer / alone:.1f}×"],
-        agrees and ratio >= race.target,
+        agrees and ratio >= race.target and (peer / alone >= LEAST_ALONE or not race.missing),
     )
 
 

@@ -12,7 +12,7 @@ from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_STATE
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import torchfrontier as tfr
-from benchmarks.fits import PANELS, Race, agreement
+from benchmarks.fits import PANELS, agreement
 from benchmarks.harness import Section, draw, in_fresh_process, peak_memory, table, take_turns, timed
 from benchmarks.peers import Answer
 
@@ -77,7 +77,7 @@ def two_states(device: str) -> Iterator[Section]:
         panel = tfr.Panel(y, x).to(device)
         fit = model.fit(panel)
         turns = take_turns(lambda _: model.fit(panel), PANELS, lambda at: answers.append(peer(y[at], x[at])), rounds=5)
-        agreed, agrees = agreement(Race("", model, "", 0, peer, "", 100), fit, answers)
+        agreed, agrees = agreement(fit, answers)
         times = [f"{1e3 * turns.ours:.2f} ms", f"{1e3 * turns.theirs:.0f} ms", f"**{turns.ratio:,.0f}×**", "100×"]
         return [f"`{dynamics}`", *times, f"{int(fit.converged.sum()):,}", agreed], agrees and turns.ratio >= 100
 
@@ -89,7 +89,7 @@ def two_states(device: str) -> Iterator[Section]:
 class _RandomSlopes(MLEModel):
     """A state for each firm and each slope. y is [time, firm]."""
 
-    def __init__(self, y: np.ndarray, x: np.ndarray, tuned: bool) -> None:
+    def __init__(self, y: np.ndarray, x: np.ndarray) -> None:
         (periods, firms, k), states = x.shape, sum(x.shape[1:])
         super().__init__(y, k_states=states)
         self["design"] = np.concatenate([np.broadcast_to(np.eye(firms), (periods, firms, firms)), x], -1).transpose(
@@ -97,11 +97,8 @@ class _RandomSlopes(MLEModel):
         )
         self["transition"] = self["selection"] = np.eye(states)
         self.is_slope = np.arange(states) >= states - k
-        if tuned:
-            self.initialize_approximate_diffuse(DIFFUSE)
-            self.ssm.filter_univariate = True
-        else:
-            self.ssm.initialize_diffuse()
+        self.initialize_approximate_diffuse(DIFFUSE)
+        self.ssm.filter_univariate = True
 
     def update(self, params: np.ndarray, **options: Any) -> np.ndarray:
         params = super().update(params, **options)
@@ -111,7 +108,7 @@ class _RandomSlopes(MLEModel):
         return params
 
 
-def statsmodels_sectors(data: pd.DataFrame, tuned: bool) -> pd.DataFrame:
+def statsmodels_sectors(data: pd.DataFrame) -> pd.DataFrame:
     """Each sector's last slopes, with no covariance and only the smoothed state."""
     logs = np.log(data[["Y", "K", "M"]].div(data["L"], axis=0)).set_index(
         [data[key] for key in ("sector", "year", "naics")]
@@ -121,7 +118,7 @@ def statsmodels_sectors(data: pd.DataFrame, tuned: bool) -> pd.DataFrame:
         grid = (rows - rows.min()).droplevel("sector").unstack()
         y, x = grid["Y"].to_numpy(), np.nan_to_num(np.stack([grid["K"], grid["M"]], -1))
         unit = np.nanstd(np.diff(y, axis=0))
-        model = _RandomSlopes(y / unit, x, tuned)
+        model = _RandomSlopes(y / unit, x)
         model.update(model.fit([0.3, 0.5, 0.1], disp=False, return_params=True))
         slopes[sector] = unit * model.ssm.smooth(smoother_output=SMOOTHER_STATE).smoothed_state[-2:, -1]
     return pd.DataFrame(slopes).T
@@ -167,13 +164,9 @@ def time_varying(device: str) -> Iterator[Section]:
         return
     data = pd.read_csv(os.environ["MANUFACTURING"])
     ours = partial(tfr.fit, data=data, model="tv", device=device, **SECTORS)
-    slopes, rows, ratios = ours().params.iloc[:, :2].to_numpy(), [], []
-    for tuned, title in ((False, "Exact diffuse start, default filter"), (True, "Large variance, univariate filter")):
-        rounds = [(timed(ours)[0], *timed(statsmodels_sectors, data, tuned)) for _ in range(3)]
-        own, peer, theirs = zip(*rounds, strict=True)
-        ratios.append(statistics.median(np.divide(peer, own)))
-        agreed = f"{(abs(slopes - theirs[0].to_numpy()).max(1) < 1e-3).sum()} of {len(slopes)}"
-        times = [f"{statistics.median(own):.2f} s", f"{statistics.median(peer):.2f} s"]
-        rows.append([title, *times, f"**{ratios[-1]:.1f}×**", "10×", agreed])
-    header = ["statsmodels' set-up", "`tv`, one call", "The loop", "Ratio", "Target", "Slopes equal to 0.001"]
-    yield Section("tv_sectors", table(header, rows), min(ratios) >= 10)
+    slopes = ours().params.iloc[:, :2].to_numpy()
+    own, peer, theirs = zip(*((timed(ours)[0], *timed(statsmodels_sectors, data)) for _ in range(7)), strict=True)
+    ratio, agreed = statistics.median(np.divide(peer, own)), (abs(slopes - theirs[0].to_numpy()).max(1) < 1e-3).sum()
+    row = [f"{statistics.median(own):.2f} s", f"{statistics.median(peer):.2f} s", f"**{ratio:.1f}×**", "10×"]
+    header = ["`tv`, one call", "statsmodels' loop", "Ratio", "Target", "Slopes equal to 0.001"]
+    yield Section("tv_sectors", table(header, [[*row, f"{agreed} of {len(slopes)}"]]), ratio >= 10)
