@@ -17,6 +17,7 @@ from torchfrontier.models.dynamic.quadrature.rules import Adaptive
 from torchfrontier.models.dynamic.reparameterisation import NOISE, SIGMA, DynamicReparameterisation
 from torchfrontier.models.factor import completion
 from torchfrontier.models.factor.compiled import likelihood
+from torchfrontier.models.factor.regression import firms_by_period
 from torchfrontier.models.factor.reparameterisation import FactorReparameterisation
 
 SHAPED = {"distribution": "truncated_normal"}
@@ -129,7 +130,7 @@ def test_the_factor_model_and_its_expected_moments():
     model = completion.em_step(completion.first_guess(plain), plain, dimension)[0]
     for actual, expected in zip(completion.expected(model, packed), completion.expected(model, plain), strict=True):
         close(actual, expected, 1e-10)
-    reparam = FactorReparameterisation.at(model, dimension, pattern)
+    reparam = FactorReparameterisation.at(model, dimension, firms_by_period(pattern))
     bounds = reparam.start(1, dimension > 0).bounds
     point = (0.3 * tfr.Random(0).normal(*bounds.lower.shape)).clamp(*bounds)
     expected = value_and_gradient(completion._loglik, point, (reparam, plain))

@@ -12,8 +12,10 @@ from support import close, draw, draw_for, frame
 import torchfrontier as tfr
 from torchfrontier.core.compiled import evaluation, threads
 from torchfrontier.core.numerics import memory
+from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.models.bayes_spline import effects
 from torchfrontier.models.factor import kss
+from torchfrontier.models.factor.condensing import Condensed
 from torchfrontier.models.tv import blocks, search
 
 FIT = """
@@ -113,6 +115,21 @@ def test_banded_draws_have_the_mean_and_the_covariance_of_the_others(monkeypatch
     monkeypatch.setattr(effects, "_MOST_VECTORS", 0)
     for actual, other in zip(fit.from_residuals(moments), expected, strict=True):
         close(actual, other, 1e-10)
+
+
+@pytest.mark.parametrize("options", [{}, {"factors": 2, "cost": True, "search": "continuous"}])
+def test_stand_ins_for_the_firms_without_gaps_change_nothing(monkeypatch, options):
+    panel = draw(3, 150, 8, walk=0.2)[0]
+    mask = torch.ones_like(panel.mask)
+    mask[0, 3, 4] = mask[1, :9, :3] = mask[1, 20, 1:] = mask[1, 30] = mask[2, :, 5] = False
+    panel, estimator = tfr.Panel(panel.y.masked_fill(~mask, torch.nan), panel.x, mask), tfr.estimator("kss", **options)
+    assert Condensed.of(ObservationPattern.of(mask), 25) is not None
+    fit = estimator.fit(panel)
+    monkeypatch.setattr(Condensed, "of", lambda *_: None)
+    expected = estimator.fit(panel)
+    for output in ("params", "loglik", "effect", "kappa"):
+        close(getattr(fit, output), getattr(expected, output), 1e-6)
+    close(fit.tests["dimension"].statistic, expected.tests["dimension"].statistic, 1e-6)
 
 
 def test_bisecting_the_dimension_finds_the_first_that_passes(monkeypatch):

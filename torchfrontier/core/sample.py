@@ -156,7 +156,8 @@ class Whitening(NamedTuple):
     def apply(self, y: Tensor, x: Tensor, pattern: ObservationPattern) -> Sample:
         variables = torch.baddbmm(self.offset, self.of_x, x.flatten(1, 2).double().mT)
         variables[:, -1].addcmul_(self.of_y, y.flatten(1).double())
-        return Sample(pattern.observed(variables.unflatten(-1, y.shape[1:])), pattern)
+        variables = variables.unflatten(-1, y.shape[1:])
+        return Sample(variables if pattern.complete else variables.masked_fill_(~pattern.mask[:, None], 0.0), pattern)
 
 
 def all_rows(sample: Sample) -> SufficientStatistics:

@@ -20,6 +20,7 @@ from torchfrontier.core.relative import against_best
 from torchfrontier.core.sample import Observations, Sample, Scaling, combination, moments
 from torchfrontier.core.statistics import SufficientStatistics
 from torchfrontier.core.status import Status
+from torchfrontier.models.factor.condensing import Condensed
 from torchfrontier.models.factor.criteria import Criterion, usual_limit
 from torchfrontier.models.factor.dimension import most_factors
 from torchfrontier.models.factor.fit import FactorState
@@ -80,7 +81,12 @@ class FactorEstimator(LeastSquaresEstimator):
         )
 
     def predict(self, at: Residuals[FactorState]) -> Prediction:
-        effect = at.state.span(at.pattern, every_firm=at.first_release).split(at.values)[1]
+        if at.pattern.complete or (few := Condensed.of(at.pattern, 1)) is None:
+            effect = at.state.span(at.pattern, every_firm=at.first_release).split(at.values)[1]
+        else:
+            span = at.state.span(few.pattern, every_firm=at.first_release)._replace(copies=few.copies)
+            common, effects = span.split(few.means(at.values))
+            effect = few.with_others((at.values - common) @ span.factors @ span.factors.mT, effects)
         return against_best(effect, at.pattern, self.trim)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfrontier.core.compiled.packing import WIDTH, Kernel, Packed, RowsKept, abreast, array, in_turn
+from torchfrontier.core.compiled.packing import FIRM, HEADER, WIDTH, Kernel, Packed, RowsKept, abreast, array, in_turn
 from torchfrontier.core.compiled.threads import in_threads
 from torchfrontier.core.numerics.linalg import diagonal
 from torchfrontier.core.numerics.roughness import by_pattern
@@ -21,10 +21,13 @@ class BandedSplines(NamedTuple):
 
     mask: Tensor
     order: Tensor
+    copies: Tensor  # [batch, firm], equal within a pattern
 
     @staticmethod
-    def of(mask: Tensor) -> "BandedSplines":
-        return BandedSplines(mask, by_pattern(mask))
+    def of(mask: Tensor, copies: Tensor | None) -> "BandedSplines":
+        return BandedSplines(
+            mask, by_pattern(mask), torch.ones_like(mask[..., 0]).double() if copies is None else copies
+        )
 
     def sums(self, series: Tensor, kappa: Tensor) -> tuple[Tensor, Tensor]:
         """Those of `Splines.sums`."""
@@ -32,7 +35,7 @@ class BandedSplines(NamedTuple):
         from torchfrontier.models.factor import spline_kernel
 
         (batch, size, firms, periods), tried = series.shape, kappa.shape[1]
-        data, edge = (array(series), array(self.mask), array(self.order)), periods + -periods % WIDTH
+        data, edge = (array(series), tuple(map(array, self))), periods + -periods % WIDTH
         found, squares = np.zeros((batch * tried, periods, edge + size + -size % WIDTH)), np.zeros(batch * tried)
         arrays = array(kappa), found.reshape(len(found), periods, -1, WIDTH), squares
         in_threads(spline_kernel.normal_equations, len(found), firms * periods * (periods + size), *data, *arrays)
@@ -56,15 +59,20 @@ class BandedSplines(NamedTuple):
 
         out = np.zeros((len(centred) * runs_in(centred.shape[1]), 3))
         finite = (array(part.nan_to_num(0.0, 0.0, 0.0)) for part in (centred, functions))
-        data = next(finite), array(self.mask), array(self.order), array(kappa), next(finite)
+        data = next(finite), tuple(map(array, self)), array(kappa), next(finite)
         over_runs(spline_kernel.left_over, centred.shape, *data, out, effort=4 * centred.shape[2])
         return torch.from_numpy(out).view(len(centred), -1, 3).sum(1)
 
 
-def packed(values: Tensor, mask: Tensor) -> Packed:
+def packed(values: Tensor, mask: Tensor, copies: Tensor | None) -> Packed:
+    """A column to spare leaves room at the end of a block's header for each firm's copies."""
     from torchfrontier.core.compiled import cells
 
-    return cells.pack(values, values.new_empty(*values.shape, 0), mask, RowsKept.CALENDAR)
+    found = cells.pack(values, values[..., None], mask, RowsKept.CALENDAR)
+    header = torch.from_numpy(found.cells)[:, :, HEADER]
+    firms = header[:, :, FIRM].long().clamp_min(0)
+    header[:, :, -1] = 1.0 if copies is None else copies.gather(1, firms.flatten(1)).view_as(firms)
+    return found
 
 
 def likelihood(cells: Packed, reparam: FactorReparameterisation) -> Kernel:

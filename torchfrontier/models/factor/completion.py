@@ -21,7 +21,7 @@ from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.random import Random
 from torchfrontier.models.factor import compiled
 from torchfrontier.models.factor.components import in_use, principal
-from torchfrontier.models.factor.regression import period_means, polynomials, present_periods
+from torchfrontier.models.factor.regression import firms_by_period, period_means, polynomials, present_periods
 from torchfrontier.models.factor.reparameterisation import FactorReparameterisation, Factors, maximise
 
 _WARM_UP = 10
@@ -36,6 +36,7 @@ class GappedResiduals(NamedTuple):
     pattern: ObservationPattern
     resolution: Tensor  # [batch]
     packed: Packed | None = None  # from `cells_of`, for kernels
+    copies: Tensor | None = None  # [batch, firm], in a condensed panel, which only kernels take
 
 
 class Moments(NamedTuple):
@@ -50,7 +51,7 @@ def completed(
     residuals = _without_lone_firms(residuals)
     pattern, fixed = residuals.pattern, detach(residuals)
     with torch.no_grad():
-        model, loose = em_step(first_guess(fixed), fixed, dimension)[0], wanted & loosely_linked(pattern)
+        model, loose = em_step(first_guess(fixed), fixed, dimension)[0], wanted & loosely_linked(pattern, fixed.copies)
         if len(members := loose.nonzero().squeeze(1)):
             model = choose(loose, _warmed(model, fixed, dimension, _WARM_UP - 1), model)
         model, result = _search_from(model, fixed, dimension, wanted, max_iterations)
@@ -59,14 +60,14 @@ def completed(
             higher = rival[1].value > result.value[members] + SAME
             model, result = put((model, result), members, choose(higher, rival, take((model, result), members)))
     if residuals.values.requires_grad:
-        reparam = FactorReparameterisation.at(model, dimension, pattern)
+        reparam = FactorReparameterisation.at(model, dimension, firms_by_period(pattern))
         model = _moved(reparam.attached(_loglik, 1, (reparam, residuals)), reparam)[0]
     return expected(model, residuals), result
 
 
-def cells_of(values: Tensor, pattern: ObservationPattern) -> Packed:
+def cells_of(values: Tensor, pattern: ObservationPattern, copies: Tensor | None = None) -> Packed:
     """Without the firms that `completed` leaves out."""
-    return compiled.packed(values, pattern.mask & (pattern.counts > 1)[..., None])
+    return compiled.packed(values, pattern.mask & (pattern.counts > 1)[..., None], copies)
 
 
 def _without_lone_firms(residuals: GappedResiduals) -> GappedResiduals:
@@ -79,14 +80,19 @@ def _without_lone_firms(residuals: GappedResiduals) -> GappedResiduals:
     return residuals._replace(values=pattern.observed(values), pattern=pattern)
 
 
-def loosely_linked(pattern: ObservationPattern) -> Tensor:
+def loosely_linked(pattern: ObservationPattern, copies: Tensor | None = None) -> Tensor:
     """[batch]: whether some two periods have few firms in common, as under entry and exit.
 
     A factor's sign in early periods is then only weakly tied to its sign in late ones, which makes several maxima.
     """
     seen, present = pattern.mask.double(), present_periods(pattern)
-    shared = (seen.mT @ seen).masked_fill(~(present[:, None] & present[..., None]), torch.inf).amin((1, 2))
-    return shared < _LINKED * (pattern.mask.any(-1)).sum(-1)
+    copies = (pattern.counts > 0).double() * (1.0 if copies is None else copies)
+    shared = (
+        (seen.mT @ (seen * copies[:, : seen.shape[1], None]))
+        .masked_fill(~(present[:, None] & present[..., None]), torch.inf)
+        .amin((1, 2))
+    )
+    return shared < _LINKED * copies[:, : seen.shape[1]].sum(-1)
 
 
 def _warmed(model: Factors, residuals: GappedResiduals, dimension: Tensor, steps: int = _WARM_UP) -> Factors:
@@ -99,7 +105,7 @@ def _search_from(
     model: Factors, residuals: GappedResiduals, dimension: Tensor, wanted: Tensor, iterations: int
 ) -> tuple[Factors, OptimizeResult]:
     """The nearest maximum. The result's point is not kept, and its value is the log-likelihood."""
-    reparam = FactorReparameterisation.at(model, dimension, residuals.pattern)
+    reparam = FactorReparameterisation.at(model, dimension, firms_by_period(residuals.pattern, residuals.copies))
     start = reparam.start(1, wanted)
     start.bounds.lower[:, -1] = (residuals.resolution / model.noise).log().clamp_max(0)
     kernel = None if residuals.packed is None else compiled.likelihood(residuals.packed, reparam)
@@ -138,7 +144,7 @@ def smooth_guess(residuals: GappedResiduals, dimension: Tensor, number: Tensor) 
 
 def first_guess(residuals: GappedResiduals) -> Factors:
     """Period means, and effects that are constant over time."""
-    values, pattern, resolution, _ = residuals
+    values, pattern, resolution, *_ = residuals
     common = period_means(values[:, None], pattern)[:, 0]
     centred = pattern.observed(values - common)
     levels = firm_means(centred, pattern)
@@ -166,13 +172,14 @@ def expected(model: Factors, residuals: GappedResiduals) -> Moments:
     if pattern.complete:
         mean = values.mean(1, keepdim=True)
         return Moments(mean[:, 0], (values - mean).mT @ (values - mean) / values.shape[1])
-    present, firms = present_periods(pattern), pattern.firms.clamp_min(1)[:, None, None]
+    copies = ((pattern.counts > 0).double() * (1.0 if residuals.copies is None else residuals.copies))[..., None]
+    present, firms = present_periods(pattern), copies.sum(1, keepdim=True).clamp_min(1)
     if residuals.packed is None:
         filled, doubt = _filled(model, values, pattern)
     else:
         filled, doubt = compiled.filled(residuals.packed, values, model)
-    mean = filled.sum(1, keepdim=True) * present[:, None] / firms
-    centred = torch.addcmul(filled, (pattern.counts > 0)[..., None].double(), mean, value=-1)
+    mean = copies.mT @ filled * present[:, None] / firms
+    centred = (filled - mean) * copies.sqrt()
     return Moments(mean[:, 0], (centred.mT @ centred + doubt) * (present[:, None] & present[..., None]) / firms)
 
 

@@ -32,7 +32,7 @@ def in_complete(
 
 def with_gaps(criterion: Criterion, residuals: GappedResiduals, most: Tensor, wanted: Tensor) -> Tensor:
     """The same from the residuals less period means. Each dimension has its own fit, judged on the observed cells."""
-    (values, pattern, resolution, _), present = residuals, present_periods(residuals.pattern)
+    (values, pattern, resolution, *_), present = residuals, present_periods(residuals.pattern)
     highest = most + (criterion == "eigenvalue_ratio")
     remainders = [values.square().sum((1, 2))]
     for count in range(1, int(highest.max()) + 1):

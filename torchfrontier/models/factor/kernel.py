@@ -96,17 +96,19 @@ def loglik(point: Array, gradient: Array, cells: Array, numbers: Array, _: Array
     sums, squares, logs, nobs, spare = scratch(width + 1, periods), lanes(0.0), lanes(0.0), lanes(0.0), lanes(0.0)
     for number in range(len(cells)):
         block, rows = vectors(cells[number]), rows_in(cells[number])
-        logs += _regress(block, rows, model, shrunk / numbers[0], errors, inverse, loadings)
+        copies = block[HEADER, -1]
+        logs += copies * _regress(block, rows, model, shrunk / numbers[0], errors, inverse, loadings)
         for row in range(rows):
-            squares, nobs = squares + errors[row] * errors[row], nobs + block[row, SEEN]
+            squares, nobs = squares + copies * errors[row] * errors[row], nobs + copies * block[row, SEEN]
+            errors[row] *= copies
             sums[0, row] += errors[row]
         for i in range(width):
             loading, own = loadings[0, i], sums[i + 1]
-            logs, spare = logs + loading * loading, spare + (1.0 - inverse[i, i])
+            logs, spare = logs + copies * loading * loading, spare + copies * (1.0 - inverse[i, i])
             for row in range(rows):
                 own[row] += errors[row] * loading
             for j in range(width):
-                doubt, other = inverse[i, j], model[j + 1]
+                doubt, other = copies * inverse[i, j], model[j + 1]
                 for row in range(rows):
                     own[row] -= other[row] * block[row, SEEN] * doubt
     penalty = numbers[1] * total(nobs)

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.compiled.backend import needs_graph
+from torchfrontier.core.compiled.backend import needs_graph, uses_kernels
 from torchfrontier.core.driver import standardised
 from torchfrontier.core.errors import SpecificationError
 from torchfrontier.core.fit import Fit
@@ -21,7 +21,7 @@ from torchfrontier.core.options import Between
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.protocol import Requirement, Step
 from torchfrontier.core.records import Estimates, Problem, Solution
-from torchfrontier.core.sample import Observations, Sample, Scaling, standardised_statistics
+from torchfrontier.core.sample import Observations, Sample, Scaling, moments, standardised_statistics
 from torchfrontier.core.statistics import SufficientStatistics
 from torchfrontier.models.factor import criteria, passes, smoothing
 from torchfrontier.models.factor.base import (
@@ -32,12 +32,12 @@ from torchfrontier.models.factor.base import (
     factor_info,
     factor_solution,
     largest_dimension,
-    remainder_products,
     statistics_of_whole,
 )
 from torchfrontier.models.factor.compiled import BandedSplines
 from torchfrontier.models.factor.completion import GappedResiduals, cells_of, completed
 from torchfrontier.models.factor.components import principal
+from torchfrontier.models.factor.condensing import Condensed
 from torchfrontier.models.factor.dimension import (
     CRITICAL,
     complete_statistics,
@@ -46,7 +46,7 @@ from torchfrontier.models.factor.dimension import (
     gapped_statistic,
 )
 from torchfrontier.models.factor.fit import SmoothedFactorFit
-from torchfrontier.models.factor.regression import present_periods
+from torchfrontier.models.factor.regression import Span, polynomials, present_periods
 from torchfrontier.models.linear.least_squares import regression_covariance
 
 _ONE_BY_ONE = 8
@@ -139,11 +139,26 @@ class KSS(FactorEstimator):
     def statistics(self, observations: Observations) -> tuple[SufficientStatistics, Scaling]:
         _, x, _, pattern = observations
         if not pattern.complete:
-            return statistics_of_whole(partial(centred_statistics, degree=1), observations, cost=self.cost)
+            whole = partial(centred_statistics, degree=1)
+            return self._condensed(observations) or statistics_of_whole(whole, observations, cost=self.cost)
         spectra = partial(passes.spectra, vectors=roughness(pattern.mask[:1], "cubic_spline").vectors[0, 0])
         if x.shape[1] <= items_per_block("tile", x.shape[2] * (x.shape[3] + 1), x.device):  # a tile holds whole panels
             return standardised_statistics(spectra, observations, cost=self.cost, quadratic=True)
         return blockwise(partial(statistics_of_whole, spectra, cost=self.cost), observations, size=1)
+
+    def _condensed(self, observations: Observations) -> tuple[SufficientStatistics, Scaling] | None:
+        """For the kernels. The sums are then how many firms each cell of the series counts for."""
+        y, x, _, pattern = observations
+        if criterion_of(self) or needs_graph(y, x) or not uses_kernels(self.backend, y):
+            return None
+        if (few := Condensed.of(pattern, x.shape[2] * (x.shape[3] + 1) + 1)) is None:
+            return None
+        scaling = Scaling.of(*moments(y, x, pattern)[:2], y.dtype)
+        if (variables := few.variables(observations, scaling.whitening(cost=self.cost))) is None:
+            return None
+        variables = centred(Sample(variables, few.pattern))
+        gram = Span.of(polynomials(few.pattern, 1), few.pattern, copies=few.copies).remainder_products(variables)
+        return SufficientStatistics(gram, few.copies[..., None] * few.pattern.mask, variables), scaling
 
     def estimate(self, problem: Problem) -> Solution[Any]:
         series = problem.statistics.series
@@ -153,7 +168,11 @@ class KSS(FactorEstimator):
 
     def _estimate(self, problem: Problem, banded: bool) -> Solution[Any]:
         pattern, usable, series = problem.pattern, problem.usable, problem.statistics.series
-        splines = smoothing.Splines.of(problem.statistics, pattern, problem.resolution, compiled=banded)
+        rows, copies = pattern, None
+        if series is not None and (cells := problem.statistics.sums) is not None:
+            rows, copies = pattern._replace(mask=cells > 0, counts=(cells > 0).sum(-1).double()), cells.amax(-1)
+        bands = BandedSplines.of(rows.mask, copies) if banded else None
+        splines = smoothing.Splines.of(problem.statistics, pattern, problem.resolution, bands)
         settled, steps = torch.ones_like(usable), torch.zeros_like(usable, dtype=torch.long)
         if self.kappa is None and self.search == "grid":
             kappa, fit = smoothing.best_on_grid(splines)
@@ -171,15 +190,15 @@ class KSS(FactorEstimator):
         most = torch.where(usable, largest_dimension(self, pattern, beta.shape[-1]), 1)
         if series is None:
             found = self._in_complete(problem, beta, smoother, variance, most)
+            gram = passes.remainder_products(problem, found.factors)
         else:
-            values = Sample(series, pattern).residual(beta)
-            residuals = GappedResiduals(
-                values, pattern, problem.resolution, cells_of(values, pattern) if banded else None
-            )
+            values = Sample(series, rows).residual(beta)
+            packed = cells_of(values, rows, copies) if banded else None
+            residuals = GappedResiduals(values, rows, problem.resolution, packed, copies)
             own = penalty if isinstance(penalty, BandedSplines) else penalty.smoother(kappa)
             smoothed = _Smoothed(residuals, smoother, own, kappa, variance, splines.dof_correction, usable)
             found = self._with_gaps(smoothed, most)
-        gram = (passes.remainder_products if pattern.complete else remainder_products)(problem, found.factors)
+            gram = Span.of(found.factors, rows, copies=copies).remainder_products(series)
         solution = factor_solution(
             problem, gram, found.factors, found.dimension, settled & found.converged, None if self.update else beta
         )

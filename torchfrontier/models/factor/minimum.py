@@ -25,7 +25,7 @@ from torchfrontier.models.factor.completion import (
     smooth_guess,
 )
 from torchfrontier.models.factor.components import principal
-from torchfrontier.models.factor.regression import Span, present_periods
+from torchfrontier.models.factor.regression import Span, firms_by_period, present_periods
 from torchfrontier.models.factor.reparameterisation import FactorReparameterisation, Factors, maximise
 
 _ALTERNATIONS = 5
@@ -163,7 +163,9 @@ def _approach(data: FactorData, dimension: Tensor, beta: Tensor, guess: Tensor) 
         beta, _ = least_squares(gram)
     # Least-squares loadings hold noise, so even a factor that is all noise has a standard deviation.
     sigmas = torch.hypot(model.functions.norm(dim=1), model.noise[:, None])
-    reparam = FactorReparameterisation.at(model._replace(functions=factors * sigmas[:, None]), dimension, pattern)
+    reparam = FactorReparameterisation.at(
+        model._replace(functions=factors * sigmas[:, None]), dimension, firms_by_period(pattern)
+    )
     unit = inverse_factor(cholesky(gram[:, :-1, :-1] / pattern.nobs[:, None, None])[0]).mT
     noise = model.noise[:, None, None]
     return _Place(reparam, beta, unit * noise), left.residual(beta) / noise
@@ -190,7 +192,7 @@ def _leg(data: FactorData, place: _Place, dimension: Tensor, iterations: int) ->
     squares = _squares(model, sample.residual(beta), pattern, reparam.used) * model.noise.square()
     value = -0.5 * pattern.nobs * torch.maximum(squares, pattern.nobs * resolution.square()).log()
     frame, sigmas = (
-        FactorReparameterisation.at(model, dimension, pattern).frame,
+        FactorReparameterisation.at(model, dimension, firms_by_period(pattern)).frame,
         reparam.anchor.functions.norm(dim=1, keepdim=True),
     )
     reparam = reparam._replace(anchor=model._replace(functions=frame * sigmas), frame=frame)

@@ -25,12 +25,15 @@ class Span(NamedTuple):
     basis: Tensor  # [batch, firm, r, time]: the same, orthonormal over each firm's periods
     pattern: ObservationPattern
     every_firm: bool = False  # whether those that are fitted exactly count in the mean loadings, as in release 0.1.0
+    copies: Tensor | None = None  # [batch, firm], in a condensed panel. `split` and `remainder_products` heed them.
 
     @staticmethod
-    def of(factors: Tensor, pattern: ObservationPattern, *, every_firm: bool = False) -> "Span":
+    def of(
+        factors: Tensor, pattern: ObservationPattern, *, every_firm: bool = False, copies: Tensor | None = None
+    ) -> "Span":
         shared = factors.mT[:, None]
         basis = shared if pattern.complete else orthonormal(shared.unbind(2), pattern.mask)
-        return Span(factors, basis, pattern, every_firm)
+        return Span(factors, basis, pattern, every_firm, copies)
 
     def outside(self, series: Tensor) -> Tensor:
         """What the factors leave of [batch, variable, firm, time]."""
@@ -46,8 +49,15 @@ class Span(NamedTuple):
         outside = self.outside(centred)
         if self.pattern.complete:
             return cross_products(outside)
-        common = self._functions(outside, torch.ones_like(self.basis[..., :1, 0]))[:, :, 0]
-        return cross_products(outside) - common @ outside.sum(2).mT
+        outside, roots = outside * self._roots[:, None], self._roots
+        return (
+            cross_products(outside)
+            - self._functions(outside, roots)[:, :, 0] @ (roots.mT[:, None] @ outside)[:, :, 0].mT
+        )
+
+    @property
+    def _roots(self) -> Tensor:
+        return torch.ones_like(self.basis[..., :1, 0]) if self.copies is None else self.copies.sqrt()[..., None]
 
     def net_of(self, outside: Tensor, weights: Tensor) -> Tensor:
         """What is left once functions of time, which enter with these weights [batch, firm, q], are estimated too."""
@@ -60,7 +70,7 @@ class Span(NamedTuple):
         if self.pattern.complete:
             common = residual.mean(1, keepdim=True)
         else:
-            common = self._functions(self.outside(residual[:, None]), torch.ones_like(residual[..., :1]))[:, 0]
+            common = self._functions(self.outside((residual * self._roots)[:, None]), self._roots)[:, 0]
             common = common + self._mean_loadings(self.pattern.observed(residual - common)) @ self.factors.mT
         return common, project(self.pattern.observed(residual - common)[:, None], self.basis)[:, 0]
 
@@ -106,6 +116,7 @@ class Span(NamedTuple):
         if not self.every_firm:
             spare = self.pattern.counts > (self.factors != 0).any(1).sum(-1, keepdim=True)
             inverse = inverse * spare[..., None, None]
+        inverse = inverse * self._roots.square()[..., None]
         total = (inverse @ (residual @ self.factors)[..., None]).sum(1)
         return (pseudo_inverse((inverse @ seen).sum(1)) @ total).mT
 
@@ -135,8 +146,10 @@ def present_periods(pattern: ObservationPattern) -> Tensor:
     return pattern.mask.view(torch.uint8).amax(1).bool()  # far faster than `any`
 
 
-def firms_by_period(pattern: ObservationPattern) -> Tensor:
+def firms_by_period(pattern: ObservationPattern, copies: Tensor | None = None) -> Tensor:
     """[batch, time]."""
+    if copies is not None:
+        return (copies[:, None] @ pattern.mask.double())[:, 0]
     counts = pattern.mask.sum(1, dtype=torch.float64)
     return counts * pattern.counts.shape[1] if pattern.complete else counts
 

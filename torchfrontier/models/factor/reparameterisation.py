@@ -9,9 +9,7 @@ from torchfrontier.core.compiled.backend import on_first
 from torchfrontier.core.optimise import derivatives
 from torchfrontier.core.optimise.lbfgs import Bounds, OptimizeResult
 from torchfrontier.core.optimise.search import Search, Start
-from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.models.factor.components import in_use
-from torchfrontier.models.factor.regression import firms_by_period
 from torchfrontier.models.linear.least_squares import orthonormal
 
 _STRICTNESS = 1e4
@@ -40,8 +38,8 @@ class FactorReparameterisation(NamedTuple):
     used: Tensor  # [batch, r]
 
     @staticmethod
-    def at(anchor: Factors, dimension: Tensor, pattern: ObservationPattern) -> "FactorReparameterisation":
-        firms, functions = firms_by_period(pattern), anchor.functions
+    def at(anchor: Factors, dimension: Tensor, firms: Tensor) -> "FactorReparameterisation":
+        functions = anchor.functions
         frame = orthonormal(functions.mT[:, None].unbind(2), firms[:, None] > 0)[:, 0].mT
         return FactorReparameterisation(anchor, frame, firms, in_use(dimension, functions.shape[-1]))
 

@@ -45,11 +45,13 @@ class Splines(NamedTuple):
     resolution: Tensor
 
     @staticmethod
-    def of(data: SufficientStatistics, pattern: ObservationPattern, resolution: Tensor, *, compiled: bool) -> "Splines":
+    def of(
+        data: SufficientStatistics, pattern: ObservationPattern, resolution: Tensor, bands: BandedSplines | None = None
+    ) -> "Splines":
         """data: the spectra of a complete panel as sums, or else the variables less period means as series."""
         sizes = pattern.nobs, present_periods(pattern).sum(-1).double(), resolution
-        if compiled:
-            return Splines(BandedSplines.of(pattern.mask), None, data.series, *sizes)
+        if bands is not None:
+            return Splines(bands, None, data.series, *sizes)
         penalty = roughness(pattern.mask, "cubic_spline")
         coefficients = None if data.series is None else penalty.coefficients(data.series).flatten(2).mT
         return Splines(penalty, data.sums, coefficients, *sizes)
@@ -99,7 +101,7 @@ class Splines(NamedTuple):
 
 def rough_parts(centred: Tensor, pattern: ObservationPattern, kappa: Tensor) -> Tensor:
     """Wᵢ times each variable less its β₀, [batch, k + 1, firm, time]."""
-    splines = Splines.of(SufficientStatistics(kappa, series=centred), pattern, torch.zeros_like(kappa), compiled=False)
+    splines = Splines.of(SufficientStatistics(kappa, series=centred), pattern, torch.zeros_like(kappa))
     penalty = splines.penalty
     assert isinstance(penalty, Roughness)
     removed = penalty.removed(kappa[:, None, None])

@@ -1,7 +1,6 @@
 """The splines of a panel with gaps in compiled form. Firms with one pattern of gaps share their factors.
 
-series: [batch, variable, firm, time]. order: [batch, 2, firm], the firms by pattern, and where each one's pattern ends.
-A job is a run of that order in a member, and writes its own sums.
+series: [batch, variable, firm, time]. A job is a run of firms in the order of their patterns, and writes its own sums.
 """
 
 import numpy as np
@@ -11,6 +10,9 @@ from torchfrontier.core.compiled.jit import inlined, kernel, step
 from torchfrontier.core.compiled.lanes import Array, Lanes, lane, lanes, total, vectors, where
 from torchfrontier.core.compiled.packing import WIDTH
 from torchfrontier.core.compiled.splines import BANDS, CUBIC_SPLINE, bands_of, factorise, knots_of, roughen
+
+Splines = tuple[Array, Array, Array]
+"""The fields of `BandedSplines`."""
 
 
 @inlined
@@ -43,12 +45,13 @@ def _inner(one: Array, other: Array, count: int) -> Lanes:
 
 @kernel
 def normal_equations(
-    start: int, stop: int, series: Array, mask: Array, order: Array, kappa: Array, out: Array, squares: Array
+    start: int, stop: int, series: Array, splines: Splines, kappa: Array, out: Array, squares: Array
 ) -> None:
     """The lower triangle of ΣWᵢ, and in further columns ΣWᵢ times each variable; and Σ tr Wᵢ².
 
     A job is a member and a κ. out: [job, time, block of columns, WIDTH].
     """
+    mask, order, copies = splines
     size, periods, blocks = series.shape[1], series.shape[3], -(-series.shape[3] // WIDTH)
     room, bands, places = np.zeros(periods + 1, np.int64), np.zeros((periods, BANDS)), _places()
     factors, floats, line = scratch(periods, 3), np.zeros((2, periods + 2, WIDTH)), np.zeros(periods)
@@ -59,7 +62,7 @@ def normal_equations(
         while rank < order.shape[2]:
             firms = order[member, 0][rank : order[member, 1, rank]]
             knots, rank, low = knots_of(mask[member, firms[0]], room), rank + len(firms), 0
-            rows = bands_of(knots, CUBIC_SPLINE, bands)[0]
+            rows, weight = bands_of(knots, CUBIC_SPLINE, bands)[0], copies[member, firms[0]]
             factorise(bands, rows, noise, lanes(1.0), factors)
             for block in range(blocks if rows else 0):
                 high = low
@@ -69,16 +72,20 @@ def normal_equations(
                     _unit_vectors(knots, max(low - 2, 0), places + block * WIDTH, values)
                     roughen(bands, factors, max(low - 2, 0), rows, noise, values, rough)
                     for row in range(low, len(knots)):
-                        own[np.uint64(knots[row]), block] += len(firms) * rough[np.uint64(row)]
+                        own[np.uint64(knots[row]), block] += weight * len(firms) * rough[np.uint64(row)]
                     inside, below = rough[low:high], rough[high : len(knots)]
-                    whole += len(firms) * (_inner(inside, inside, len(inside)) + 2.0 * _inner(below, below, len(below)))
+                    whole += (
+                        weight
+                        * len(firms)
+                        * (_inner(inside, inside, len(inside)) + 2.0 * _inner(below, below, len(below)))
+                    )
                 low = high
             for variable in range(size if rows else 0):
                 line.fill(0.0)
                 for firm in firms:
                     given = series[member, variable, firm]
                     for period in range(periods):
-                        line[period] += given[period]
+                        line[period] += weight * given[period]
                 for row in range(len(knots)):
                     floats[0, row, variable % WIDTH] = line[np.uint64(knots[row])]
                 if variable % WIDTH == WIDTH - 1 or variable == size - 1:
@@ -89,13 +96,12 @@ def normal_equations(
 
 
 @kernel
-def grams(
-    start: int, stop: int, series: Array, mask: Array, order: Array, kappa: Array, common: Array, out: Array
-) -> None:
+def grams(start: int, stop: int, series: Array, splines: Splines, kappa: Array, common: Array, out: Array) -> None:
     """The lower triangles of Σvᵢ′Wᵢvᵢ and Σvᵢ′Wᵢ²vᵢ for the variables less their β₀, with a κ in each lane.
 
     kappa: [batch, block, WIDTH]. common: [batch, block, variable, time, WIDTH]. out: [job, block, 2, pair, WIDTH].
     """
+    mask, order, copies = splines
     size, periods = series.shape[1], series.shape[3]
     room, bands, factors = np.zeros(periods + 1, np.int64), np.zeros((periods, BANDS)), scratch(periods, 3)
     net, rough = scratch(size, periods + 2), scratch(size, periods + 2)
@@ -104,7 +110,7 @@ def grams(
         while rank < last:
             firms = order[member, 0][rank : min(order[member, 1, rank], last)]
             knots, rank = knots_of(mask[member, firms[0]], room), rank + len(firms)
-            rows = bands_of(knots, CUBIC_SPLINE, bands)[0]
+            rows, weight = bands_of(knots, CUBIC_SPLINE, bands)[0], copies[member, firms[0]]
             for block in range(kappa.shape[1] if rows else 0):
                 noise, sums = vectors(kappa[member])[block], vectors(out[job, block])
                 factorise(bands, rows, noise, lanes(1.0), factors)
@@ -118,8 +124,8 @@ def grams(
                             one, plain, other, first, second = rough[i], net[j], rough[j], lanes(0.0), lanes(0.0)
                             for row in range(len(knots)):
                                 first, second = first + one[row] * plain[row], second + one[row] * other[row]
-                            sums[0, i * size + j] += first
-                            sums[1, i * size + j] += second
+                            sums[0, i * size + j] += weight * first
+                            sums[1, i * size + j] += weight * second
 
 
 @step
@@ -139,10 +145,10 @@ def _remove(basis: Array, count: int, values: Array) -> None:
 
 @kernel
 def left_over(
-    start: int, stop: int, centred: Array, mask: Array, order: Array, kappa: Array, functions: Array, out: Array
+    start: int, stop: int, centred: Array, splines: Splines, kappa: Array, functions: Array, out: Array
 ) -> None:
     """Those of `dimension_sums`: the squares, the trace, and the trace of the square."""
-    periods, width = functions.shape[1:]
+    (mask, order, copies), (periods, width) = splines, functions.shape[1:]
     room, bands, places = np.zeros(periods + 1, np.int64), np.zeros((periods, BANDS)), _places()
     factors, floats, basis = scratch(periods, 3), np.zeros((2, periods + 2, WIDTH)), scratch(width, periods + 2)
     values, work, every = vectors(floats[0]), vectors(floats[1]), np.arange(periods)
@@ -152,7 +158,7 @@ def left_over(
         while rank < last:
             firms = order[member, 0][rank : min(order[member, 1, rank], last)]
             knots, rank = knots_of(mask[member, firms[0]], room), rank + len(firms)
-            rows, count = bands_of(knots, CUBIC_SPLINE, bands)[0], len(knots)
+            rows, count, weight = bands_of(knots, CUBIC_SPLINE, bands)[0], len(knots), copies[member, firms[0]]
             factorise(bands, rows, lanes(kappa[member]), lanes(1.0), factors)
             used = basis[: min(width, count)]
             for number in range(len(used)):
@@ -169,12 +175,12 @@ def left_over(
                 _gather(centred[member], firms[first:], knots, floats[0])
                 _smooth(bands, factors, rows, count, kappa[member], values, work)
                 _remove(used, count, values)
-                squares += where(places < float(len(firms) - first), _inner(values, values, count), 0.0)
+                squares += where(places < float(len(firms) - first), weight * _inner(values, values, count), 0.0)
             for column in range(0, count, WIDTH):
                 _unit_vectors(every[:count], 0, places + column, values)
                 _smooth(bands, factors, rows, count, kappa[member], values, work)
                 _remove(used, count, values)
-                trace += len(firms) * _inner(values, values, count)
+                trace += weight * len(firms) * _inner(values, values, count)
                 _smooth(bands, factors, rows, count, kappa[member], values, work)
-                trace_of_square += len(firms) * _inner(values, values, count)
+                trace_of_square += weight * len(firms) * _inner(values, values, count)
         out[job, 0], out[job, 1], out[job, 2] = total(squares), total(trace), total(trace_of_square)

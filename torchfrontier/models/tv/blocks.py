@@ -129,7 +129,7 @@ class StateBlocks(NamedTuple):
 
         parts, firms, _ = next(blocks(regular, mask.shape[1]))
         groups = [self._firms(parts, usual, regular.sum(-1, keepdim=True), torch.zeros_like(firms), to_go)]
-        size = items_per_block("recursion", periods**2 * (8 + moving.shape[2]), mask.device)
+        size = items_per_block("recursion", periods**2 * (8 + moving.shape[2]) + periods * fixed.shape[2], mask.device)
         for parts, firms, real in blocks(other, size):
             seen = mask[members, firms] & real[..., None]
             new = pad((seen[:, 1:] != seen[:, :-1]).any(-1), (1, 0), value=True)

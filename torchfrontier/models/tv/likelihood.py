@@ -65,7 +65,7 @@ class FirmGroup(NamedTuple):
         else:
             zz = torch.einsum("niats,nibs->natbs", self.moving[..., None] * precision[:, :, None], self.moving)
         zf = torch.einsum("niat,nict->natc", self.moving, weighted).flatten(1, 2)
-        ff = self.fixed.transpose(1, 2).flatten(2) @ weighted.transpose(1, 2).flatten(2).mT
+        ff = self.fixed.mT.flatten(1, 2).mT @ weighted.mT.flatten(1, 2)
         return torch.cat(
             [torch.cat([zz.flatten(1, 2).flatten(2), zf], -1), torch.cat([zf.mT, ff], -1)], -2
         ), log_determinant

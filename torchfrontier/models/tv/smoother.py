@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchfrontier.core.numerics.batching import items_per_block
-from torchfrontier.core.numerics.linalg import diagonal
+from torchfrontier.core.numerics.linalg import cholesky, diagonal, inverse_factor
 from torchfrontier.core.pattern import ObservationPattern
-from torchfrontier.core.terms import DesignScaling, Terms, columns_of
+from torchfrontier.core.sample import Whitening, moments
+from torchfrontier.core.terms import columns_of
 from torchfrontier.models.tv.blocks import StateBlocks, periods_to_go
 from torchfrontier.models.tv.likelihood import Firms, StackedSystem, times
 
@@ -34,12 +36,15 @@ def smooth(
 ) -> Smoothed:
     """shifted: the regressors less their origin, [batch, k, firm, time]."""
     k, to_go, regressors = shifted.shape[1], periods_to_go(pattern), shifted.movedim(1, -1)
-    every, (firm_specific, shared) = Terms(tuple(range(k)), True), blocks.split(variances, to_go.shape[-1])
-    scaling = DesignScaling.of(every, regressors, pattern)
+    firm_specific, shared = blocks.split(variances, to_go.shape[-1])
+    mean, covariance, _ = moments(residual.detach(), regressors.detach(), pattern)
+    mean, inverse = mean[:, :-1], inverse_factor(cholesky(covariance[:, :-1, :-1])[0])
+    # The regressors become orthonormal, and the residual stays as it is.
+    whitening = Whitening(
+        pad(inverse, (0, 0, 0, 1)), torch.ones_like(variances[:, :1]), pad(-inverse @ mean[..., None], (0, 0, 0, 1))
+    )
     moving, fixed = blocks.variables(
-        columns_of(shifted, blocks.varying),
-        torch.cat([scaling.design(every, regressors, pattern)[:, 1:], residual[:, None]], 1),
-        pattern,
+        columns_of(shifted, blocks.varying), whitening.apply(residual, regressors, pattern).variables, pattern
     )
     groups, places = blocks.groups(moving, fixed, pattern)
     system = StackedSystem.of(*Firms(tuple(groups), blocks.shocks(to_go)).products(firm_specific), shared)
@@ -47,13 +52,13 @@ def smooth(
     precision = torch.cat([firms.precision(firm_specific)[0] for firms in groups], 1)
     if precision.shape[1] > 1:
         precision = precision[torch.arange(len(places), device=places.device)[:, None], places]
-    last, noise, counts = scaling.inverse.mT @ coefficients, firm_specific[:, :1, None], pattern.counts.clamp_min(1)
+    last, noise, counts = inverse.mT @ coefficients, firm_specific[:, :1, None], pattern.counts.clamp_min(1)
     constant = not any((*blocks.firm, *blocks.common))
 
     def effects(columns: slice, residual: Tensor | float) -> Tensor:
         explained = torch.einsum("nikt,nkc->nict", fixed[:, :, :k], coefficients[..., columns])
         left = residual - explained - torch.einsum("niat,natc->nict", moving, paths[..., columns])
-        effect = left - noise[..., None] * times(left, precision) - (scaling.mean[:, None] @ last)[..., columns, None]
+        effect = left - noise[..., None] * times(left, precision) - (mean[:, None] @ last)[..., columns, None]
         effect = (effect + paths[:, None, -1, :, columns].mT if any(blocks.common) else effect).transpose(1, 2)
         return pattern.observed(effect).sum(-1, keepdim=True) / counts[:, None, :, None] if constant else effect
 
