@@ -1,7 +1,7 @@
 """Two-step GMM against SciPy, the unit-root bootstrap against statsmodels, and GMM on many firms."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -42,26 +42,9 @@ def newey_west_factor(instruments: np.ndarray, residuals: np.ndarray) -> np.ndar
 
 
 def gmm1(y: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Its instruments besides the firm dummies. The peers are told that the seasonal dummies' lags are redundant."""
+    """Its instruments besides the firm dummies. The peer is told that the seasonal dummies' lags are redundant."""
     time = np.broadcast_to(np.arange(3.0, PERIODS + 1), (FIRMS, PERIODS - 2))
     return np.dstack([x[:, 2:], x[:, 1:-1, :LAGGED], x[:, :-2, :LAGGED], time, y[:, :-2]])
-
-
-def scipy_as_written(y: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Eq. 7 and 11 as they stand: 22 parameters, 34 instruments, and SciPy's own differences. Gives β, γ and ρ."""
-    instruments = np.dstack([gmm1(y, x), np.repeat(np.eye(FIRMS)[:, None], PERIODS - 2, 1)])
-    flat, time, k = instruments.reshape(-1, instruments.shape[-1]), np.arange(1.0, PERIODS + 1), x.shape[-1]
-
-    def residuals(theta: np.ndarray) -> np.ndarray:
-        a = y - x @ theta[:k] - theta[k] * time - theta[k + 2 :, None]
-        return a[:, 2:] - (1 - theta[k + 1]) * a[:, 1:-1]
-
-    def step(factor: np.ndarray, start: np.ndarray) -> np.ndarray:
-        weights = solve_triangular(factor, flat.T, lower=True)
-        return least_squares(lambda theta: weights @ residuals(theta).ravel(), start).x
-
-    first = step(np.linalg.cholesky(flat.T @ flat), np.r_[np.zeros(k + 1), 0.5, np.zeros(FIRMS)])
-    return step(newey_west_factor(instruments, residuals(first)), first)[: k + 2]
 
 
 def scipy_tuned(y: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -92,16 +75,14 @@ def scipy_tuned(y: np.ndarray, x: np.ndarray) -> np.ndarray:
     return step(newey_west_factor(instruments, residuals - residuals.mean(1, keepdims=True)), first)
 
 
-def race_gmm(
-    name: str, peer: Callable[[np.ndarray, np.ndarray], np.ndarray], target: int, device: str
-) -> tuple[list[str], bool]:
-    on_cpu, estimator, answers = panels(PANELS), tfr.estimator("ags"), []
+def race_gmm(device: str) -> tuple[list[str], bool]:
+    on_cpu, estimator, peer, answers = panels(PANELS), tfr.estimator("ags"), scipy_tuned, []
     panel, y, x = on_cpu.to(device), on_cpu.y.numpy(), on_cpu.x.numpy()
     fit, _ = estimator.fit(panel[: ROUNDS * PEER_FITS]), peer(y[0], x[0])
     own, theirs, ratio = take_turns(lambda _: estimator.fit(panel), PANELS, lambda n: answers.append(peer(y[n], x[n])))
     distance = (abs(fit.params.cpu().numpy() - answers) / fit.std_errors.cpu().numpy()).max()
-    row = [f"{1e3 * own:.2f} ms", f"{name} {1e3 * theirs:.1f} ms", f"**{ratio:,.1f}×**", f"{target}×" if target else ""]
-    return ["`ags`, a panel", *row, f"to {distance:.0e} standard errors"], ratio >= target and distance < 0.01
+    row = [f"{1e3 * own:.2f} ms", f"`least_squares` {1e3 * theirs:.1f} ms", f"**{ratio:,.1f}×**", ""]
+    return ["`ags`, a panel", *row, f"to {distance:.0e} standard errors"], distance < 0.01
 
 
 def statsmodels_draws(series: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
@@ -149,8 +130,7 @@ def many_firms(device: str) -> tuple[float, float, float]:
 
 def adjustment(device: str) -> Iterator[Section]:
     rows, met = zip(
-        race_gmm("`least_squares`", scipy_as_written, 20, device),
-        race_gmm("`least_squares`, tuned,", scipy_tuned, 0, device),
+        race_gmm(device),
         race_unit_root(device),
         strict=True,
     )

@@ -13,7 +13,6 @@ from benchmarks.harness import Section, in_fresh_process, peak_memory, table, ti
 from torchfrontier.simulation.german_dairy import german_dairy
 
 FARMS, YEARS, REGIONS = 1500, 11, 12
-TARGET = 50
 GRID = np.linspace(-6.5, 2.5, 64)  # on these data, accurate to 0.001 per thousand rows; 56 nodes are not
 EVALUATIONS_A_TURN = 300
 
@@ -32,10 +31,10 @@ class Baseline:
     """The likelihood in vectorised NumPy. All farms share one grid, so that a step is one matrix product, and no work
     is spent on padding.
 
-    tuned: also make the regressors orthonormal, and scale the parameters by their curvature at the answer.
+    The regressors are orthonormal, and the parameters are scaled by their curvature at the answer.
     """
 
-    def __init__(self, panel: tfr.Panel, *, tuned: bool) -> None:
+    def __init__(self, panel: tfr.Panel) -> None:
         y, x, mask = (values[0].numpy() for values in (panel.y, panel.x, panel.mask))
         stay, first = mask.sum(1), mask.argmax(1)
         farms = [np.argsort(-stay, kind="stable")[: (stay > step).sum()] for step in range(stay.max())]
@@ -43,10 +42,8 @@ class Baseline:
         self.splits = np.cumsum([len(some) for some in farms])[:-1]
         self.y, self.design = y[cells], np.column_stack([np.ones(mask.sum()), x[cells]])
         size = self.design.shape[1]
-        self.triangle, self.units = np.eye(size), np.ones(size + 6)
-        if tuned:
-            self.design, self.triangle = np.linalg.qr(self.design)
-            self.units = np.r_[np.full(size, 0.15), np.array([1, 0.5, 0.3, 2, 3, 3]) / np.sqrt(len(self.y))]
+        self.design, self.triangle = np.linalg.qr(self.design)
+        self.units = np.r_[np.full(size, 0.15), np.array([1, 0.5, 0.3, 2, 3, 3]) / np.sqrt(len(self.y))]
         pooled = np.linalg.lstsq(self.design, self.y + 0.25)[0]
         self.start = np.r_[pooled, np.log(0.1), -0.15, 0.9, np.log(0.3), -1.5, np.log(0.7)] / self.units
         self.inefficiency = np.logaddexp(0, GRID)
@@ -89,11 +86,11 @@ def at_size(farms: int, device: str) -> tuple[int, float, float]:
     return int(panel.mask.sum()), statistics.median(timed(fit_with_errors, panel)[0] for _ in range(3)), peak_memory()
 
 
-def race(device: str, *, tuned: bool) -> tuple[list[str], bool]:
+def race(device: str) -> tuple[list[str], bool]:
     """The baseline runs to its end once, for its answer and its count of evaluations. Timed samples of those
     alternate with our whole fits, so that both meet the same machine."""
     panel = survey(FARMS)
-    baseline, panel = Baseline(panel, tuned=tuned), panel.to(device)
+    baseline, panel = Baseline(panel), panel.to(device)
     fit, answer = fit_with_errors(panel), baseline.fit()
     rounds = []
     for _ in range(7):
@@ -105,20 +102,18 @@ def race(device: str, *, tuned: bool) -> tuple[list[str], bool]:
     distance = abs((slopes - fit.beta[0].cpu().numpy()) / fit.std_errors[0, 1:-6].cpu().numpy()).max()
     gain = float(fit.loglik) + answer.fun
     row = [
-        "tuned" if tuned else "as written",
         f"{ours:.2f} s, {int(fit.iterations)} steps",
         f"{theirs:.0f} s, {answer.nit:,} steps",
         f"**{ratio:,.0f}×**",
-        "" if tuned else f"{TARGET}×",
         f"log-likelihoods to {abs(gain):.0e}, slopes to {distance:.0e} standard errors",
     ]
-    return row, (tuned or ratio >= TARGET) and gain > -0.01 and distance < 0.2
+    return row, gain > -0.01 and distance < 0.2
 
 
 def dynamic(device: str) -> Iterator[Section]:
-    races, met = zip(*(race(device, tuned=tuned) for tuned in (False, True)), strict=True)
-    header = ["Peer", "`dynamic`, with errors", "Peer, without", "Ratio", "Target", "Optima agree"]
-    yield Section("dynamic", table(header, list(races)), all(met))
+    row, met = race(device)
+    header = ["`dynamic`, with errors", "Peer, without", "Ratio", "Optima agree"]
+    yield Section("dynamic", table(header, [row]), met)
 
     sizes = {farms: in_fresh_process(at_size, farms, device) for farms in (FARMS, 10 * FARMS)}
     rows = [

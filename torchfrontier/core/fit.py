@@ -14,7 +14,7 @@ from torchfrontier.core import driver
 from torchfrontier.core.errors import DataError, SpecificationError
 from torchfrontier.core.inference.hypotheses import Hypothesis, TestResult, Tests, among_clusters, wald
 from torchfrontier.core.inference.profile import SigmaLimits, SigmaRequest
-from torchfrontier.core.numerics.batching import blockwise, detach, map_tensors, put, take
+from torchfrontier.core.numerics.batching import blockwise, detach, map_tensors
 from torchfrontier.core.numerics.linalg import diagonal
 from torchfrontier.core.optimise.maxima import Maxima
 from torchfrontier.core.optimise.warm import distinct
@@ -22,12 +22,12 @@ from torchfrontier.core.options import checked_level
 from torchfrontier.core.panel import Panel
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.protocol import HasSigmaLimits, HasTests, Model, has_intervals
-from torchfrontier.core.records import Estimates, Residuals, Solution
+from torchfrontier.core.records import Estimates, Residuals
 from torchfrontier.core.sample import Observations, moments
+from torchfrontier.core.score_limits import ScoreLimits, score_limits
 from torchfrontier.core.status import Status
 
 Result = TypeVar("Result")
-_Limits = tuple[tuple[Tensor, Tensor], tuple[Tensor, Tensor]]  # of effects, and of efficiency
 _DOUBT = 0.95
 """The level of the upper limits that scores' intervals allow for. It is fixed, so that those are nested."""
 _NEAR_ZERO = 2.0
@@ -74,7 +74,7 @@ class Fit:
         self._tested: dict[str, TestResult] = {}
         self._critical: dict[float, Tensor] = {}
         self._profiles: dict[float, Tensor] = {}
-        self._latest_limits: tuple[float, _Limits] | None = None
+        self._latest_limits: tuple[float, ScoreLimits] | None = None
 
         self.status: Tensor = solution.status
         """[batch]: values of `Status`."""
@@ -315,7 +315,7 @@ class Fit:
         """
         return self._limits(level)[0]
 
-    def _limits(self, level: float) -> _Limits:
+    def _limits(self, level: float) -> ScoreLimits:
         level, estimator, cost = checked_level(level), self.estimator, self.estimator.cost
         if not has_intervals(estimator):
             raise SpecificationError(
@@ -324,21 +324,8 @@ class Fit:
         if self._latest_limits is not None and self._latest_limits[0] == level:
             return self._latest_limits[1]
 
-        def given(observations: Observations, params: Tensor, solution: Solution[Any]) -> _Limits:
-            limits = estimator.interval(self.estimator.residuals(observations, params, solution), level)
-            lower, upper = (driver.presented(one, observations.y, observations.pattern, cost=cost) for one in limits)
-            return lower, upper
-
-        def block(observations: Observations, estimates: Estimates, rivals: Tensor) -> _Limits:
-            limits = given(observations, estimates.params, estimates.solution)
-            for params in rivals.unbind(1):
-                if len(members := params.isfinite().all(-1).nonzero().squeeze(1)):
-                    others = given(*take((observations, params, estimates.solution), members))
-                    limits = put(limits, members, _spanning(take(limits, members), others, cost=cost))
-            return limits
-
         rivals = self._sigma_limits(self._doubted_sigmas, _DOUBT).params[:, :, 1]
-        (low_effect, lower), (high_effect, upper) = self.from_data(block, rivals)
+        (low_effect, lower), (high_effect, upper) = self.from_data(partial(score_limits, estimator, level), rivals)
         limits = (high_effect, low_effect) if cost else (low_effect, high_effect), (lower, upper)
         self._latest_limits = level, limits
         return limits
@@ -414,13 +401,6 @@ def _test_slopes(fit: Fit) -> TestResult:
         return test
     enough_firms = ObservationPattern.of(fit.panel.mask).firms > fit.layout.k
     return test._replace(pvalue=torch.where(enough_firms, test.pvalue, torch.nan))
-
-
-def _spanning(one: _Limits, other: _Limits, *, cost: bool) -> _Limits:
-    """The smallest limits that hold both. Each has the effect and the score at its lower end, then at its upper."""
-    worse, better = (torch.fmax, torch.fmin) if cost else (torch.fmin, torch.fmax)
-    lower = worse(one[0][0], other[0][0]), torch.fmin(one[0][1], other[0][1])
-    return lower, (better(one[1][0], other[1][0]), torch.fmax(one[1][1], other[1][1]))
 
 
 def _check_unchanged(mean: Tensor, estimates: Estimates, estimated: Tensor) -> None:

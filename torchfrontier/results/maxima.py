@@ -12,7 +12,7 @@ def maxima(member: Member) -> pd.DataFrame:
     fit = member.fit
     loglik, status, params = (
         np.concatenate([member.of(own)[None], member.of(others)])
-        for own, others in zip((fit.loglik, fit.status, fit.params), fit.maxima, strict=True)
+        for own, others in zip((fit.loglik, fit.status, fit.params), fit.maxima[:3], strict=True)
     )
     kept = [0]
     for place in np.argsort(status, kind="stable"):

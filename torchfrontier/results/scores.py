@@ -30,7 +30,7 @@ class ScoreTable(NamedTuple):
     def firms(self) -> np.ndarray:
         """A code for each row's firm, in the order of first appearance."""
         names = pd.factorize(self.keys.column(self.keys.entity))[0]
-        return pd.factorize(self._groups * len(names) + names)[0]
+        return np.asarray(pd.factorize(self._groups * len(names) + names)[0])
 
     @property
     def _groups(self) -> np.ndarray:

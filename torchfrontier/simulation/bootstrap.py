@@ -73,7 +73,8 @@ class Bootstrap:
         """The fit's own maxima, unless they miss one that the usual search finds in some trial draws."""
         if not isinstance(self.estimator, SearchEstimator) or self.fitted.status != Status.CONVERGED:
             return None
-        observations = Observations(*self._tensors[:3], ObservationPattern.of(self.panel.mask))
+        y, x, z, mask = self._tensors
+        observations = Observations(y, x, z, ObservationPattern.of(mask))
         if (start := distinct(driver.optima(self.estimator, observations))) is None or not start.wanted.any():
             return None
         start, trial = start._replace(estimates_only=True), replace(self, seed=_TRIAL_SEED)

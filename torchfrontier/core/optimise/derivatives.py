@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -87,9 +87,8 @@ class _WithGradient(torch.autograd.Function):
         context.function, context.gradient, context.hessian = function, None, None
         if gradient is not None:
             return gradient.clone()
-        value: Tensor
         value, context.gradient = function(point)
-        return value
+        return cast(Tensor, value)
 
     @staticmethod
     def backward(context: Any, weight: Tensor) -> tuple[Tensor, None, None]:

@@ -45,8 +45,8 @@ class BandedSplines(NamedTuple):
         common = torch.cholesky_solve(sums, torch.linalg.cholesky_ex(matrix).L).nan_to_num(0.0, 0.0, 0.0)
 
         out = np.zeros((batch * runs_in(firms), -(-tried // WIDTH), 2, size * size, WIDTH))
-        arrays = abreast(kappa), abreast(common.mT.unflatten(0, (batch, -1))), out
-        over_runs(spline_kernel.grams, (batch, firms, periods), *data, *arrays, effort=8 * size * tried)
+        lanes = abreast(kappa), abreast(common.mT.unflatten(0, (batch, -1))), out
+        over_runs(spline_kernel.grams, (batch, firms, periods), *data, *lanes, effort=8 * size * tried)
         grams = (
             in_turn(out.reshape(batch, -1, *out.shape[1:]).sum(1), tried).unflatten(-1, (size, size)).transpose(1, 2)
         )

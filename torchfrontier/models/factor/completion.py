@@ -15,6 +15,7 @@ from torchfrontier.core.compiled.packing import Packed
 from torchfrontier.core.numerics.batching import choose, detach, put, take
 from torchfrontier.core.numerics.linalg import cholesky, diagonal, identity_like, inverse_factor
 from torchfrontier.core.numerics.within import firm_means
+from torchfrontier.core.optimise import derivatives
 from torchfrontier.core.optimise.lbfgs import OptimizeResult
 from torchfrontier.core.optimise.maxima import SAME
 from torchfrontier.core.pattern import ObservationPattern
@@ -109,7 +110,8 @@ def _search_from(
     start = reparam.start(1, wanted)
     start.bounds.lower[:, -1] = (residuals.resolution / model.noise).log().clamp_max(0)
     kernel = None if residuals.packed is None else compiled.likelihood(residuals.packed, reparam)
-    objective, data = (OF_KERNEL, kernel) if kernel else (_loglik, (reparam, residuals))
+    objective: derivatives.Objective = OF_KERNEL if kernel else _loglik
+    data = kernel or (reparam, residuals)
     result = maximise(objective, data, start, reparam.nobs, iterations)
     value = objective(result.point, data)
     return _moved(result.point, reparam)[0], result._replace(point=result.point[:, :0], value=value)

@@ -47,9 +47,9 @@ def spectra(
             for block in range(2 * blocks):
                 waves, values = vectors(basis[block // blocks, block % blocks]), folded[block // blocks]
                 for first in range(0, size, 3):
-                    i, a, b, c = np.uint64(first), lanes(0.0), lanes(0.0), lanes(0.0)
+                    a, b, c = lanes(0.0), lanes(0.0), lanes(0.0)
                     for period in range(half):
-                        a += waves[period] * values[i, period]
+                        a += waves[period] * values[np.uint64(first), period]
                         b += waves[period] * values[np.uint64(first + 1), period]
                         c += waves[period] * values[np.uint64(first + 2), period]
                     found[first, block], found[first + 1, block], found[first + 2, block] = a, b, c
