@@ -104,7 +104,7 @@ def main() -> int:
     for section in (section for run in runs for section in run):
         print(section.text, end="\n\n", flush=True)
         missed += [] if section.met else [section.name]
-        if arguments.write:
+        if arguments.write and section.name != "million":
             section.write(arguments.write)
     if missed:
         print(f"An answer disagrees or a target is missed in: {', '.join(missed)}.", file=sys.stderr)

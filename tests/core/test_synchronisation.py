@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from support import COSTLY, cases, draw_for, quick
+from support import case_of, cases, draw_for, quick
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchfrontier.core.likelihood import SearchEstimator
@@ -49,7 +49,9 @@ def test_the_optimiser_waits_once_an_iteration(monkeypatch, model, batch, missin
         return outcome
 
     monkeypatch.setattr(search, "minimise", counted)
-    quick(model, backend="torch").fit(draw_for(model, min(batch, 2) if model in COSTLY else batch, missing=missing))
+    quick(model, backend="torch").fit(
+        draw_for(model, min(batch, 2) if case_of(model).seconds else batch, missing=missing)
+    )
     assert counts
     assert all(waits == evaluations for waits, evaluations in counts)
 
@@ -58,7 +60,7 @@ def test_the_optimiser_waits_once_an_iteration(monkeypatch, model, batch, missin
 def test_a_whole_fit_waits_no_more_often_for_more_members(model):
     panel = draw_for(model, 1, walk=0.06)
     counts = []
-    for copies in (1, 2 if model in COSTLY else 30):
+    for copies in (1, 2 if case_of(model).seconds else 30):
         batch = panel[[0] * copies]
         with Waits() as waits:
             quick(model, backend="torch").fit(batch)

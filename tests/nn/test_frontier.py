@@ -118,6 +118,7 @@ def test_the_penalty_keeps_a_slope_from_falling(table):
     assert held.slopes(data)["d_x0"].min() > -0.03
 
 
+@pytest.mark.slow
 def test_two_processes_train_as_one_does(table, monkeypatch, tmp_path):
     for name, value in on_loopback().items():
         monkeypatch.setenv(name, value)

@@ -61,6 +61,7 @@ def test_only_missing_and_damaged_blocks_are_recomputed(tmp_path, expected, monk
     assert_frame_equal(tfr.Study.load(tmp_path).table(), expected, check_exact=True)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes(tmp_path, config):
     config.write_text(CONFIG.replace("2500", "40000"))
     out = tmp_path / "out"
@@ -120,6 +121,7 @@ def test_a_format_1_folder_opens_and_resumes(tmp_path):
     assert_frame_equal(resumed.table(), written_table(stored), check_like=True)
 
 
+@pytest.mark.slow
 def test_two_spawned_ranks_give_the_one_process_table(expected, monkeypatch):
     for name, value in on_loopback().items():
         monkeypatch.setenv(name, value)

@@ -78,8 +78,9 @@ class Bootstrap:
         if (start := distinct(driver.optima(self.estimator, observations))) is None or not start.wanted.any():
             return None
         start, trial = start._replace(estimates_only=True), replace(self, seed=_TRIAL_SEED)
-        usual, warm = (trial._refit(method, _TRIAL_DRAWS, each).solution.loglik for each in (None, start))
-        return None if (usual > warm + SAME).any() else start
+        usual, warm = (trial._refit(method, _TRIAL_DRAWS, each).solution for each in (None, start))
+        in_vain = (warm.params == usual.params).all(-1).sum() > _TRIAL_DRAWS / 2  # most took the usual starts too
+        return None if in_vain or (usual.loglik > warm.loglik + SAME).any() else start
 
     def _refit(self, method: Method, draws: int, warm: WarmStart | None) -> Refits:
         make = self._resampled if method == "firms" else self._simulated

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.compiled.backend import kernel_of
+from torchfrontier.core.compiled.backend import TwoForms, kernel_of
 from torchfrontier.core.numerics.batching import (
     Record,
     Unit,
@@ -118,6 +118,8 @@ class Search(NamedTuple):
 
     def run_all(self, starts: Sequence[Start]) -> list[OptimizeResult]:
         """The maximum from each of several starts, run side by side on the batch axis."""
+        if len(starts) == 1:
+            return [self.run(starts[0])]
         joined = join(starts)
         found, jobs = untried(joined.point), joined.wanted.nonzero().squeeze(1)
         if len(jobs):
@@ -262,7 +264,11 @@ def unit_interval_starts(search: Search, *, wanted: Tensor) -> list[Start]:
     else:
         from torchfrontier.core.compiled import evaluation
 
-        at_nodes = evaluation.values(kernel, (zero + nodes)[..., None])
+        if isinstance(search.objective, TwoForms) and kernel.shared and evaluation.is_large(kernel):
+            # What its parts must share already decides the value.
+            at_nodes = torch.stack([search.objective.tensors(zero + node, search.data) for node in nodes], -1)
+        else:
+            at_nodes = evaluation.values(kernel, (zero + nodes)[..., None])
     grid = torch.linspace(0, 1, _STEPS + 1, dtype=zero.dtype, device=zero.device)
     values = at_nodes @ interpolation_weights(grid, _NODES).mT
     padded = torch.nn.functional.pad(values, (1, 1), value=-torch.inf)
