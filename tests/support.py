@@ -10,7 +10,6 @@ import pytest
 import torch
 
 import torchfrontier as tfr
-from torchfrontier.core.numerics.special import log_mills
 from torchfrontier.models.registry import MODELS
 
 STATES = {"formula": "log(gsp) ~ log(pcap) + log(pc) + log(emp) + unemp", "entity": "state", "time": "year"}
@@ -96,24 +95,16 @@ COSTLY = {name for name in MODELS if case_of(name).seconds >= 1}
 LAGGED = {name for name, model in MODELS.items() if model().info.lagged}
 
 
-def log_ndtr(z):
-    """torch's loses the digits of its derivatives far to the left."""
-    return torch.where(z < -5, log_mills(z.clamp_max(-5)) - 0.5 * z**2 + LEFT, torch.special.log_ndtr(z.clamp_min(-5)))
-
-
-LEFT = float(torch.special.log_ndtr(torch.zeros(()).double()) - log_mills(torch.zeros(()).double()))
-
-
 def half_normal_density(residual, mask, p):
     sigma = torch.hypot(p["sigma_u"], p["sigma_v"])
     z = residual / sigma
-    return 0.5 * (np.log(2 / np.pi) - z**2) - sigma.log() + log_ndtr(-z * p["sigma_u"] / p["sigma_v"])
+    return 0.5 * (np.log(2 / np.pi) - z**2) - sigma.log() + torch.special.log_ndtr(-z * p["sigma_u"] / p["sigma_v"])
 
 
 def half_normal_efficiency(residual, mask, p):
     variance = p["sigma_u"] ** 2 + p["sigma_v"] ** 2
     mean, sd = -residual * p["sigma_u"] ** 2 / variance, p["sigma_u"] * p["sigma_v"] / variance.sqrt()
-    return (log_ndtr(mean / sd - sd) - log_ndtr(mean / sd) - mean + sd**2 / 2).exp()
+    return (torch.special.log_ndtr(mean / sd - sd) - torch.special.log_ndtr(mean / sd) - mean + sd**2 / 2).exp()
 
 
 SCALES = {"sigma_v": "scale", "sigma_u": "scale"}

@@ -78,7 +78,7 @@ class CustomMaximisation(Maximisation[CustomData]):
         return self.definition.terms(residual * unit, sample.pattern, named)
 
     def loglik(self, point: Tensor, data: CustomData) -> Tensor:
-        return self.terms(self._decode(point), data).sum((1, 2)) + data.nobs * data.scale.log()
+        return self.terms(self._params(point, data), data).sum((1, 2)) + data.nobs * data.scale.log()
 
     def rounding(self, point: Tensor, data: CustomData) -> Tensor:
         """Densities often cancel terms in the square of a ratio of scales."""
@@ -114,7 +114,7 @@ class CustomMaximisation(Maximisation[CustomData]):
         status = search_status(result.converged, at_zero, diverged).masked_fill(
             ~result.value.isfinite(), Status.SINGULAR
         )
-        solution = Solution.of(self._decode(result.point), data.nobs, result.value)
+        solution = Solution.of(self._params(result.point, data), data.nobs, result.value)
         return solution._replace(at_zero=at_zero, free=free, status=status, iterations=result.iterations)
 
     def _multistart(self, search: Search) -> MultiStart:
@@ -149,6 +149,14 @@ class CustomMaximisation(Maximisation[CustomData]):
 
     def _flags(self, point: Tensor, kind: str) -> Tensor:
         return torch.tensor([other == kind for other in self._kinds(point)], device=point.device)
+
+    def _params(self, point: Tensor, data: CustomData) -> Tensor:
+        """A scale on its floor is a share of the standard unit, and so its derivatives must follow that unit's."""
+        params, response = self._decode(point), data.sample.variables[:, -1]
+        if not response.requires_grad:
+            return params
+        unit = (response.square().sum((1, 2)) + 1e-30).sqrt()[:, None]
+        return torch.where(self._flags(point, "scale"), params * (unit / unit.detach()), params)
 
     def _decode(self, point: Tensor) -> Tensor:
         columns = zip(self._kinds(point), point.unbind(-1), strict=True)

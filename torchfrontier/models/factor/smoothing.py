@@ -24,7 +24,7 @@ from torchfrontier.models.factor.regression import present_periods, pseudo_inver
 
 _LEAST_KAPPA = 1e-3
 """The continuous search runs from here, where a spline all but interpolates, to T⁴, where it is a straight line."""
-_STEP = 1e-4
+_STEP = 5e-4
 """Banded solves carry no derivative, so the search's is a central difference."""
 
 
@@ -150,5 +150,6 @@ def _objective(point: Tensor, splines: Splines) -> Tensor:
 
     if not (point.requires_grad and isinstance(splines.penalty, BandedSplines)):
         return at(point)[:, 0]
-    below, value, above = at(point.detach() + point.new_tensor([-_STEP, 0.0, _STEP])).unbind(1)
-    return value + (above - below) / (2 * _STEP) * (point - point.detach())[:, 0]
+    values = at(point.detach() + _STEP * point.new_tensor([-2.0, -1.0, 0.0, 1.0, 2.0]))
+    slope = (8 * (values[:, 3] - values[:, 1]) - (values[:, 4] - values[:, 0])) / (12 * _STEP)
+    return values[:, 2] + slope * (point - point.detach())[:, 0]

@@ -146,6 +146,8 @@ def variances_at(point: Tensor, data: TimeVaryingData) -> Tensor:
 def maximise(search: Search, usable: Tensor) -> tuple[OptimizeResult, Tensor]:
     starts = _starts(search.data, usable, usable & (search.data.nobs < _SMALL))
     result = highest(search._replace(differences=True).run_all(starts))
+    if search.data.kernel is not None:  # where it costs little
+        result = search.polish(result, starts[0].bounds)
     return result, starts[0].bounds.interior(result.point)
 
 

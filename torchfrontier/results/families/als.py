@@ -85,6 +85,11 @@ class ALSCommentary(LoadingsCommentary, of=ALSResults):
                 f"The moments need a firm in the last {periods} and in an earlier one. The "
                 f"others ({unused:,} here) are scored, but take no part in the estimates. lee_schmidt uses them."
             )
+        if self.member.group.firms < 150:
+            notes.append(
+                "With so few firms the slopes' standard errors are too small: at 50 firms, 95% intervals can cover "
+                "under 80%. Use those of bootstrap()."
+            )
         if self._strength < WEAK:
             notes.append(
                 "The instruments are weak: they say little about the firms' loadings, so the factors and the scores "
