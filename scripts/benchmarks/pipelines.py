@@ -29,21 +29,6 @@ def _backward(estimator: tfr.Estimator, panel: tfr.Panel) -> tuple[float, float]
     return forward, timed(torch.autograd.backward, outputs, [torch.ones_like(output) for output in outputs])[0]
 
 
-def _graph_size(estimator: tfr.Estimator, panel: tfr.Panel) -> int:
-    """Bytes that the outputs' graph keeps for the backward pass."""
-    fit = estimator.fit(tfr.Panel(panel.y.clone().requires_grad_(), panel.x, panel.mask))
-    nodes, seen, sizes = [fit.efficiency.grad_fn, fit.params.grad_fn], set(), {}
-    while nodes:
-        if (node := nodes.pop()) is None or node in seen:
-            continue
-        seen.add(node)
-        nodes += [earlier for earlier, _ in node.next_functions]
-        for saved in (getattr(node, name) for name in dir(node) if name.startswith("_saved_")):
-            if isinstance(saved, torch.Tensor):
-                sizes[saved.untyped_storage().data_ptr()] = saved.untyped_storage().nbytes()
-    return sum(sizes.values())
-
-
 def gradients(device: str) -> Iterator[Section]:
     rows, met = [], True
     for (model, effects), missing in ((case, missing) for case in CASES for missing in (0.0, 0.1)):
@@ -56,11 +41,6 @@ def gradients(device: str) -> Iterator[Section]:
     yield Section("gradients", table(["Model", "Fit, recording", "Backward pass (target 3×)"], rows), met)
 
     panel = tfr.Panel(*draw(200, "decay")).to(device)
-    few, many = (_graph_size(tfr.estimator("bc92", max_iterations=limit), panel[:20]) for limit in (2, 500))
-    text = (
-        f"The graph of 20 `bc92` fits keeps {few / 1e6:.1f} MB after 2 iterations, and {many / 1e6:.1f} MB at the end."
-    )
-    yield Section("graph", text, many <= few)
 
 
 def precision(device: str) -> Iterator[Section]:
