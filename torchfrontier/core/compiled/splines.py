@@ -10,7 +10,8 @@ import math
 import numpy as np
 
 from torchfrontier.core.compiled.jit import inlined, step
-from torchfrontier.core.compiled.lanes import Array, Lanes, lanes, sqrt
+from torchfrontier.core.compiled.lanes import Array, Lanes, lanes, sqrt, vectors
+from torchfrontier.core.compiled.packing import WIDTH
 
 FIRST_DIFFERENCES, SECOND_DIFFERENCES, CUBIC_SPLINE = range(3)
 """In the order of `Penalty`."""
@@ -18,6 +19,12 @@ _D, _C, _DD, BANDS = 0, 3, 5, 8
 """A row of D from its diagonal on, and rows of C and of DD′ from their diagonals back."""
 PIVOT = 0
 """A row of M's factors has the inverse of its pivot, and then its two entries of L."""
+
+
+@inlined
+def lane_numbers() -> Lanes:
+    """0, 1, 2, …, which tell the lanes that are in use from those to spare."""
+    return vectors(np.arange(float(WIDTH)).reshape(1, WIDTH))[0]
 
 
 @step

@@ -125,14 +125,12 @@ def maximise(how: Maximisation[Any], problem: Problem, options: SearchOptions) -
     if any(part.requires_grad for part in (problem.statistics.gram, *problem.designs.values())):
         point = derivatives.implicit(how.loglik, result.point, data, interior)
         result = result._replace(point=point, value=how.loglik(derivatives.envelope(result.point, point), data))
-    solution = how.solution(result, data)._replace(restart=None)
-    # Anything but a maximum in the interior takes the usual search.
-    settled = (
-        usable if start is None else (solution.status == Status.CONVERGED) & how.stands_alone(found[0], search.data)
-    )
-    if start is not None and len(members := (usable & ~settled).nonzero().squeeze(1)):
-        cold = maximise(how, take(problem._replace(start=None), members), options)
-        solution = put(solution, members, cold._replace(restart=None))
+    solution = how.solution(result, data)
+    if start is not None:  # anything but a maximum in the interior takes the usual search
+        settled = (solution.status == Status.CONVERGED) & how.stands_alone(found[0], search.data)
+        if len(members := (usable & ~settled).nonzero().squeeze(1)):
+            cold = maximise(how, take(problem._replace(start=None), members), options)
+            solution = put(solution, members, cold._replace(restart=None))
     return solution._replace(restart=restart)
 
 

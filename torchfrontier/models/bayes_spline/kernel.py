@@ -18,6 +18,7 @@ from torchfrontier.core.compiled.splines import (
     factorise,
     innovations,
     knots_of,
+    lane_numbers,
     spread_back,
     sum_of_squares,
 )
@@ -76,7 +77,7 @@ def _residuals(series: Array, firm: int, knots: Array, weights: Array, out: Arra
 def means(start: int, stop: int, panels: Panels, draws: Array, count: int, out: Array) -> None:
     """Of Z times each draw's residual. draws: [batch, block, entry, WIDTH], the variables' weights, σ and σ²/ω²."""
     series, mask, order, penalty = panels
-    periods, places = series.shape[3], vectors(np.arange(float(WIDTH)).reshape(1, WIDTH))[0]
+    periods, places = series.shape[3], lane_numbers()
     room, bands = np.zeros(periods + 1, np.int64), np.zeros((periods, BANDS))
     factors, work = vectors(np.zeros((_TOGETHER, periods, 3, WIDTH))), scratch(3, periods + 2)
     values, rough, sums = work[0], work[1], work[2]

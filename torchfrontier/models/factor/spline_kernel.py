@@ -9,7 +9,15 @@ from torchfrontier.core.compiled.cells import firms_of, scratch
 from torchfrontier.core.compiled.jit import inlined, kernel, step
 from torchfrontier.core.compiled.lanes import Array, Lanes, lane, lanes, total, vectors, where
 from torchfrontier.core.compiled.packing import WIDTH
-from torchfrontier.core.compiled.splines import BANDS, CUBIC_SPLINE, bands_of, factorise, knots_of, roughen
+from torchfrontier.core.compiled.splines import (
+    BANDS,
+    CUBIC_SPLINE,
+    bands_of,
+    factorise,
+    knots_of,
+    lane_numbers,
+    roughen,
+)
 
 Splines = tuple[Array, Array, Array]
 """The fields of `BandedSplines`."""
@@ -19,11 +27,6 @@ Splines = tuple[Array, Array, Array]
 def _unit_vectors(knots: Array, first: int, periods: Lanes, out: Array) -> None:
     for row in range(first, len(knots)):
         out[row] = where(abs(periods - knots[row]) < 0.5, 1.0, 0.0)
-
-
-@inlined
-def _places() -> Lanes:
-    return vectors(np.arange(float(WIDTH)).reshape(1, WIDTH))[0]
 
 
 @step
@@ -53,7 +56,7 @@ def normal_equations(
     """
     mask, order, copies = splines
     size, periods, blocks = series.shape[1], series.shape[3], -(-series.shape[3] // WIDTH)
-    room, bands, places = np.zeros(periods + 1, np.int64), np.zeros((periods, BANDS)), _places()
+    room, bands, places = np.zeros(periods + 1, np.int64), np.zeros((periods, BANDS)), lane_numbers()
     factors, floats, line = scratch(periods, 3), np.zeros((2, periods + 2, WIDTH)), np.zeros(periods)
     values, rough = vectors(floats[0]), vectors(floats[1])
     for job in range(start, stop):
@@ -149,7 +152,7 @@ def left_over(
 ) -> None:
     """Those of `dimension_sums`: the squares, the trace, and the trace of the square."""
     (mask, order, copies), (periods, width) = splines, functions.shape[1:]
-    room, bands, places = np.zeros(periods + 1, np.int64), np.zeros((periods, BANDS)), _places()
+    room, bands, places = np.zeros(periods + 1, np.int64), np.zeros((periods, BANDS)), lane_numbers()
     factors, floats, basis = scratch(periods, 3), np.zeros((2, periods + 2, WIDTH)), scratch(width, periods + 2)
     values, work, every = vectors(floats[0]), vectors(floats[1]), np.arange(periods)
     for job in range(start, stop):
