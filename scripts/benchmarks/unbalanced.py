@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -59,8 +60,13 @@ def growth(model: str, device: str) -> tuple[float, float, float]:
     options = {name: value for name, value in case.options.items() if name in ("mu", "weighting")}
     fit = partial(tfr.fit, "y ~ x1 + x2", entity="firm", time="year", model=model, device=device, **options)
     tables = [panel(case, np.random.default_rng(0), (firms, 10)) for firms in (100, 5_000, 50_000)]
-    _, tenth, whole = (least(partial(fit, data), seconds) for data, seconds in zip(tables, (0, 1, 2), strict=True))
-    return tenth, whole, peak_memory()
+    # A short run can fall in one of the machine's quiet moments, and a long one cannot. So both get the same time.
+    fit(tables[0])
+    whole, tenth, start = [], [], perf_counter()
+    while len(whole) < 5 and perf_counter() - start < 10:
+        whole.append(timed(fit, tables[2])[0])
+        tenth.append(np.mean([timed(fit, tables[1])[0] for _ in range(10 if whole[-1] < 30 else 2)]))
+    return float(np.median(tenth)), float(np.median(whole)), peak_memory()
 
 
 def scaling(device: str) -> Iterator[Section]:

@@ -7,7 +7,8 @@ from typing import Any
 import pandas as pd
 
 from torchfrontier.cli.output import DOCUMENTS, FIGURES, Output
-from torchfrontier.results.output.report import figures, report
+from torchfrontier.results.output.figures import Figures
+from torchfrontier.results.output.report import report
 from torchfrontier.results.output.writing import rendered
 from torchfrontier.results.saving.method import archived
 
@@ -41,7 +42,10 @@ class FitFiles:
     def write(self, fits: dict[str, Any], whole: Any) -> None:
         """whole: the only fit, or the comparison of several."""
         tables = {name: _stacked({label: of(fit) for label, fit in fits.items()}) for name, of in self._tables.items()}
-        files = {"report.html": report(whole)} | {f"{name}.csv": rendered(t, "csv") for name, t in tables.items()}
+        figures = Figures()
+        files = {"report.html": report(whole, figures)} | {
+            f"{name}.csv": rendered(t, "csv") for name, t in tables.items()
+        }
         files |= {f"result{self._suffixes[label]}.safetensors": archived(fit).to_bytes() for label, fit in fits.items()}
         summary = whole.summary()
         if "xlsx" in self._output.formats:
@@ -54,7 +58,9 @@ class FitFiles:
         drawn = {"": whole} | {self._suffixes[label]: fit for label, fit in fits.items()}
         for ending in self._output.among(FIGURES):
             for suffix, results in drawn.items():
-                files |= {f"figures/{name}{suffix}.{ending}": content for name, content in figures(results, ending)}
+                files |= {
+                    f"figures/{name}{suffix}.{ending}": content for name, content in figures.files(results, ending)
+                }
         self._output.write(files)
 
 

@@ -40,10 +40,11 @@ class ObservationPattern(NamedTuple):
     @staticmethod
     def of(mask: Tensor) -> "ObservationPattern":
         # The mask of a panel that was given none is one value, expanded.
-        complete = bool((mask if any(mask.stride()) else mask[0, 0, 0]).byte().amin())
+        complete = bool((mask if any(mask.stride()) else mask[0, 0, 0]).view(torch.uint8).amin())
         kept = (mask[:, :1] if complete else mask).clone()
-        counts = kept.sum(-1, dtype=torch.int32).double().expand(mask.shape[:2])
-        seen = kept.byte().amax(1)
+        ones = kept.view(torch.uint8)  # whose sums need no wider copy, if they fit
+        counts = ones.sum(-1, dtype=torch.uint8 if mask.shape[-1] < 256 else torch.int32).double()
+        counts, seen = counts.expand(mask.shape[:2]), ones.amax(1)
         return ObservationPattern(
             kept, counts, seen.argmax(-1), mask.shape[-1] - 1 - seen.flip(-1).argmax(-1), complete
         )

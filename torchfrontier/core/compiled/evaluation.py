@@ -3,6 +3,7 @@
 Threads share the members. A large panel is instead cut into parts of a fixed size, whose sums are added in order.
 """
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ from torchfrontier.core.optimise.lbfgs import Bounds, OptimizeResult
 
 _PART, _LARGE = 2**14, 8
 """The cells in a part, and the parts in a panel that counts as large."""
+_HEAVY = 32
+"""With such effort, as in quadrature, parts a quarter the size are worth a thread."""
 _TRIALS = 20
 """Evaluations in a typical search."""
 
@@ -30,6 +33,23 @@ def _floats(axes: int) -> Any:
 _WHOLE = types.int64[::1]
 _FUNCTION = types.FunctionType(types.float64(_floats(1), _floats(1), _floats(4), _floats(1), _WHOLE))
 _JOBS = types.int64, types.int64, _FUNCTION, _WHOLE, _floats(5), _floats(2), _WHOLE
+
+
+@cache
+class _Address(types.WrapperAddressProtocol):  # type: ignore[misc]
+    """Of a kernel's machine code. Numba would look it up in every call, for longer than a small search takes."""
+
+    _numba_type_ = _FUNCTION
+
+    def __init__(self, function: Any) -> None:
+        compiled = function.get_compile_result(_FUNCTION.signature)
+        self._address: int = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_cfunc_wrapper_name)
+
+    def __wrapper_address__(self) -> int:
+        return self._address
+
+    def signature(self) -> Any:
+        return _FUNCTION.signature
 
 
 def is_large(kernel: Kernel) -> bool:
@@ -105,12 +125,13 @@ def maximise(
 
 
 def _data(kernel: Kernel) -> tuple[Any, ...]:
-    return kernel.function, array(kernel.packed.members), kernel.packed.cells, array(kernel.numbers), kernel.options
+    packed = kernel.packed
+    return _Address(kernel.function), array(packed.members), packed.cells, array(kernel.numbers), kernel.options
 
 
 def _blocks_in_part(kernel: Kernel) -> int:
     _, blocks, rows, *_ = kernel.packed.cells.shape
-    part = max(1, _PART // (rows * WIDTH))
+    part = max(1, _PART // (rows * WIDTH * (4 if kernel.effort >= _HEAVY else 1)))
     return int(part if blocks >= _LARGE * part else blocks)
 
 
@@ -129,7 +150,7 @@ def _evaluate(
     written: Array,
 ) -> None:
     for job in range(start, stop):
-        member, part = divmod(job, values.shape[1])
+        part, member = divmod(job, len(values))  # searches from several starts meet a part while it is in the cache
         own = cells[members[member]][part * blocks : (part + 1) * blocks]
         for candidate in range(points.shape[1]):
             point, out = points[member, candidate], written[member, part, candidate]

@@ -48,6 +48,16 @@ def take(record: Record, members: Tensor) -> Record:
     return map_tensors(lambda tensor: tensor.index_select(0, members), record)
 
 
+def shared(record: Record, members: Tensor) -> Record:
+    """`take` for reading only, which need not copy a batch of one."""
+    return map_tensors(
+        lambda tensor: (
+            tensor.expand(len(members), *tensor.shape[1:]) if len(tensor) == 1 else tensor.index_select(0, members)
+        ),
+        record,
+    )
+
+
 def put(record: Record, members: Tensor, values: Record) -> Record:
     """A copy of the record with the members at the given indices replaced."""
     return map_tensors(lambda old, new: old.index_copy(0, members, new), record, values)

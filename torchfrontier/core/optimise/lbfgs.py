@@ -154,6 +154,7 @@ def minimise(
     noise: Tensor,
     iterations: int,
     strictness: float = 1.0,
+    light_data: bool = False,
 ) -> OptimizeResult:
     """Minimise each member's function from its start, for at most so many trial points.
 
@@ -161,6 +162,7 @@ def minimise(
     inverse_hessian: [batch, p, p], a positive definite estimate at the start, or its diagonal [batch, 1, p].
     noise: [batch], the rounding error of a value. Smaller differences are judged by the gradient instead.
     strictness: scales what the tolerances are compared with.
+    light_data: whether the record only points to the data, so that dropping a member costs nothing.
     """
     point = start.clamp(*bounds)
     value, gradient = evaluate(point, data)
@@ -186,7 +188,7 @@ def minimise(
         running = ~(converged | stalled) & (decrement > 0) & (iteration < iterations)
         left = running.nonzero().squeeze(1)  # the iteration's one synchronisation with the host
         # Dropping members copies the others' data, so it waits until a fair share has finished.
-        if len(left) <= 0.7 * len(members):
+        if len(left) <= (len(members) - 1 if light_data else 0.7 * len(members)):
             point = choose(trusted, line.point + line.direction, line.point).clamp(*bounds)
             result = put(
                 result, members, OptimizeResult(point, line.value - trusted * line.decrement / 2, converged, tried)

@@ -18,6 +18,7 @@ from torchfrontier.core.numerics.batching import (
     items_per_block,
     join,
     put,
+    shared,
     split,
     take,
 )
@@ -141,7 +142,7 @@ class Search(NamedTuple):
         return choose(last.converged, last, found)._replace(iterations=last.iterations)
 
     def on(self, members: Tensor) -> "Search":
-        return self._replace(data=take(self.data, members))
+        return self._replace(data=shared(self.data, members))
 
     def _search_from(self, start: Start) -> OptimizeResult:
         def again(members: Tensor, before: OptimizeResult, bounds: Bounds, steps: int) -> tuple[OptimizeResult, Bounds]:
@@ -186,6 +187,7 @@ class Search(NamedTuple):
             noise=noise,
             iterations=iterations,
             strictness=self.strictness,
+            light_data=kernel is not None,
         )
         return result._replace(value=-result.value)
 
@@ -201,7 +203,7 @@ def side_by_side(function: Callable[[Any, Any], Record], starts: Sequence[Any], 
 def on_members(function: Callable[[Any, Any], Record], jobs: Any, data: Any, members: Tensor, unit: Unit) -> Record:
     """function(jobs, the data of each one's member). unit: of work, which limits the copies that there are at once."""
     size = items_per_block(unit, sum(tensor.shape[1:].numel() for tensor in flattened(data)), members.device)
-    return blockwise(lambda jobs, members: function(jobs, take(data, members)), jobs, members, size=size)
+    return blockwise(lambda jobs, members: function(jobs, shared(data, members)), jobs, members, size=size)
 
 
 def restarted(
@@ -266,7 +268,8 @@ def unit_interval_starts(search: Search, *, wanted: Tensor) -> list[Start]:
 
         if isinstance(search.objective, TwoForms) and kernel.shared and evaluation.is_large(kernel):
             # What its parts must share already decides the value.
-            at_nodes = torch.stack([search.objective.tensors(zero + node, search.data) for node in nodes], -1)
+            starts = [zero + node for node in nodes]
+            at_nodes = side_by_side(search.objective.tensors, starts, search.data, "copies").view(_NODES, -1).mT
         else:
             at_nodes = evaluation.values(kernel, (zero + nodes)[..., None])
     grid = torch.linspace(0, 1, _STEPS + 1, dtype=zero.dtype, device=zero.device)

@@ -33,8 +33,8 @@ class Projection(NamedTuple):
 
     def outside(self, series: Tensor) -> Tensor:
         """What the factors leave, which is nothing for a firm without a period to spare."""
-        left = series - self.loadings(series) @ self.factors.mT[:, None]
-        return left * (self.mask & (self.spare > 0))[:, None]
+        left = torch.baddbmm(series.flatten(1, 2), self.loadings(series).flatten(1, 2), self.factors.mT, alpha=-1)
+        return left.view(series.shape).masked_fill_(~(self.mask & (self.spare > 0))[:, None], 0.0)
 
 
 def orthonormal_columns(functions: Tensor, present: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ from torchfrontier.core.optimise.maxima import SAME
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.random import Random
 from torchfrontier.models.factor import compiled
-from torchfrontier.models.factor.components import in_use, principal
+from torchfrontier.models.factor.components import in_use, leading_components
 from torchfrontier.models.factor.regression import firms_by_period, period_means, polynomials, present_periods
 from torchfrontier.models.factor.reparameterisation import FactorReparameterisation, Factors, maximise
 
@@ -161,9 +161,10 @@ def em_step(model: Factors, residuals: GappedResiduals, dimension: Tensor) -> tu
     """The next model, and its factors as orthonormal columns. In a complete panel one step reaches the maximum."""
     mean, covariance = expected(model, residuals)
     present = present_periods(residuals.pattern)
-    components = principal(covariance, present)
+    components = leading_components(covariance, present, dimension)
     factors, values = components.leading(dimension), components.values
-    left = (values * ~in_use(dimension, values.shape[-1])).sum(-1) / (present.sum(-1) - dimension).clamp_min(1)
+    explained = (values * in_use(dimension, values.shape[-1])).sum(-1)
+    left = ((diagonal(covariance) * present).sum(-1) - explained) / (present.sum(-1) - dimension).clamp_min(1)
     variance = torch.maximum(left, residuals.resolution.square())[:, None]
     sigmas = torch.maximum(values - variance, 1e-4 * variance)[:, None, : factors.shape[-1]].sqrt()
     return Factors(mean, factors * sigmas, variance[:, 0].sqrt()), factors

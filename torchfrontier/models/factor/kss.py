@@ -36,7 +36,7 @@ from torchfrontier.models.factor.base import (
 )
 from torchfrontier.models.factor.compiled import BandedSplines
 from torchfrontier.models.factor.completion import GappedResiduals, cells_of, completed
-from torchfrontier.models.factor.components import principal
+from torchfrontier.models.factor.components import leading_components, principal
 from torchfrontier.models.factor.condensing import Condensed
 from torchfrontier.models.factor.dimension import (
     CRITICAL,
@@ -245,7 +245,8 @@ class KSS(FactorEstimator):
         residuals, smoother, own_smoothers, kappa, variance, dof_correction, usable = smoothed
         (mean, covariance), result = completed(residuals, dimension, usable, self.max_iterations)
         pattern = residuals.pattern
-        factors = principal(smoother @ covariance @ smoother, present_periods(pattern)).leading(dimension)
+        components = leading_components(smoother @ covariance @ smoother, present_periods(pattern), dimension)
+        factors = components.leading(dimension)
         with torch.no_grad():
             # ZΣZγ = λγ, so ΣZγ is what Z smooths into γ. Each firm's own Z must smooth that.
             unsmoothed = covariance @ smoother @ factors

@@ -108,7 +108,7 @@ def _spectra(y: Tensor, x: Tensor, origin: Tensor, whitening: np.ndarray) -> tup
     cells.over_runs(cosine_kernel.spectra, y.shape, *arrays, effort=size * periods / WIDTH)
     sums = torch.from_numpy(out).view(batch, -1, size + 1, size, 2, basis.shape[1] * WIDTH).sum(1)
     sums = sums.permute(0, 4, 3, 1, 2).flatten(1, 2)[:, :periods]
-    return sums[:, :, :-1] + sums[:, :, :-1].tril(-1).mT, sums[:, 0, -1] / (firms * periods**0.5)
+    return sums[:, :, :-1], sums[:, 0, -1] / (firms * periods**0.5)
 
 
 @lru_cache(maxsize=8)

@@ -16,7 +16,7 @@ from torchfrontier.models.kalman.kernel import LEAST, NOBS, PERIODS, by_share, e
 def spectra(
     start: int, stop: int, y: Array, x: Array, origin: Array, whitening: Array, basis: Array, out: Array
 ) -> None:
-    """The lower triangles of Σᵢ cᵢⱼcᵢⱼ′, and in a last row Σᵢ cᵢⱼ, for [x, y] less an origin, and whitened if asked.
+    """Σᵢ cᵢⱼcᵢⱼ′, and in a last row Σᵢ cᵢⱼ, for [x, y] less an origin, and whitened if asked.
 
     Even cosines are symmetric about the middle period and odd ones are not, which halves the work.
     basis: [parity, block, period up to the middle, WIDTH]. out: [job, variable + 1, variable, parity × block, WIDTH].
@@ -59,6 +59,10 @@ def spectra(
                 for j in range(i + 1):
                     for block in range(2 * blocks):
                         sums[i, j, block] += found[i, block] * found[j, block]
+        for i in range(size):
+            for j in range(i):
+                for block in range(2 * blocks):
+                    sums[j, i, block] = sums[i, j, block]
 
 
 @kernel

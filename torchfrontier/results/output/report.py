@@ -2,32 +2,22 @@
 
 import base64
 import html
-import io
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from os import PathLike
 from typing import Any
 
-from torchfrontier.core.errors import FrontierError, FrontierWarning, SpecificationError, count
+from torchfrontier.core.errors import SpecificationError, count
 from torchfrontier.data.rows import plain
 from torchfrontier.results.comparison import Comparison
 from torchfrontier.results.families.structural.results import StructuralResults
 from torchfrontier.results.grouped import GroupedResults
+from torchfrontier.results.output.figures import TITLES, Figures
 from torchfrontier.results.output.markup import printable
 from torchfrontier.results.output.writing import readable
 from torchfrontier.results.results import Results
 from torchfrontier.system.files import write_file
 from torchfrontier.version import __version__
 
-_FIGURES = {
-    "ranking": "Ranking",
-    "efficiency": "Efficiency of firms over time",
-    "mean_efficiency": "Mean efficiency over time",
-    "distribution": "Distribution of efficiency",
-    "slope_paths": "Slopes over time",
-    "growth_accounting": "Growth accounting",
-    "factors": "Factors",
-}
 _OF_A_GROUP = ("ranking", "efficiency", "slope_paths", "factors")
 """The figures of all groups together show the rest."""
 _MOST_GROUPS, _MOST_RANKED = 12, 1000
@@ -78,10 +68,10 @@ def write_report(results: Any, path: str | PathLike[str]) -> None:
     >>> folder = pathlib.Path(tempfile.mkdtemp())
     >>> tfr.write_report(result, folder / "report.html")
     """
-    write_file(path, report(results))
+    write_file(path, report(results, Figures()))
 
 
-def report(results: Any) -> bytes:
+def report(results: Any, figures: Figures) -> bytes:
     if isinstance(results, Comparison):
         sections: dict[str, Any] = {
             "Comparison": results,
@@ -94,7 +84,9 @@ def report(results: Any) -> bytes:
     links = "".join(f'<a href="#s{n}">{_text(title)}</a>' for n, title in enumerate(sections))
     parts = [f"<nav>{links}</nav>"] if len(sections) > 1 else []
     for number, (title, part) in enumerate(sections.items()):
-        parts += ([f'<h2 id="s{number}">{_text(title)}</h2>'] if len(sections) > 1 else []) + list(_section(part))
+        parts += ([f'<h2 id="s{number}">{_text(title)}</h2>'] if len(sections) > 1 else []) + list(
+            _section(part, figures)
+        )
     body = "\n".join(parts)
     return (
         f'<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
@@ -105,28 +97,7 @@ def report(results: Any) -> bytes:
     ).encode()
 
 
-def figures(results: Any, ending: str, names: Iterable[str] = _FIGURES) -> Iterator[tuple[str, bytes]]:
-    """The name and the file of each figure that these results have. A cross-section has none over time, say."""
-    import matplotlib
-
-    for name in names if isinstance(results, Mapping | Comparison) or results.converged else ():
-        if (plot := getattr(results, f"plot_{name}", None)) is None:
-            continue
-        # Text is left to the viewer of an SVG, which has fonts for all scripts. The rest makes files repeatable.
-        settings: Any = {"svg.fonttype": "none", "svg.hashsalt": name, "pdf.fonttype": 42, "text.usetex": False}
-        undated = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}.get(ending)
-        with warnings.catch_warnings(), matplotlib.rc_context(settings):
-            warnings.simplefilter("ignore", FrontierWarning)  # the summary has said it
-            if ending == "svg":
-                warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
-            try:
-                plot().savefig(content := io.BytesIO(), format=ending, dpi=200, metadata=undated)
-            except FrontierError:
-                continue
-        yield name, content.getvalue()
-
-
-def _section(results: Any, drawn: Iterable[str] = _FIGURES) -> Iterator[str]:
+def _section(results: Any, figures: Figures, drawn: Iterable[str] = TITLES) -> Iterator[str]:
     fits = (
         list(results.values()) if isinstance(results, Mapping) else [] if isinstance(results, Comparison) else [results]
     )
@@ -136,16 +107,16 @@ def _section(results: Any, drawn: Iterable[str] = _FIGURES) -> Iterator[str]:
     summary = results.summary()
     yield summary.to_html()
     yield _source(summary.to_latex())
-    for name, content in figures(results, "svg", drawn):
+    for name, content in figures.files(results, "svg", drawn):
         image = f"data:image/svg+xml;base64,{base64.b64encode(content).decode()}"
-        yield f'<figure><figcaption>{_FIGURES[name]}</figcaption><img alt="{_FIGURES[name]}" src="{image}"></figure>'
+        yield f'<figure><figcaption>{TITLES[name]}</figcaption><img alt="{TITLES[name]}" src="{image}"></figure>'
     if isinstance(results, GroupedResults):
         converged = [(label, fit) for label, fit in results.items() if fit.converged]
         if len(converged) > _MOST_GROUPS:
             yield f"<p>The first {_MOST_GROUPS} of {len(converged):,} groups follow.</p>"
         for label, fit in converged[:_MOST_GROUPS]:
             title = _text(f"{results.by} {plain(label)}")
-            yield from (f"<details><summary>{title}</summary>", *_section(fit, _OF_A_GROUP), "</details>")
+            yield from (f"<details><summary>{title}</summary>", *_section(fit, figures, _OF_A_GROUP), "</details>")
     elif fits and not failed:
         yield from _ranking(results)
 
