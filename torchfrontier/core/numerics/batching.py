@@ -147,7 +147,8 @@ def concatenate(parts: Sequence[Tensor], axis: int) -> Tensor:
 def _empty(shape: Sequence[int], like: Tensor) -> Tensor:
     if like.device.type == "cpu" and like.dtype == torch.float64 and 0 not in shape:
         # NumPy asks the system for huge pages. Touching fresh small ones takes a tenth of a Kalman fit.
-        return torch.from_numpy(np.empty(shape))
+        order = [0, *sorted(range(1, like.ndim), key=like.stride, reverse=True)]  # the parts' own, which copies fastest
+        return torch.from_numpy(np.empty([shape[axis] for axis in order])).permute(np.argsort(order).tolist())
     return like.new_empty(shape)
 
 

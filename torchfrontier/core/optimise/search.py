@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfrontier.core.compiled.backend import TwoForms, kernel_of
+from torchfrontier.core.compiled.packing import Packed
 from torchfrontier.core.numerics.batching import (
     Record,
     Unit,
@@ -203,6 +204,8 @@ def side_by_side(function: Callable[[Any, Any], Record], starts: Sequence[Any], 
 def on_members(function: Callable[[Any, Any], Record], jobs: Any, data: Any, members: Tensor, unit: Unit) -> Record:
     """function(jobs, the data of each one's member). unit: of work, which limits the copies that there are at once."""
     size = items_per_block(unit, sum(tensor.shape[1:].numel() for tensor in flattened(data)), members.device)
+    if len(flattened(data)[0]) == 1 and any(isinstance(part, Packed) for part in data):
+        size *= 8  # nothing is copied, and a kernel takes all starts through a part of the panel at once
     return blockwise(lambda jobs, members: function(jobs, shared(data, members)), jobs, members, size=size)
 
 

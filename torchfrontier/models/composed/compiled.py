@@ -24,7 +24,7 @@ def packed(sample: Sample, kept: RowsKept = RowsKept.OBSERVED) -> Packed:
 
     variables, pattern, designs = sample
     columns = [variables[:, :-1], *(designs[name] for name in _DESIGNS if name in designs)]
-    x = torch.cat([part.detach() for part in columns], 1).movedim(1, -1)
+    x = (torch.cat(columns, 1) if designs else columns[0]).detach().movedim(1, -1)
     return cells.pack(variables[:, -1], x, pattern.mask, kept)
 
 

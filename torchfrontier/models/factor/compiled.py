@@ -52,15 +52,15 @@ class BandedSplines(NamedTuple):
         )
         return grams + grams.tril(-1).mT, traces
 
-    def dimension_sums(self, centred: Tensor, functions: Tensor, kappa: Tensor) -> Tensor:
-        """Those of `dimension_sums`."""
+    def dimension_sums(self, centred: Tensor, functions: Tensor, kappa: Tensor, *, traces: bool) -> Tensor:
+        """Those of `dimension_sums`. The traces take most of the time, and are zero unless they are wanted."""
         from torchfrontier.core.compiled.cells import over_runs, runs_in
         from torchfrontier.models.factor import spline_kernel
 
         out = np.zeros((len(centred) * runs_in(centred.shape[1]), 3))
         finite = (array(part.nan_to_num(0.0, 0.0, 0.0)) for part in (centred, functions))
         data = next(finite), tuple(map(array, self)), array(kappa), next(finite)
-        over_runs(spline_kernel.left_over, centred.shape, *data, out, effort=4 * centred.shape[2])
+        over_runs(spline_kernel.left_over, centred.shape, *data, traces, out, effort=4 * centred.shape[2])
         return torch.from_numpy(out).view(len(centred), -1, 3).sum(1)
 
 

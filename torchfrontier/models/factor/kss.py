@@ -225,7 +225,7 @@ class KSS(FactorEstimator):
             return self._given(smoothed, criteria.with_gaps(criterion, fixed.residuals, most, fixed.usable))
         if self.factors:
             return self._given(smoothed, most)
-        found = self._given(fixed, torch.ones_like(most))
+        found = self._given(fixed, torch.ones_like(most), most)
         rejected = torch.zeros_like(most)
         while True:
             short = (found.statistic >= CRITICAL) & (found.dimension < most)
@@ -241,7 +241,8 @@ class KSS(FactorEstimator):
         found = found._replace(factors=found.factors[..., : int(found.dimension.max())])
         return self._given(smoothed, found.dimension) if smoothed.residuals.values.requires_grad else found
 
-    def _given(self, smoothed: _Smoothed, dimension: Tensor) -> _Found:
+    def _given(self, smoothed: _Smoothed, dimension: Tensor, most: Tensor | None = None) -> _Found:
+        """most: the largest dimension, if a rejection below it needs no exact statistic."""
         residuals, smoother, own_smoothers, kappa, variance, dof_correction, usable = smoothed
         (mean, covariance), result = completed(residuals, dimension, usable, self.max_iterations)
         pattern = residuals.pattern
@@ -252,7 +253,12 @@ class KSS(FactorEstimator):
             unsmoothed = covariance @ smoother @ factors
             deviations = pattern.observed(residuals.values - mean[:, None])
             if isinstance(own_smoothers, BandedSplines):
-                sums = own_smoothers.dimension_sums(deviations, unsmoothed, kappa)
+                sums = own_smoothers.dimension_sums(deviations, unsmoothed, kappa, traces=most is None)
+                if most is not None:  # no trace exceeds the rows, which is enough to reject far too few factors
+                    copies = 1.0 if residuals.copies is None else residuals.copies
+                    sums[:, 1:] = (pattern.counts * copies).sum(-1, keepdim=True)
+                    if not ((gapped_statistic(sums, variance, dof_correction) >= CRITICAL) & (dimension < most)).all():
+                        sums = own_smoothers.dimension_sums(deviations, unsmoothed, kappa, traces=True)
             else:
                 sums = dimension_sums(deviations, unsmoothed, own_smoothers, pattern)
             statistic = gapped_statistic(sums, variance, dof_correction)

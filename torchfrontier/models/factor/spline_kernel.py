@@ -148,9 +148,9 @@ def _remove(basis: Array, count: int, values: Array) -> None:
 
 @kernel
 def left_over(
-    start: int, stop: int, centred: Array, splines: Splines, kappa: Array, functions: Array, out: Array
+    start: int, stop: int, centred: Array, splines: Splines, kappa: Array, functions: Array, traces: bool, out: Array
 ) -> None:
-    """Those of `dimension_sums`: the squares, the trace, and the trace of the square."""
+    """Those of `dimension_sums`: the squares and, if wanted, the trace and the trace of the square."""
     (mask, order, copies), (periods, width) = splines, functions.shape[1:]
     room, bands, places = np.zeros(periods + 1, np.int64), np.zeros((periods, BANDS)), lane_numbers()
     factors, floats, basis = scratch(periods, 3), np.zeros((2, periods + 2, WIDTH)), scratch(width, periods + 2)
@@ -179,7 +179,7 @@ def left_over(
                 _smooth(bands, factors, rows, count, kappa[member], values, work)
                 _remove(used, count, values)
                 squares += where(places < float(len(firms) - first), weight * _inner(values, values, count), 0.0)
-            for column in range(0, count, WIDTH):
+            for column in range(0, count if traces else 0, WIDTH):
                 _unit_vectors(every[:count], 0, places + column, values)
                 _smooth(bands, factors, rows, count, kappa[member], values, work)
                 _remove(used, count, values)

@@ -26,7 +26,7 @@ _RHO, _LEVEL, _SLOPE, _WEIGHT, _ERROR, _BY_RHO, _SPREAD, _CROSS, _TURN, _LEVER, 
 
 
 class Space(NamedTuple):
-    """`StateSpace`, in floats."""
+    """`StateSpace`, in floats. In a random walk without a diffuse state, `slope` is the variance of the start."""
 
     noise: float
     level: float
@@ -62,7 +62,7 @@ def _first(seen: Lanes, model: Space) -> _Filter:
     if model.diffuse:  # an observation of a diffuse level is taken at its word
         anything = lanes(model.noise + model.level + model.slope)
         return _Filter(lanes(model.noise), zero, anything, zero, one, zero, seen, zero, zero, one)
-    level = model.level / ((1 - model.rho) * (1 + model.rho))
+    level = model.slope if model.rho == 1 else model.level / ((1 - model.rho) * (1 + model.rho))
     weight, variance = seen / (level + model.noise), where(seen > 0.0, level + model.noise, 1.0)
     return _Filter(weight * level * model.noise, zero, zero, zero, zero, zero, weight * level, zero, weight, variance)
 
@@ -243,7 +243,9 @@ def smooth(
             by_slope += r_slope * r_slope - n_slope
             r_slope, n_cross, n_slope = r + r_slope, rho * (n + n_cross), n + 2.0 * n_cross + n_slope
         r, n = rho * r, rho * rho * n
-    if model.diffuse == 0:
+    if model.diffuse == 0 and model.rho == 1:
+        by_slope += r * r - n
+    elif model.diffuse == 0:
         stretch = 1 / ((1 - model.rho) * (1 + model.rho))
         by_level += (r * r - n) * stretch
         by_rho += (r * r - n) * (model.rho * model.level * stretch * stretch)
@@ -300,7 +302,7 @@ def _score(cells: Array, model: Space, options: Array, beta: Array, by_beta: Arr
 @inlined
 def _first_column(options: Array) -> int:
     """The column of ones is a variable where the dynamics leave room for an intercept."""
-    return int(not (options[FREE_RHO] and options[DIFFUSE] < 2))
+    return int(not (options[DIFFUSE] == 0 or (options[FREE_RHO] and options[DIFFUSE] == 1)))
 
 
 @kernel
@@ -368,7 +370,7 @@ def _by_variances(point: Array, numbers: Array, options: Array, values: Array, j
     for i in range(options[SIGMAS]):
         values[i] = numbers[UNITS + i] * point[i] * (point[i] + offset)
         jacobian[i, i], offset = numbers[UNITS + i] * (2 * point[i] + offset), offset / numbers[PERIODS]
-    if options[DIFFUSE] == 0:
+    if options[DIFFUSE] == 0 and options[FREE_RHO]:
         pull, rate = point[2] * (point[2] + 1 / numbers[PERIODS]), 2 * point[2] + 1 / numbers[PERIODS]
         jacobian[1, 2], jacobian[3, 2], values[3] = values[1] * (2 - 2 * pull) * rate, -rate, 1 - pull
         jacobian[1, 1], values[1] = jacobian[1, 1] * pull * (2 - pull), values[1] * pull * (2 - pull)
