@@ -302,7 +302,8 @@ def _score(cells: Array, model: Space, options: Array, beta: Array, by_beta: Arr
 @inlined
 def _first_column(options: Array) -> int:
     """The column of ones is a variable where the dynamics leave room for an intercept."""
-    return int(not (options[DIFFUSE] == 0 or (options[FREE_RHO] and options[DIFFUSE] == 1)))
+    estimated_start = options[DIFFUSE] == 0 and options[SIGMAS] == 3
+    return int(not (estimated_start or (options[FREE_RHO] and options[DIFFUSE] < 2)))
 
 
 @kernel
