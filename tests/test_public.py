@@ -10,7 +10,7 @@ from torchfrontier.cli import main
 from torchfrontier.models.registry import MODELS
 from torchfrontier.results.families.registry import RESULTS
 from torchfrontier.results.families.structural.results import StructuralBatch, StructuralResults
-from torchfrontier.results.grouped import GroupedBootstrap
+from torchfrontier.results.grouped_bootstrap import GroupedBootstrap
 from torchfrontier.results.output.summary import Summary
 
 

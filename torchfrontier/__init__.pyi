@@ -34,6 +34,7 @@ from .results.output.writing import write as write
 from .results.results import Results as Results
 from .results.saving.files import load as load
 from .results.study import Study as Study
+from .results.validation import cross_validate as cross_validate
 from .simulation.catalogue import design as design
 from .simulation.designs import Draw as Draw
 

@@ -77,18 +77,26 @@ def estimates(surface: Surface) -> list[tuple[str, ElasticityEstimate]]:
         (name, ElasticityEstimate(surface.elasticity(name), surface.error(surface.direction(name))))
         for name in arguments_of(technology)
     ]
-    scaling, time = surface.direction(*scaled_variables(technology)), surface.direction()
-    scale, error = surface.slope(scaling), surface.error(scaling)
-    if minimises(technology):  # that is the elasticity of cost or inputs to output
-        scale, error = 1 / scale, error / scale**2
-    found.append(("returns_to_scale", ElasticityEstimate(scale, error)))
+    if technology.scale_controls:
+        found.append(("returns_to_density", _returns(surface, scaled_variables(technology))))
+    found.append(("returns_to_scale", _returns(surface, (*scaled_variables(technology), *technology.scale_controls))))
+    time = surface.direction()
     if technology.trend != "none":
         found.append(("technical_change", ElasticityEstimate(surface.sign * surface.slope(time), surface.error(time))))
     return found
 
 
+def _returns(surface: Surface, growing: tuple[str, ...]) -> ElasticityEstimate:
+    scaling = surface.direction(*growing)
+    scale, error = surface.slope(scaling), surface.error(scaling)
+    if minimises(surface.translog.technology):  # that is the elasticity of cost or inputs to output
+        return ElasticityEstimate(1 / scale, error / scale**2)
+    return ElasticityEstimate(scale, error)
+
+
 def constant_returns_everywhere(translog: Translog) -> tuple[np.ndarray, np.ndarray]:
     """R and r in Rβ = r. The elasticity of scale is affine in z: it must be 1 at the origin, and have no slope."""
-    scaling, axes = translog.indicator(scaled_variables(translog.technology))[None], np.eye(len(translog.variables))
+    growing = (*scaled_variables(translog.technology), *translog.technology.scale_controls)
+    scaling, axes = translog.indicator(growing)[None], np.eye(len(translog.variables))
     rows = np.vstack([translog.derivatives(0 * scaling, scaling), translog.second_derivatives(axes, scaling)])
     return rows, np.eye(len(rows))[0]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchfrontier.analysis.elasticities import Surface
-from torchfrontier.data.technology import function_sign
+from torchfrontier.data.technology import Technology, function_sign
 
 _ROUNDING = 1e-10
 """Homogeneity makes one eigenvalue exactly zero."""
@@ -32,6 +32,12 @@ _SHAPES = {
     "output_distance": [_Shape("outputs", True, "convex"), _Shape("inputs", False, "quasiconvex")],
     "input_distance": [_Shape("outputs", False, "quasiconcave"), _Shape("inputs", True, "concave")],
 }
+
+
+def expected_signs(technology: Technology) -> dict[str, int]:
+    """Of each elasticity."""
+    shapes = _SHAPES[technology.function]
+    return {name: 1 if shape.rises else -1 for shape in shapes for name in getattr(technology, shape.role)}
 
 
 def conditions(surface: Surface) -> dict[str, np.ndarray]:

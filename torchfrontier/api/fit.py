@@ -15,11 +15,14 @@ from torchfrontier.core.panel import usable_device
 from torchfrontier.data.formula import Formula
 from torchfrontier.data.groups import Group, batches, split, to_panel
 from torchfrontier.data.quantities import warn_of_missing
-from torchfrontier.data.rows import Table
+from torchfrontier.data.rows import Table, show
+from torchfrontier.data.sampling import Sampling
 from torchfrontier.data.specification import TechnologyFormula
 from torchfrontier.data.technology import Technology, minimises, title_of
+from torchfrontier.models.correlated.model import Correlated
 from torchfrontier.models.registry import with_options
 from torchfrontier.results.base import said
+from torchfrontier.results.diagnostics import ruled_by_size
 from torchfrontier.results.families.registry import results_of
 from torchfrontier.results.grouped import GroupedResults, describe_groups
 from torchfrontier.results.member import Member
@@ -42,6 +45,9 @@ def fit(
     cov_type: CovType | None = None,
     device: torch.device | str | None = None,
     start: Results | None = None,
+    correlated: str | None = None,
+    weights: Hashable | None = None,
+    cluster: Hashable | None = None,
     **options: Any,
 ) -> Results | GroupedResults:
     """Fit a frontier to a table with one row for each firm and period.
@@ -70,6 +76,14 @@ def fit(
         Where to compute; the CPU by default.
     start : Results, optional
         An earlier fit of the same model and terms, at whose optimum a likelihood's search begins.
+    correlated : str, optional
+        Terms such as "~ log(output)", whose means by firm join the frontier as `mean:…` (Mundlak). Scores are net of
+        them, so what goes with them, such as size, no longer counts as inefficiency.
+    weights : label, optional
+        A column of survey weights, with one value for each firm. Whole numbers give the estimates of so many copies.
+        Errors are then clustered by firm; `cov_type="hessian"` takes the copies as independent instead.
+    cluster : label, optional
+        A column of groups of whole firms, such as regions, by which errors are clustered and the bootstrap resamples.
     **options : object
         The model's, which `help(torchfrontier.models.Kalman)` and its like explain.
 
@@ -93,11 +107,15 @@ def fit(
         options["cost"] = True
     if cov_type is not None:
         options["cov_type"] = cov_type
-    chosen = with_options(model, options)
+    chosen = _for_sampling(with_options(model, options), weights, cluster, chosen_errors=cov_type is not None)
+    sampling = Sampling(weights, cluster, None if chosen.info.weighted else chosen.name)
     device = usable_device("cpu" if device is None else device)
     parsed = TechnologyFormula.of(formula) if isinstance(formula, Technology) else Formula.parse(formula)
-    parsed, table = parsed.with_options(formula_options(chosen)), Table.of(data, entity, time, by)
-    groups = split(table, parsed)
+    parsed, table = (
+        parsed.with_options(formula_options(chosen)).with_means(correlated),
+        Table.of(data, entity, time, by),
+    )
+    groups = split(table, parsed, sampling)
     if isinstance(formula, Technology):
         chosen = _facing(chosen, formula)
         warn_of_missing(table, parsed.columns)
@@ -108,14 +126,37 @@ def fit(
     results: dict[Hashable, Results] = {}
     for batch in batches(groups):
         on_tensors = replace(chosen, **batch[0].design.options)  # type: ignore[arg-type]
+        on_tensors = Correlated.of(on_tensors, batch[0].design.means)
         _check_names(on_tensors, parsed, batch)
         fitted = on_tensors.fit(to_panel(batch).to(device), **earlier)
         for index, group in enumerate(batch):
-            results[group.label] = results_of(Member(fitted, index, group, parsed, keys, chosen))
+            results[group.label] = results_of(Member(fitted, index, group, parsed, keys, chosen, sampling))
     if by is None:
         return _reported(results[None])
     ordered = {group.label: results[group.label] for group in groups}
     return _reported_groups(GroupedResults(by, ordered, int(table.column(by).isna().sum())))
+
+
+def _for_sampling(model: Estimator, weights: Hashable, cluster: Hashable, *, chosen_errors: bool) -> Estimator:
+    """With the errors that a survey or clusters call for."""
+    if weights is None and cluster is None:
+        return model
+    if weights is not None and model.info.weighted:
+        model = replace(model, backend="torch")  # no kernel reads weights
+    if chosen_errors or model.cov_type != "hessian":
+        if model.cov_type not in (("cluster",) if cluster is not None else ("cluster", "hessian")):
+            raise SpecificationError(
+                f"{'weights' if cluster is None else 'cluster'}= calls for clustered errors, not cov_type="
+                f"{model.cov_type!r}. Leave cov_type out."
+            )
+        return model
+    if "cluster" in model.info.cov_types:
+        return replace(model, cov_type="cluster")
+    warn(
+        f"{model.name} has no clustered errors, so its own take every firm, and every copy that a weight makes, as "
+        "independent. Use those of bootstrap(), which resamples whole clusters."
+    )
+    return model
 
 
 def _facing(model: Estimator, technology: Technology) -> Estimator:
@@ -151,6 +192,8 @@ def _reported(result: Results) -> Results:
         warn(" ".join(doubts))
     elif _suspect(result):
         warn(f"{result.estimator.name} ended with the status '{result.status}'. {result.message}")
+    if size := ruled_by_size(result.member):
+        warn(f"{size} diagnostics() has the other checks.")
     return result
 
 
@@ -160,4 +203,7 @@ def _reported_groups(results: GroupedResults) -> GroupedResults:
         raise DataError(f"No group can be fitted. {describe_groups(results, suspect)}")
     if suspect:
         warn(f"Check {len(suspect):,} of {count(len(results), 'group')}. {describe_groups(results, suspect)}")
+    if sized := {group: size for group, result in results.items() if (size := ruled_by_size(result.member))}:
+        group, size = next(iter(sized.items()))
+        warn(f"In {len(sized):,} of {count(len(results), 'group')}, such as {results.by} {show(group)}: {size}")
     return results

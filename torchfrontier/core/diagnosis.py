@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchfrontier.core.numerics.linalg import diagonal, least_squares
-from torchfrontier.core.panel import Panel
+from torchfrontier.core.panel import Panel, pattern_of
 from torchfrontier.core.parameters import Scope
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.protocol import Model
@@ -17,7 +17,7 @@ _SMALLEST_PART = 1e-4
 
 def explain_refusal(estimator: Model, member: Panel, response: str, terms: list[str], covariates: list[str]) -> str:
     """The cause and the remedy, for a batch of one that the estimator's screening refused."""
-    pattern = ObservationPattern.of(member.mask)
+    pattern = pattern_of(member)
     if pattern.nobs == 0:
         return "Every row has a missing value. Fill them in, or drop the terms that lack data."
     for requirement in estimator.requirements(pattern, len(terms)):

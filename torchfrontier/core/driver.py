@@ -12,6 +12,7 @@ from torch import Tensor
 from torchfrontier.core.compiled.backend import needs_graph, uses_kernels
 from torchfrontier.core.inference.covariance import transformed
 from torchfrontier.core.numerics.batching import blockwise, map_tensors, per_member
+from torchfrontier.core.panel import observations_of
 from torchfrontier.core.parameters import Layout
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.protocol import HasOptima, Model, named_columns
@@ -24,12 +25,10 @@ _LOG2_E = math.log2(math.e)  # exp2 is twice as fast as exp
 _LOWEST_EXPONENT = {torch.float32: -126.0, torch.float64: -1022.0}  # a score never underflows to zero
 
 
-def fit_members(
-    model: Model, y: Tensor, x: Tensor, z: Tensor, mask: Tensor, start: WarmStart | None
-) -> tuple[Estimates, Tensor, Tensor]:
-    """The estimates, the effects and the efficiency."""
-    y, x, z = y.view_as(y), x.view_as(x), z.view_as(z)  # aliases, whose hooks leave the caller's tensors alone
-    observations = Observations(y, x, z, ObservationPattern.of(mask))
+def fit_members(model: Model, panel: dict[str, Any], start: WarmStart | None) -> tuple[Estimates, Tensor, Tensor]:
+    """The estimates, the effects and the efficiency, from the `tensors_of` a panel."""
+    aliases = {name: panel[name].view_as(panel[name]) for name in "yxz"}  # whose hooks leave the caller's alone
+    y, x, z, _ = observations = observations_of(panel | aliases)
     estimates = estimate(model, observations, start)
     status = estimates.solution.status
     for variable in (y, x, z):

@@ -1,6 +1,6 @@
 """The base class of all models."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,7 @@ from torchfrontier.core.fit import Fit
 from torchfrontier.core.numerics.batching import blockwise
 from torchfrontier.core.optimise.differentiable import differentiable
 from torchfrontier.core.options import changed_options
-from torchfrontier.core.panel import Panel
+from torchfrontier.core.panel import Panel, tensors_of
 from torchfrontier.core.protocol import Model, named_columns
 from torchfrontier.core.records import WarmStart
 
@@ -65,8 +65,14 @@ class Estimator(Model):
         """
         if not isinstance(panel, Panel):
             raise DataError(f"fit takes a Panel, not {type(panel).__name__}. For a DataFrame, use torchfrontier.fit.")
+        if panel.weights is not None and not self.info.weighted:
+            raise SpecificationError(
+                f"{self!r} takes no weights on tensors. Repeat the firms instead, with each one's copies in a cluster."
+            )
+        if panel.weights is not None and self.backend != "torch":  # no kernel reads weights
+            return replace(self, backend="torch").fit(panel, start=start)
         self._check_columns(panel)
-        info, records = self.info, (panel.y, panel.x, panel.z, panel.mask, self._warm_start(panel, start))
+        info, records = self.info, (tensors_of(panel), self._warm_start(panel, start))
         chunks = partial(blockwise, partial(fit_members, self), size=self.block_size("fit", panel.x))
         with autograd_enabled():
             estimates, effect, efficiency = differentiable(chunks, *records, most=info.derivatives, name=self.name)

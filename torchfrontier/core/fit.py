@@ -19,8 +19,7 @@ from torchfrontier.core.numerics.linalg import diagonal
 from torchfrontier.core.optimise.maxima import Maxima
 from torchfrontier.core.optimise.warm import distinct
 from torchfrontier.core.options import checked_level
-from torchfrontier.core.panel import Panel
-from torchfrontier.core.pattern import ObservationPattern
+from torchfrontier.core.panel import Panel, mapped, observations_of, pattern_of, tensors_of
 from torchfrontier.core.protocol import HasSigmaLimits, HasTests, Model, has_intervals
 from torchfrontier.core.records import Estimates, Residuals
 from torchfrontier.core.sample import Observations, moments
@@ -112,8 +111,7 @@ class Fit:
         -------
         Fit
         """
-        panel = self.panel
-        return self._mapped(Panel(panel.y.detach(), panel.x.detach(), panel.mask, z=panel.z.detach()), Tensor.detach)
+        return self._mapped(mapped(self.panel, Tensor.detach), Tensor.detach)
 
     def _mapped(self, panel: Panel, function: Callable[[Tensor], Tensor]) -> Self:
         fit = type(self)(self.estimator, panel, *map_tensors(function, (self.estimates, self.effect, self.efficiency)))
@@ -203,8 +201,12 @@ class Fit:
 
     @property
     def tests(self) -> Mapping[str, TestResult]:
-        """The model's tests by name, each with a `statistic`, `df` and `pvalue`: [batch], NaN where there is none."""
-        return Tests(self, hypotheses_of(self.estimator), self._tested)
+        """The model's tests by name, each with a `statistic`, `df` and `pvalue`: [batch], NaN where there is none.
+
+        With weights there is only Wald's test of the slopes. The others assume that every firm was drawn alike.
+        """
+        hypotheses = hypotheses_of(self.estimator)
+        return Tests(self, hypotheses if self.panel.weights is None else {"slopes": hypotheses["slopes"]}, self._tested)
 
     @cached_property
     def maxima(self) -> Maxima:
@@ -280,9 +282,7 @@ class Fit:
         residual_dof = self.solution.residual_dof
         if residual_dof is None:
             return torch.full_like(self.estimates.nobs, torch.inf)
-        return (
-            ObservationPattern.of(self.panel.mask).firms - 1 if self.estimator.cov_type == "cluster" else residual_dof
-        )
+        return pattern_of(self.panel).independent - 1 if self.estimator.cov_type == "cluster" else residual_dof
 
     def efficiency_interval(self, *, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """Lower and upper limits for `efficiency`, given the estimated parameters.
@@ -324,13 +324,18 @@ class Fit:
         if self._latest_limits is not None and self._latest_limits[0] == level:
             return self._latest_limits[1]
 
-        rivals = self._sigma_limits(self._doubted_sigmas, _DOUBT).params[:, :, 1]
-        (low_effect, lower), (high_effect, upper) = self.from_data(partial(score_limits, estimator, level), rivals)
+        (low_effect, lower), (high_effect, upper) = self.from_data(
+            partial(score_limits, estimator, level), self._rivals
+        )
         limits = (high_effect, low_effect) if cost else (low_effect, high_effect), (lower, upper)
         self._latest_limits = level, limits
         return limits
 
     @cached_property
+    def _rivals(self) -> Tensor:
+        return self._sigma_limits(self._doubted_sigmas, _DOUBT).params[:, :, 1]
+
+    @property
     def _doubted_sigmas(self) -> Tensor:
         """[batch, p, 2]: the upper limits at which the intervals of scores are taken too."""
         doubted = self.solution.at_zero & (not self.solution.first_release)
@@ -370,16 +375,20 @@ class Fit:
         Result
         """
 
-        def block(panel: tuple[Tensor, ...], estimates: Estimates, estimated: Tensor, *others: Any) -> Result:
-            y, x, z, mask = panel
-            pattern = ObservationPattern.of(mask)
+        def block(panel: dict[str, Any], estimates: Estimates, estimated: Tensor, *others: Any) -> Result:
+            y, x, _, pattern = observations = observations_of(panel)
             _check_unchanged(moments(y, x, pattern)[0], estimates, estimated)
-            return function(Observations(y, x, z, pattern), estimates, *others)
+            return function(observations, estimates, *others)
 
         with torch.inference_mode(False), torch.no_grad():
             panel, size = self.panel, max(1, self.estimator.block_size("predict", self.panel.x) // copies)
-            records = detach(((panel.y, panel.x, panel.z, panel.mask), self.estimates, self.estimated, *others))
+            records = detach((tensors_of(panel), self.estimates, self.estimated, *others))
             return blockwise(block, *records, size=size)
+
+
+def rival_parameters(fit: Fit) -> Tensor:
+    """[batch, any, p]: the others at which the intervals of scores are taken, or NaN."""
+    return fit._rivals
 
 
 def hypotheses_of(model: Model) -> dict[str, Hypothesis]:
@@ -392,14 +401,14 @@ def joint_test(fit: Fit, places: slice) -> TestResult:
     test = wald(fit.params[:, places], fit.cov[:, places, places])
     if fit.estimator.cov_type != "cluster" or fit.solution.first_release:
         return test
-    return among_clusters(test, ObservationPattern.of(fit.panel.mask).firms)
+    return among_clusters(test, pattern_of(fit.panel).independent)
 
 
 def _test_slopes(fit: Fit) -> TestResult:
     test = joint_test(fit, fit.layout.slopes)
     if fit.estimator.cov_type == "hessian":
         return test
-    enough_firms = ObservationPattern.of(fit.panel.mask).firms > fit.layout.k
+    enough_firms = pattern_of(fit.panel).independent > fit.layout.k
     return test._replace(pvalue=torch.where(enough_firms, test.pvalue, torch.nan))
 
 

@@ -114,6 +114,10 @@ class ModelInfo:
         False if `estimate` and `covariance` answer in the data's own units and sign.
     lagged : bool
         Whether its equation has lags, so that `nobs` counts only the rows that have them.
+    weighted : bool
+        Whether its sums over firms heed `ObservationPattern.weights`. If not, whole-number weights repeat the firms.
+    within : bool, optional
+        Whether its effects absorb whatever is constant in a firm. By default, those of relative models do.
     revision : int
         Raised whenever the same options come to give other estimates, so that a study never mixes the two.
     fit_type, state_type : type, optional
@@ -138,8 +142,14 @@ class ModelInfo:
     simulates: bool = True
     standardised: bool = True
     lagged: bool = False
+    weighted: bool = False
+    within: bool | None = None
     revision: int = 1
     fit_type: type[Any] | None = None
     state_type: type[Any] | None = None
     nests: Nesting = field(default_factory=Nesting)
     wording: Wording = field(default_factory=Wording)
+
+
+def absorbs_levels(info: ModelInfo) -> bool:
+    return info.benchmark == "best_firm" if info.within is None else info.within

@@ -88,7 +88,7 @@ def likelihood_covariance(
     kernel: Kernel | None = None,
 ) -> Tensor:
     """That of the maximiser of a sum of terms [batch, firm, term], which may also have a kernel."""
-    objective = TwoForms(lambda point, _: terms(point).sum((1, 2)), lambda _: kernel)
+    objective = TwoForms(lambda point, _: pattern.total(terms(point)), lambda _: kernel)
     return sandwich(
         model,
         information=lambda: -hessian_on(objective, point, (), free),
@@ -111,7 +111,8 @@ def profiled(
 
     def loglik(point: Tensor, data: tuple[Observations, Tensor, Tensor, Solution[Any]]) -> Tensor:
         observations, origin, units, solution = data
-        return model.loglik_terms(model.residuals(observations, origin + matvec(units, point), solution)).sum((1, 2))
+        at = model.residuals(observations, origin + matvec(units, point), solution)
+        return at.pattern.total(model.loglik_terms(at))
 
     data = observations, params - matvec(units, optimum), units, estimates.solution
     return profile_limits(ProfiledLikelihood(loglik, data, optimum, free), layout, params, units, wanted)

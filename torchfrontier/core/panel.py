@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,9 @@ import torch
 from torch import Tensor
 
 from torchfrontier.core.errors import DataError, SpecificationError
+from torchfrontier.core.numerics.batching import map_tensors
+from torchfrontier.core.pattern import ObservationPattern
+from torchfrontier.core.sample import Observations
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -29,6 +33,10 @@ class Panel:
         panels are padded with masked firms and periods. Without a mask every cell is observed.
     z : Tensor or ndarray, optional
         [batch, firm, time, m], other variables that a model's options name, such as instruments.
+    weights : Tensor or ndarray, optional
+        [batch, firm], positive: how many firms each stands for. They carry no gradient.
+    clusters : Tensor or ndarray, optional
+        [batch, firm], whole numbers from 0 to below the number of firms. `cov_type="cluster"` sums scores within them.
 
     Examples
     --------
@@ -42,6 +50,8 @@ class Panel:
     x: Tensor
     mask: Tensor
     z: Tensor
+    weights: Tensor | None
+    clusters: Tensor | None
 
     def __init__(
         self,
@@ -50,6 +60,8 @@ class Panel:
         mask: Tensor | np.ndarray | None = None,
         *,
         z: Tensor | np.ndarray | None = None,
+        weights: Tensor | np.ndarray | None = None,
+        clusters: Tensor | np.ndarray | None = None,
     ) -> None:
         y, x = _as_tensor("y", y), _as_tensor("x", x)
         z = y.new_empty(*y.shape, 0) if z is None else _as_tensor("z", z)
@@ -65,14 +77,15 @@ class Panel:
         object.__setattr__(self, "x", x.to(dtype))
         object.__setattr__(self, "mask", mask)
         object.__setattr__(self, "z", z.to(dtype))
+        object.__setattr__(self, "weights", None if weights is None else _weights(_by_firm("weights", weights, y)))
+        object.__setattr__(self, "clusters", None if clusters is None else _clusters(_by_firm("clusters", clusters, y)))
 
     def __len__(self) -> int:
         return len(self.y)
 
     def __getitem__(self, members: int | slice | list[int] | Tensor) -> Panel:
         """The chosen members, always with a batch axis."""
-        y, x, mask, z = self.y[members], self.x[members], self.mask[members], self.z[members]
-        return Panel(y, x, mask, z=z) if y.ndim == self.y.ndim else Panel(y[None], x[None], mask[None], z=z[None])
+        return mapped(self, lambda values: part if (part := values[members]).ndim == values.ndim else part[None])
 
     def __repr__(self) -> str:
         batch, firms, periods, k = self.x.shape
@@ -101,9 +114,28 @@ class Panel:
         Panel
         """
         device = self.device if device is None else usable_device(device)
-        return Panel(
-            self.y.to(device, dtype), self.x.to(device, dtype), self.mask.to(device), z=self.z.to(device, dtype)
+        return mapped(
+            self, lambda values: values.to(device, dtype if values.ndim > 2 and values.is_floating_point() else None)
         )
+
+
+def tensors_of(panel: Panel) -> dict[str, Any]:
+    """A record from which `Panel(**record)` makes it again."""
+    return {field.name: getattr(panel, field.name) for field in fields(panel)}
+
+
+def mapped(panel: Panel, function: Callable[[Tensor], Tensor]) -> Panel:
+    return Panel(**map_tensors(function, tensors_of(panel)))
+
+
+def observations_of(tensors: dict[str, Any]) -> Observations:
+    """From `tensors_of` a panel."""
+    pattern = ObservationPattern.of(tensors["mask"], weights=tensors["weights"], clusters=tensors["clusters"])
+    return Observations(tensors["y"], tensors["x"], tensors["z"], pattern)
+
+
+def pattern_of(panel: Panel) -> ObservationPattern:
+    return observations_of(tensors_of(panel)).pattern
 
 
 def usable_device(name: torch.device | str) -> torch.device:
@@ -133,6 +165,28 @@ def _as_tensor(name: str, values: Any) -> Tensor:
         f"{name} must be a tensor or a numeric NumPy array, not {type(values).__name__}. For a DataFrame, use "
         "torchfrontier.fit."
     )
+
+
+def _by_firm(name: str, given: Any, y: Tensor) -> Tensor:
+    values = _as_tensor(name, given).detach()
+    if values.shape not in (y.shape[:2], y.shape[1:2], (1, y.shape[1])) or values.device != y.device:
+        raise DataError(
+            f"{name} must be [batch, firm] to match y's {list(y.shape)} on {y.device} but is {list(values.shape)} on "
+            f"{values.device}. Give each firm one value."
+        )
+    return values.expand(y.shape[:2])
+
+
+def _weights(values: Tensor) -> Tensor:
+    if not ((values > 0) & values.isfinite()).all():
+        raise DataError("weights must be positive and finite. Leave a firm out with the mask, and give it any weight.")
+    return values.double()
+
+
+def _clusters(values: Tensor) -> Tensor:
+    if values.is_floating_point() or not ((values >= 0) & (values < values.shape[1])).all():
+        raise DataError("clusters must be whole numbers from 0 to below the number of firms. Number them again.")
+    return values.long()
 
 
 def _for_each_member(values: Tensor, y: Tensor, axes: int) -> Tensor:

@@ -4,8 +4,8 @@ Effects are [batch, ..., firm, time]. Those that are constant over time have a t
 then competes with every other.
 """
 
-from collections.abc import Iterable
-from typing import Annotated
+from collections.abc import Iterable, Iterator
+from typing import Annotated, NamedTuple
 
 import torch
 from torch import Tensor
@@ -89,24 +89,53 @@ def relative_log_limits(
     is, which the data hardly show, so each limit takes the case that is hardest for it. For the lower, the estimated
     best has no bias. For the upper, the leaders are tied at the lowest frontier that the estimates allow.
     """
-    effect = effect[:, None]
-
-    def errors(truth: Tensor, run: Tensor) -> Tensor:
-        return (_lead(truth + run - effect, pattern, trim) - _lead(truth, pattern, trim)).nan_to_num(0.0)
-
-    variance, bias = torch.zeros_like(effect), torch.zeros_like(effect)
-    for run in draws.runs():
-        variance += _about_mean(run - effect, pattern).square().sum(1, keepdim=True) / draws.size
-        bias += errors(effect, run).sum(1, keepdim=True) / draws.size
-    crowded = _shrunk(effect, variance, pattern) if trim else _tied(effect, variance, pattern, level)
+    errors = _ScoreErrors.of(effect, draws, pattern, trim, level)
 
     def both(run: Tensor) -> tuple[Tensor, Tensor]:
-        apart, close = errors(effect, run), errors(crowded, run)
-        return torch.minimum(apart, close), torch.maximum(apart - bias.clamp_max(0), close)
+        apart, close, unbiased = errors.cases(run)
+        return torch.minimum(apart, close), torch.maximum(unbiased, close)
 
     lowest, highest = outer_quantiles(map(both, draws.runs()), draws.size, level)
-    lead = _lead(effect, pattern, trim)[:, 0]
+    lead = _lead(effect[:, None], pattern, trim)[:, 0]
     return (lead - highest.clamp_min(0)).clamp_max(0), (lead - lowest.clamp_max(0)).clamp_max(0)
+
+
+def plausible_log_efficiency(
+    effect: Tensor, draws: Draws, pattern: ObservationPattern, trim: float, level: float
+) -> Iterator[tuple[Tensor, ...]]:
+    """Runs of joint draws of the true scores, under each of the cases that `relative_log_limits` weighs."""
+    errors, lead = _ScoreErrors.of(effect, draws, pattern, trim, level), _lead(effect[:, None], pattern, trim)
+    return (tuple((lead - error).clamp_max(0) for error in errors.cases(run)) for run in draws.runs())
+
+
+class _ScoreErrors(NamedTuple):
+    effect: Tensor  # [batch, 1, firm, time], as are the next two
+    crowded: Tensor
+    bias: Tensor
+    pattern: ObservationPattern
+    trim: float
+
+    @staticmethod
+    def of(effect: Tensor, draws: Draws, pattern: ObservationPattern, trim: float, level: float) -> "_ScoreErrors":
+        effect = effect[:, None]
+        errors, variance = (
+            _ScoreErrors(effect, effect, torch.zeros_like(effect), pattern, trim),
+            torch.zeros_like(effect),
+        )
+        for run in draws.runs():
+            variance += _about_mean(run - effect, pattern).square().sum(1, keepdim=True) / draws.size
+            errors.bias.add_(errors.given(effect, run).sum(1, keepdim=True) / draws.size)
+        crowded = _shrunk(effect, variance, pattern) if trim else _tied(effect, variance, pattern, level)
+        return errors._replace(crowded=crowded)
+
+    def given(self, truth: Tensor, run: Tensor) -> Tensor:
+        estimated, true = (_lead(one, self.pattern, self.trim) for one in (truth + run - self.effect, truth))
+        return (estimated - true).nan_to_num(0.0)
+
+    def cases(self, run: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """With the leaders as far apart as estimated, with them crowded, and with no bias in the best."""
+        apart = self.given(self.effect, run)
+        return apart, self.given(self.crowded, run), apart - self.bias.clamp_max(0)
 
 
 def trimming_limits(effect: Tensor, pattern: ObservationPattern, trim: float) -> tuple[Tensor, Tensor]:

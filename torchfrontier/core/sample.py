@@ -162,7 +162,9 @@ class Whitening(NamedTuple):
 
 def all_rows(sample: Sample) -> SufficientStatistics:
     """For a model that no summary serves: the cross products, and the rows as they are."""
-    return SufficientStatistics(cross_products(sample.variables), series=sample.variables.mT)
+    return SufficientStatistics(
+        cross_products(sample.pattern.weighted(sample.variables, 0.5)), series=sample.variables.mT
+    )
 
 
 def standardised_statistics(
@@ -218,7 +220,9 @@ def moments(
 
     def tile(y: Tensor, x: Tensor, pattern: ObservationPattern, origin: Tensor) -> tuple[SufficientStatistics, ...]:
         shifted = pattern.observed(torch.cat([x.movedim(-1, 1), y[:, None]], 1).double().sub_(origin))
-        pooled = SufficientStatistics(cross_products(shifted.detach()), shifted.detach().sum((-2, -1)))
+        pooled = SufficientStatistics(
+            cross_products(pattern.weighted(shifted.detach(), 0.5)), pattern.weighted(shifted.detach()).sum((-2, -1))
+        )
         return (pooled,) if also is None else (pooled, also(Sample(shifted, pattern)))
 
     (gram, sums, *_), *others = over_tiles(tile, y, x, pattern, origin[..., None, None])

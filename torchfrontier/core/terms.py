@@ -86,8 +86,10 @@ class DesignScaling(NamedTuple):
     @staticmethod
     def of(terms: Terms, variables: Tensor, pattern: ObservationPattern) -> "DesignScaling":
         values, nobs = terms.values(variables.detach(), pattern), pattern.nobs[:, None]
-        mean = values.sum((2, 3)) / nobs * terms.constant
-        covariance = cross_products(pattern.observed(values - mean[..., None, None])) / nobs[..., None]
+        mean = pattern.weighted(values).sum((2, 3)) / nobs * terms.constant
+        covariance = (
+            cross_products(pattern.weighted(pattern.observed(values - mean[..., None, None]), 0.5)) / nobs[..., None]
+        )
         factor, definite = cholesky(covariance)
         rounding = (16 * torch.finfo(variables.dtype).eps * mean).square()
         independent = diagonal(factor).square() > torch.maximum(1e-12 * diagonal(covariance), rounding)

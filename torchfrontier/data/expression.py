@@ -5,6 +5,7 @@ literals, arithmetic, comparisons and the functions listed here, so a formula fr
 """
 
 import ast
+import math
 import operator
 import re
 from collections.abc import Callable
@@ -16,7 +17,7 @@ import pandas as pd
 
 from torchfrontier.core.errors import DataError, SpecificationError, unknown, warn
 from torchfrontier.data.limits import MOST_OPERATIONS, TOO_DEEP
-from torchfrontier.data.rows import Table, show
+from torchfrontier.data.rows import Table, plain, show
 
 _FUNCTIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "log": np.log,
@@ -26,10 +27,13 @@ _FUNCTIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "exp": np.exp,
     "sqrt": np.sqrt,
     "abs": np.abs,
-    "center": lambda values: values - values.mean(),
-    "scale": lambda values: (values - values.mean()) / values.std(ddof=1) if np.ptp(values) else 0 * values,
 }
-_SAMPLE_DEPENDENT = ("center", "scale")
+_SAMPLE_DEPENDENT: dict[str, Callable[[np.ndarray], tuple[float, float]]] = {  # an origin and a unit
+    "center": lambda values: (values.mean(), 1.0),
+    "scale": lambda values: (values.mean(), values.std(ddof=1) if np.ptp(values) else np.inf),
+}
+_NAMES = (*_FUNCTIONS, *_SAMPLE_DEPENDENT)
+_BASES = {"log": math.e, "log2": 2.0, "log10": 10.0}
 _DOMAINS = {"log": "<= 0", "log2": "<= 0", "log10": "<= 0", "log1p": "<= -1", "sqrt": "< 0"}
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -82,6 +86,15 @@ class Expression:
         return [node.id for node in ast.walk(self.tree) if isinstance(node, ast.Name) and node not in functions]
 
     @property
+    def function(self) -> str | None:
+        """The outermost one."""
+        return _function(self.tree)
+
+    @property
+    def is_column(self) -> bool:
+        return isinstance(self.tree, ast.Name)
+
+    @property
     def learns_from_sample(self) -> bool:
         return any(_function(node) in _SAMPLE_DEPENDENT for node in ast.walk(self.tree))
 
@@ -89,9 +102,16 @@ class Expression:
         """Finite numbers, or categories, at these positions of the table."""
         tree = self.tree
         if isinstance(tree, ast.Call) and _function(tree) == "C":
-            return _categories(_Evaluation(table, rows).raw(tree.args[0]))
+            return self._categories(_Evaluation(table, rows).raw(tree.args[0]), table, rows)
+        if isinstance(tree, ast.Name) and table.learnt.fixed:  # the fit has settled what kind of column it is
+            labelled = self.text in table.learnt.values
+            return (
+                self._categories(table.column(tree.id).iloc[rows], table, rows)
+                if labelled
+                else self.numbers(table, rows)
+            )
         if isinstance(tree, ast.Name) and _holds_labels(table.column(tree.id)):
-            categories = _categories(table.column(tree.id).iloc[rows])
+            categories = self._categories(table.column(tree.id).iloc[rows], table, rows)
             if "NA" in categories.categories and not all(str(label).isupper() for label in categories.categories):
                 warn(
                     f"NA counts as a category of {tree.id}. If it marks missing values, read the file with "
@@ -107,6 +127,37 @@ class Expression:
 
     def numbers(self, table: Table, rows: np.ndarray) -> np.ndarray:
         return _Evaluation(table, rows).numbers(self.tree)
+
+    def amounts(self, table: Table, rows: np.ndarray) -> np.ndarray:
+        """What a response measures, in its own units: c for log(c) or log(c / w), and exp(r) for any other r."""
+        tree = self.tree
+        if isinstance(tree, ast.Call) and _function(tree) in _BASES:
+            inside = tree.args[0]
+            while isinstance(inside, ast.BinOp) and isinstance(inside.op, ast.Div):
+                inside = inside.left
+            return np.abs(_Evaluation(table, rows).numbers(inside))
+        with np.errstate(over="ignore"):
+            return np.asarray(np.exp(self.numbers(table, rows)))
+
+    @property
+    def log_base(self) -> float:
+        """The natural logarithm of the base in which a response is taken to be."""
+        return math.log(_BASES.get(_function(self.tree) or "log", math.e))
+
+    def _categories(self, values: Any, table: Table, rows: np.ndarray) -> "pd.Categorical[Any]":
+        """Only the categories that occur in a fit, sorted unless the column has an order of its own."""
+        codes, found = pd.factorize(pd.Series(values), sort=True)
+        levels = table.learnt.of(self.text, lambda: found)
+        if table.learnt.fixed:
+            places = {plain(level): place for place, level in enumerate(levels)}
+            codes = np.array([places.get(plain(label), -1) for label in found])[codes]
+            if (codes < 0).any():
+                raise DataError(
+                    f"{self.text} is {show(pd.Series(values).iloc[(codes < 0).argmax()])} in "
+                    f"{table.where(rows[codes < 0])}, and the fit has no coefficient for that. Drop those rows, or fit "
+                    "a model without this term: a trend, unlike period dummies, carries on into later periods."
+                )
+        return pd.Categorical.from_codes(codes, pd.Index(levels))
 
 
 def _function(node: ast.AST) -> str | None:
@@ -140,14 +191,14 @@ def _allowed(node: ast.expr, quoted: dict[str, str], text: str, depth: int = 0) 
             return ast.Compare(check(left), [sign], [check(right)])
         case ast.Call(function, arguments, keywords):
             name = re.sub(r"^(np|numpy)\.", "", ast.unparse(function))
-            if name not in (*_FUNCTIONS, "I", "C"):
-                raise SpecificationError(f"In the term {text}: " + unknown("function", name, [*_FUNCTIONS, "I", "C"]))
+            if name not in (*_NAMES, "I", "C"):
+                raise SpecificationError(f"In the term {text}: " + unknown("function", name, [*_NAMES, "I", "C"]))
             if len(arguments) != 1 or keywords:
                 raise SpecificationError(f"In the term {text}, {name} takes exactly one argument.")
             return ast.Call(ast.Name(name), [check(arguments[0])], [])
     raise SpecificationError(
         f"The term {text} is not allowed in a formula, which holds only columns, numbers, + - * / **, comparisons and "
-        f"the functions {', '.join(_FUNCTIONS)}, I and C. Compute it as a column of the data instead."
+        f"the functions {', '.join(_NAMES)}, I and C. Compute it as a column of the data instead."
     )
 
 
@@ -184,6 +235,10 @@ class _Evaluation:
                 return _ARITHMETIC[type(sign)](self.numbers(left), self.numbers(right))
             case ast.Compare(left, [sign], [right]):
                 return self._compare(node, left, _COMPARISONS[type(sign)], right)
+            case ast.Call(ast.Name(name), [argument]) if name in _SAMPLE_DEPENDENT:
+                values = self.numbers(argument)
+                origin, unit = self.table.learnt.of(ast.unparse(node), lambda: _SAMPLE_DEPENDENT[name](values))
+                return (values - origin) / unit
             case ast.Call(ast.Name(name), [argument]) if name != "C":
                 return self.numbers(argument) if name == "I" else _FUNCTIONS[name](self.numbers(argument))
         raise SpecificationError(f"{ast.unparse(node)} is not a number, but the formula uses it as one.")
@@ -249,9 +304,3 @@ def _holds_codes(column: "pd.Series[Any]") -> bool:
     """Whether a column holds text that is all numbers, such as 007, which as a term of its own could be either."""
     distinct = pd.Series(column.dropna().unique() if column.dtype.kind in "OU" else [], dtype=object)
     return any(isinstance(value, str) for value in distinct) and not pd.to_numeric(distinct, errors="coerce").hasnans
-
-
-def _categories(values: Any) -> "pd.Categorical[Any]":
-    """Only the categories that occur, sorted unless the column has an order of its own."""
-    codes, levels = pd.factorize(pd.Series(values), sort=True)
-    return pd.Categorical.from_codes(codes, pd.Index(list(levels)))

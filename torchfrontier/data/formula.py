@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -14,14 +15,17 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Factor, Term, Token
 
 from torchfrontier.core.errors import DataError, SpecificationError, count, shorten, unknown
-from torchfrontier.core.terms import Terms
-from torchfrontier.data.calendar import Calendar
+from torchfrontier.core.options import checked
+from torchfrontier.core.terms import Covariates, Terms
 from torchfrontier.data.expression import Expression
+from torchfrontier.data.learnt import Learnt
 from torchfrontier.data.limits import MOST_COLUMNS, MOST_NUMBERS, TOO_DEEP, check_text, products
 from torchfrontier.data.points import Points
 from torchfrontier.data.rows import Table
 
 _EXAMPLE = "such as 'log(output) ~ log(capital) + log(labour)'"
+Periods = Callable[[np.ndarray], np.ndarray]
+"""From rows to their places on the fit's calendar."""
 
 
 class DesignMatrices(NamedTuple):
@@ -35,9 +39,20 @@ class DesignMatrices(NamedTuple):
     covariates: list[str]
     options: dict[str, str]  # those options, rewritten in the columns x0, x1, … and z0, z1, …
     points: "Points | None" = None  # a technology's variables
+    means: int = 0  # how many of the last columns of x are firms' means
+    amounts: np.ndarray | None = None  # [row]: the cost or the output behind the response, in its own units
+    learnt: Learnt | None = None
 
     def on(self, rows: np.ndarray | slice) -> "DesignMatrices":
-        return self._replace(y=self.y[rows], x=self.x[rows], z=self.z[rows])
+        amounts = None if self.amounts is None else self.amounts[rows]
+        return self._replace(y=self.y[rows], x=self.x[rows], z=self.z[rows], amounts=amounts)
+
+    def averaged(self, firm: np.ndarray) -> "DesignMatrices":
+        """With each firm's mean in the columns that are to hold those."""
+        if not self.means:
+            return self
+        means = pd.DataFrame(self.x[:, -self.means :]).groupby(firm).transform("mean").to_numpy()
+        return self._replace(x=np.hstack([self.x[:, : -self.means], means]))
 
 
 @dataclass(frozen=True)
@@ -50,6 +65,8 @@ class Formula:
     has_constant: bool
     options: dict[str, tuple["Formula", str]] = field(default_factory=dict)
     """The formulas among a model's options, each with the tensor whose columns it picks."""
+    correlated: "Formula | None" = None
+    """The terms whose means by firm join the regressors (Mundlak 1978)."""
 
     @staticmethod
     def parse(text: str) -> "Formula":
@@ -76,9 +93,31 @@ class Formula:
                 raise SpecificationError(f"The option {name} is not valid. {error}") from None
         return replace(self, options=parsed)
 
+    def with_means(self, correlated: str | None) -> "Formula":
+        if correlated is None:
+            return self
+        text = checked("correlated", correlated, Covariates)
+        parsed = replace(self, options={}).with_options({"correlated": (text, "z")}).options["correlated"][0]
+        if not parsed.terms:
+            raise SpecificationError("correlated names no term. Pass some, such as '~ log(output)', or leave it out.")
+        for part in parsed.factors.values():
+            if part.text == self.response.text or set(part.columns) & set(self.explained):
+                raise SpecificationError(
+                    f"correlated names {part.text}, whose mean holds the very inefficiency that is to be measured. "
+                    "Name terms that measure size, not the response."
+                )
+        return replace(self, correlated=parsed)
+
+    @property
+    def explained(self) -> list[str]:
+        """The columns that the response alone needs."""
+        others = {name for part in self._parts[1:] for name in part.columns}
+        return [name for name in self.response.columns if name not in others]
+
     @property
     def _parts(self) -> list[Expression]:
         others = [formula for formula, among in self.options.values() if among == "z"]
+        others += [] if self.correlated is None else [self.correlated]
         return [self.response, *(part for formula in (self, *others) for part in formula.factors.values())]
 
     @property
@@ -95,9 +134,15 @@ class Formula:
         """What to add to the advice that a term be dropped."""
         return ""
 
-    def evaluate(self, table: Table, rows: np.ndarray, calendar: Calendar) -> DesignMatrices:
-        """The response and the regressors at these positions, which must have no missing values."""
-        design = self._design(table, rows, calendar)
+    def evaluate(
+        self, table: Table, rows: np.ndarray, periods: Periods, learnt: Learnt | None = None
+    ) -> DesignMatrices:
+        """The response and the regressors at these positions, which must have no missing values.
+
+        Terms in `correlated` are not yet `averaged`. learnt: what a fit took from its rows, if these are others.
+        """
+        table = replace(table, learnt=Learnt() if learnt is None else replace(learnt, fixed=True))
+        design = self._design(table, rows, periods)._replace(learnt=table.learnt)
         for option, (formula, among) in self.options.items():
             names = [":".join(factor.expr for factor in term.factors) for term in formula.terms]
             if among == "x" and set(names) <= set(design.names):  # a technology's terms are not all in the table
@@ -105,11 +150,19 @@ class Formula:
             else:
                 named = formula.regressors(table, rows)
             design = _with_option(design, option, named, formula.has_constant, among)
-        return design
+        if self.correlated is None:
+            return design
+        named = self.correlated.regressors(table, rows)
+        return design._replace(
+            x=np.hstack([design.x, named.x]),
+            names=[*design.names, *(f"mean:{name}" for name in named.names)],
+            categorical=design.categorical or named.categorical,
+            means=len(named.names),
+        )
 
-    def _design(self, table: Table, rows: np.ndarray, calendar: Calendar) -> DesignMatrices:
+    def _design(self, table: Table, rows: np.ndarray, periods: Periods) -> DesignMatrices:
         y = self.response.numbers(table, rows)
-        return self.regressors(table, rows)._replace(y=y)
+        return self.regressors(table, rows)._replace(y=y, amounts=self.response.amounts(table, rows))
 
     def regressors(self, table: Table, rows: np.ndarray) -> DesignMatrices:
         """A design that still lacks its response and the model's options."""

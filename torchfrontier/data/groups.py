@@ -16,9 +16,11 @@ from torchfrontier.data.formula import DesignMatrices, Formula
 from torchfrontier.data.limits import check_grids
 from torchfrontier.data.names import folded
 from torchfrontier.data.rows import Table, show
+from torchfrontier.data.sampling import FirmSampling, Sampling
 
 _FREE_PADDING = 2**20
 """Cells of padding that a batch may have beyond as many as it has real ones."""
+_SIMPLE = Sampling()
 
 
 @dataclass(frozen=True)
@@ -33,16 +35,22 @@ class Group:
     design: DesignMatrices
     left_out: int  # rows with a missing value
     missing: dict[Hashable, int]  # how many of them each column accounts for
+    sampling: FirmSampling = FirmSampling()  # noqa: RUF009 - a tuple
 
     @property
     def shape(self) -> tuple[int, int]:
         """A group with no rows still has one cell, masked."""
-        return max(self.firms, 1), max(self.calendar.length, 1)
+        return max(self.firms + self.sampling.places, 1), max(self.calendar.length, 1)
 
     def by_row(self, cells: Tensor) -> np.ndarray:
         """The value for each row, from a [firm, time, ...] tensor."""
         values: np.ndarray = cells.detach().cpu().numpy()[self.firm, self.calendar.period]
         return values
+
+    def on_grid(self, by_firm: np.ndarray) -> np.ndarray:
+        """Firms' values, and then those of their copies."""
+        copies = self.sampling.copies
+        return by_firm if copies is None else np.concatenate([by_firm, by_firm[copies]])
 
     def firm_keys(self, keys: Table) -> pd.DataFrame:
         """A row for each firm of the grid, with its group and its name."""
@@ -55,10 +63,11 @@ class Group:
         return keys.frame.iloc[self.rows[first]][[key for key in keys.keys if key != keys.entity]].set_axis(places)
 
 
-def split(table: Table, formula: Formula) -> list[Group]:
+def split(table: Table, formula: Formula, sampling: Sampling = _SIMPLE) -> list[Group]:
     """One group for each value of `by`, or a single one, each as it would be if it were fitted alone."""
     table.check_spellings([*table.keys, *formula.columns])
-    absent = {name: table.column(name).isna().to_numpy() for name in dict.fromkeys([*table.keys, *formula.columns])}
+    needed = dict.fromkeys([*table.keys, *formula.columns, *sampling.columns])
+    absent = {name: table.column(name).isna().to_numpy() for name in needed}
     keyed = np.flatnonzero(~np.any([absent[key] for key in table.keys], 0))
     complete = ~np.any(list(absent.values()), 0)
     absent = {name: flags for name, flags in absent.items() if flags.any()}
@@ -70,10 +79,10 @@ def split(table: Table, formula: Formula) -> list[Group]:
     codes, labels = (np.zeros(len(complete), dtype=int), [None]) if table.by is None else _codes(table.column(table.by))
     entities, names = _codes(table.column(table.entity))
     calendar = Calendar.of(pd.Series(1, index=table.frame.index) if table.time is None else table.column(table.time))
-    _check_unique(table, keyed, codes[keyed], entities[keyed], calendar.ticks[calendar.codes[keyed]])
+    check_unique(table, keyed, codes[keyed], entities[keyed], calendar.ticks[calendar.codes[keyed]])
     _warn_of_lookalikes(table.by, labels, codes, entities, calendar.codes)
     _warn_of_lookalikes(table.entity, names, entities, codes, calendar.codes)
-    design = formula.evaluate(table, used, calendar)
+    design = formula.evaluate(table, used, calendar.periods)
     position = np.cumsum(complete) - 1  # of a complete row among those in use
 
     def group(label: Hashable, members: np.ndarray) -> Group:
@@ -82,12 +91,12 @@ def split(table: Table, formula: Formula) -> list[Group]:
         if len(rows) in (0, len(used)) or not (design.categorical or formula.learns_from_sample):
             values = design.on(own)
         else:  # its dummies and its means are its own
-            values = formula.evaluate(table, rows, calendar)
+            values = formula.evaluate(table, rows, calendar.periods)
         firm, firms = pd.factorize(entities[rows], sort=True)
         placement = calendar.place(rows, firm) if len(rows) else Placement(rows, 0, "")
-        return Group(
-            label, rows, firm, len(firms), placement, values, len(members) - len(rows), _tally(absent, members)
-        )
+        left_out = len(members) - len(rows), _tally(absent, members)
+        sampled = sampling.of_firms(table, rows, firm)
+        return Group(label, rows, firm, len(firms), placement, values.averaged(firm), *left_out, sampled)
 
     order = np.argsort(codes, kind="stable")
     starts = np.searchsorted(codes[order], np.arange(len(labels) + 1))
@@ -99,8 +108,8 @@ def batches(groups: list[Group]) -> Iterator[list[Group]]:
 
     _check_size(groups)
 
-    def columns(group: Group) -> tuple[int, list[str]]:
-        return len(group.design.names), list(group.design.options.values())
+    def columns(group: Group) -> tuple[int, int, list[str]]:
+        return len(group.design.names), group.design.means, list(group.design.options.values())
 
     for _, alike in groupby(sorted(groups, key=lambda group: (columns(group), group.shape)), key=columns):
         batch: list[Group] = []
@@ -124,7 +133,25 @@ def to_panel(groups: list[Group]) -> Panel:
     for member, group in enumerate(groups):
         cells = (member, group.firm, group.calendar.period)
         y[cells], x[cells], z[cells], mask[cells] = group.design.y, group.design.x, group.design.z, True
-    return Panel(y, x, mask, z=z)
+        if (copies := group.sampling.copies) is not None:
+            for values in (y, x, z, mask):
+                values[member, group.firms : group.firms + len(copies)] = values[member, copies]
+    return Panel(y, x, mask, z=z, **_sampled([group.sampling for group in groups], firms))
+
+
+def _sampled(groups: list[FirmSampling], firms: int) -> dict[str, np.ndarray]:
+    """A panel's weights and clusters. Copies take the place of weights, and lie in their firms' clusters."""
+
+    def padded(values: Any, filler: int) -> np.ndarray:
+        return np.pad(values, (0, firms - len(values)), constant_values=filler)
+
+    found, (weights, clusters, copies) = {}, groups[0]
+    if weights is not None and copies is None:
+        found["weights"] = np.stack([padded(own.weights, 1) for own in groups])
+    if clusters is not None:
+        parts = (own if more is None else np.r_[own, own[more]] for _, own, more in groups if own is not None)
+        found["clusters"] = np.stack([padded(own, 0) for own in parts])
+    return found
 
 
 def _check_size(groups: list[Group]) -> None:
@@ -164,7 +191,7 @@ def _warn_of_lookalikes(column: Hashable, labels: Sequence[Hashable], codes: np.
             return
 
 
-def _check_unique(table: Table, rows: np.ndarray, *keys: np.ndarray) -> None:
+def check_unique(table: Table, rows: np.ndarray, *keys: np.ndarray) -> None:
     """Refuse rows that share a cell, also when their periods are spelled differently."""
     repeated = pd.DataFrame(dict(enumerate(keys)), copy=False).duplicated().to_numpy()
     if not repeated.any():

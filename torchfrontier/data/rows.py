@@ -1,13 +1,14 @@
 """The user's table, with the columns that identify each row."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchfrontier.core.errors import DataError, SpecificationError, count, unknown
+from torchfrontier.data.learnt import Learnt
 from torchfrontier.data.names import spelled_like
 
 SCORE_COLUMNS = ("efficiency", "effect", "lower", "upper")
@@ -23,6 +24,8 @@ class Table:
     entity: Hashable
     time: Hashable | None
     by: Hashable | None
+    learnt: Learnt = field(default_factory=Learnt, compare=False)
+    """What expressions have taken from its rows, or must take from a fit's."""
 
     @staticmethod
     def of(data: pd.DataFrame, entity: Hashable | None, time: Hashable | None, by: Hashable | None) -> "Table":

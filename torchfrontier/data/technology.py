@@ -55,6 +55,9 @@ class Technology:
         The price or quantity by which homogeneity is imposed. By default the last.
     zero_dummies : bool
         Whether zero quantities are allowed, each with a dummy (Battese 1997).
+    scale_controls : list
+        Those of the controls, each a logarithm, that grow with a firm's scale, such as the length of its network.
+        Returns to scale then count them too, and what the quantities alone give is `returns_to_density`.
 
     Examples
     --------
@@ -78,12 +81,13 @@ class Technology:
     normalise: Literal["geometric_mean", "minimum", "none"] = "geometric_mean"
     numeraire: str | None = None
     zero_dummies: bool = False
+    scale_controls: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         values = {name: getattr(self, name) for name in option_types(Technology)}
         for name in ("function", "form", "trend", "constant_returns", "normalise", "zero_dummies"):
             values[name] = checked(name, values[name], option_types(Technology)[name])
-        for name in (*_ROLES, "controls"):
+        for name in (*_ROLES, "controls", "scale_controls"):
             values[name] = column_names(name, values[name], required=False)
         for name in ("total_cost", "numeraire"):
             if not isinstance(values[name], str | None):
@@ -93,6 +97,15 @@ class Technology:
             object.__setattr__(self, name, value)
         self._check_roles()
         self._check_blocks()
+        check_distinct(self.scale_controls)
+        for name in self.scale_controls:
+            if name not in self.controls:
+                raise SpecificationError(f"In scale_controls: {unknown('control', name, self.controls)}")
+        if self.scale_controls and self.constant_returns:
+            raise SpecificationError(
+                "constant_returns restricts the quantities alone, and so does not go with scale_controls. Make those "
+                "controls outputs or inputs."
+            )
 
     def __repr__(self) -> str:
         values = {field.name: getattr(self, field.name) for field in fields(self)}

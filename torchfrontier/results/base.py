@@ -11,10 +11,10 @@ from torchfrontier.core.info import Note
 from torchfrontier.core.status import Status
 from torchfrontier.data.technology import Technology
 from torchfrontier.results.commentary import Commentary, Level
-from torchfrontier.results.hypotheses import HypothesisTest, MemberTests, clusters_of
+from torchfrontier.results.hypotheses import HypothesisTest, MemberTests, clusters_of, means_test
 from torchfrontier.results.member import Member
 from torchfrontier.results.tables import ParameterTables
-from torchfrontier.results.technology import technology_of, technology_tests
+from torchfrontier.results.technology import normalisation, technology_of, technology_tests
 
 
 class FrontierTables(ParameterTables):
@@ -52,6 +52,11 @@ class FrontierTables(ParameterTables):
     def technology(self) -> Technology | None:
         """What stood in the formula's place, if anything."""
         return technology_of(self.member)
+
+    @property
+    def normalisation(self) -> "pd.Series[float]":
+        """What a technology's terms divide each quantity, price and cost by, and subtract from time or a control."""
+        return normalisation(self.member)
 
     @property
     def nobs(self) -> int:
@@ -97,7 +102,7 @@ class FrontierTables(ParameterTables):
     @property
     def tests(self) -> Mapping[str, HypothesisTest]:
         """The model's tests that these data allow, by name. "slopes" is the Wald test that all slopes are zero."""
-        return MemberTests(self.member, technology_tests(self.member))
+        return MemberTests(self.member, technology_tests(self.member) | means_test(self.member))
 
 
 def said(result: FrontierTables, level: Level) -> list[str]:

@@ -1,18 +1,25 @@
 """A bootstrap's draws as labelled tables."""
 
+from collections.abc import Callable, Hashable, Iterable
 from typing import Annotated
 
 import numpy as np
 import pandas as pd
+import torch
+from scipy import sparse
+from torch import Tensor
 
-from torchfrontier.core.errors import DataError, count, warn
+from torchfrontier.core.errors import DataError, SpecificationError, count, warn
+from torchfrontier.core.inference.quantiles import outer_quantiles
 from torchfrontier.core.numerics.batching import map_tensors
 from torchfrontier.core.options import Between, Seed, checked, checked_level
 from torchfrontier.core.protocol import has_intervals
 from torchfrontier.core.status import Status
+from torchfrontier.data.rows import with_columns
 from torchfrontier.results.member import Member
 from torchfrontier.results.score_views import ScoreViews, scored
 from torchfrontier.results.scores import ScoreTable
+from torchfrontier.results.targets import Amounts, Benchmark, in_period
 from torchfrontier.simulation.bootstrap import Bootstrap, Method, Refits
 from torchfrontier.simulation.budget import Gigabytes
 
@@ -33,6 +40,8 @@ class BootstrapResults(ScoreViews):
     def __init__(self, member: Member, draws: int, method: Method, seed: int, memory: float) -> None:
         draws = checked("draws", draws, Annotated[int, Between(2, 1_000_000)])
         self._member, self._method = member, checked("method", method, Method)
+        if method == "parametric" and member.group.sampling.places:
+            raise SpecificationError(f"{member.estimator.name} repeats firms for their weights. Use method='firms'.")
         fit, own = member.fit, slice(member.index, member.index + 1)
         self._bootstrap = Bootstrap(
             fit.estimator,
@@ -49,7 +58,7 @@ class BootstrapResults(ScoreViews):
             warn(f"{self._failures()}. The errors and intervals use the others, and may be too narrow.")
 
     def __repr__(self) -> str:
-        kind = "of firms" if self._method == "firms" else "from the fitted model"
+        kind = f"of {self._member.sampling.cluster or 'firms'}" if self._method == "firms" else "from the fitted model"
         failures = f"; {self._failures()}" if self.failed else ""
         return f"Bootstrap with {count(len(self._converged), 'draw')} {kind}{failures}\n{self.tidy()}"
 
@@ -134,10 +143,128 @@ class BootstrapResults(ScoreViews):
         scores = {"efficiency": member.by_row(member.fit.efficiency), "effect": member.by_row(member.fit.effect)}
         return member.table({**scores, "lower": lower, "upper": upper})
 
+    def ranking(self, *, time: Hashable | None = None, level: float = 0.95) -> pd.DataFrame:
+        """`Results.ranking`, with the best and the worst rank that a firm may have: `rank_lower` and `rank_upper`.
+
+        Parameters
+        ----------
+        time : label, optional
+            Take this period alone.
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
+        table, group = scored(self, level).ranking(time), self._member.group
+        chosen = in_period(self._member.keys, group.rows, time)
+        codes, firm = np.unique(pd.factorize(group.firm)[0][chosen], return_inverse=True)
+        summing = sparse.csr_array((np.ones(len(firm)), (firm, np.arange(len(firm)))))
+
+        def ranks(run: Tensor) -> tuple[Tensor, Tensor]:
+            means = np.log(summing @ self._by_row(run)[:, chosen].T / np.bincount(firm)[:, None]).round(12)
+            found = torch.tensor(pd.DataFrame(means).rank(method="min", ascending=False).to_numpy().T[None])
+            return found, found
+
+        lower, upper = self._limits(map(ranks, self._bootstrap.scores_of_draws(self._refits)), level)
+        places = np.searchsorted(codes, table.index)
+        lower, upper = (
+            np.minimum(np.floor(lower[places]), table["rank"]),
+            np.maximum(np.ceil(upper[places]), table["rank"]),
+        )
+        return with_columns(table, {"rank_lower": lower.astype(int), "rank_upper": upper.astype(int)}).reset_index(
+            drop=True
+        )
+
+    def targets(
+        self, benchmark: Benchmark = "frontier", *, time: Hashable | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """`Results.targets`, with limits that allow for the error in the parameters, and in a quantile of the scores.
+
+        Parameters
+        ----------
+        benchmark : "frontier" or float
+            A number such as 0.75 asks only for that quantile of the table's scores.
+        time : label, optional
+            Take this period alone.
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
+        chosen, amounts, efficiency = self._amounts(benchmark, time)
+        if benchmark == "frontier":
+            scores = self.efficiency(level=level).iloc[chosen]
+            columns = amounts.columns({name: scores[name].to_numpy() for name in ("efficiency", "lower", "upper")})
+        else:
+            columns = amounts.columns({"efficiency": efficiency})
+            columns |= self._spanning(amounts.targets, chosen, efficiency, level)
+        return self._member.table(columns, self._member.group.rows[chosen])
+
+    def total_target(
+        self, benchmark: Benchmark = "frontier", *, time: Hashable | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """One row with the sums of `targets`, by any weights, and limits for the sum from draws of all firms together.
+
+        Parameters
+        ----------
+        benchmark : "frontier" or float
+            A number such as 0.75 asks only for that quantile of the table's scores.
+        time : label, optional
+            Take this period alone.
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
+        (chosen, amounts, efficiency), group = self._amounts(benchmark, time), self._member.group
+        weights = (np.ones(group.firms) if group.sampling.weights is None else group.sampling.weights)[
+            group.firm[chosen], None
+        ]
+        actual, target = amounts.actual @ weights, amounts.targets(efficiency) @ weights
+        limits = self._spanning(lambda scores: amounts.targets(scores) @ weights, chosen, efficiency, level)
+        return pd.DataFrame({"actual": actual, "target": target, "gap": np.abs(target - actual), **limits}, ["total"])
+
+    def _amounts(self, benchmark: object, time: Hashable | None) -> tuple[np.ndarray, Amounts, np.ndarray]:
+        member = self._member
+        chosen = in_period(member.keys, member.group.rows, time)
+        amounts = Amounts.of(member, member.group.design, benchmark).on(chosen)
+        return chosen, amounts, member.by_row(member.fit.efficiency)[chosen]
+
+    def _spanning(
+        self, function: Callable[[np.ndarray], np.ndarray], chosen: np.ndarray, efficiency: np.ndarray, level: float
+    ) -> dict[str, np.ndarray]:
+        """Limits for a function of some rows' scores, which hold its estimate too."""
+
+        def extremes(cases: list[Tensor]) -> tuple[Tensor, Tensor]:
+            values = torch.tensor(np.stack([function(self._by_row(run)[:, chosen]) for run in cases]))[:, None]
+            return values.amin(0), values.amax(0)
+
+        lower, upper = self._limits(
+            map(extremes, self._bootstrap.plausible_scores(self._refits, checked_level(level))), level
+        )
+        return {"lower": np.minimum(lower, function(efficiency)), "upper": np.maximum(upper, function(efficiency))}
+
+    def _by_row(self, run: Tensor) -> np.ndarray:
+        return self._member.group.by_row(run.movedim(0, -1)).T
+
+    def _limits(self, runs: Iterable[tuple[Tensor, Tensor]], level: float) -> tuple[np.ndarray, np.ndarray]:
+        lower, upper = outer_quantiles(runs, int(self._converged.sum()), checked_level(level))
+        return lower[0].numpy(), upper[0].numpy()
+
     def _failures(self) -> str:
         counts = self._refits.status.bincount().tolist()
         causes = ", ".join(f"{n:,} {Status(code)}" for code, n in enumerate(counts) if n and not Status(code).converged)
         return f"{self.failed:,} of {count(len(self._converged), 'draw')} failed ({causes})"
+
+
+def bootstrapped(results: BootstrapResults) -> Member:
+    return results._member
 
 
 @scored.register

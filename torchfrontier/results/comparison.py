@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from torchfrontier.core.errors import SpecificationError
-from torchfrontier.results.grouped import GroupedResults
+from torchfrontier.results import agreement
+from torchfrontier.results.diagnostics import cautions
 from torchfrontier.results.member import Member
+from torchfrontier.results.naming import Fitted, by_group, named_fits
 from torchfrontier.results.output.summary import Block, Summary
 from torchfrontier.results.results import Results
 from torchfrontier.results.score_views import scored
@@ -19,7 +21,6 @@ from torchfrontier.results.summaries import STARS, coefficient_rows, fixed, shor
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Fitted = Results | GroupedResults
 _Fits = dict[str, Results]
 
 _STATISTICS = {
@@ -45,15 +46,18 @@ _OF_RESIDUALS = (
 )
 
 
-def compare(*fits: Fitted | Sequence[Fitted] | Mapping[str, Fitted]) -> "Comparison":
+def compare(
+    *fits: Fitted | pd.DataFrame | Sequence[Fitted | pd.DataFrame] | Mapping[str, Fitted | pd.DataFrame],
+) -> "Comparison":
     """Set fitted models side by side: `compare(a, b)`, or `compare({"FE": a, "TV": b})` to name them.
 
     Fits made with `by=` are compared within each group.
 
     Parameters
     ----------
-    *fits : Results or GroupedResults
-        Two or more, or one list of them, or one dict that names them.
+    *fits : Results, GroupedResults or DataFrame
+        Two or more, or one list of them, or one dict that names them. A table of scores, as from `torchfrontier.dea`,
+        takes part in `scores`, `ranks` and `rank_correlations`.
 
     Returns
     -------
@@ -69,23 +73,15 @@ def compare(*fits: Fitted | Sequence[Fitted] | Mapping[str, Fitted]) -> "Compari
     >>> tfr.compare(fits).params.columns.tolist()
     ['fe', 're']
     """
-    given: Any = fits[0] if len(fits) == 1 and not isinstance(fits[0], Fitted) else fits
-    named = isinstance(given, Mapping)
-    items = list(given.values()) if named else list(given) if isinstance(given, Sequence) else [given]
-    if len(items) < 2 or not all(isinstance(item, Fitted) for item in items):
+    named = named_fits(fits)
+    tables = {name: item.copy() for name, item in named.items() if isinstance(item, pd.DataFrame)}
+    fitted = {name: item for name, item in named.items() if isinstance(item, Fitted)}
+    if not fitted or not len(fitted) + len(tables) == len(named) > 1:
         raise SpecificationError("compare takes two or more results of torchfrontier.fit, or a dict that names them.")
-    groupings = {item.by if isinstance(item, GroupedResults) else None for item in items}
-    if len(groupings) > 1:
-        raise SpecificationError(
-            "The fits are grouped differently. Fit them all with the same by=, or pass one group of each."
-        )
-    by = groupings.pop()
-    grouped = [{None: item} if by is None else item for item in items]
-    names = list(map(str, given)) if named else _default_names([next(iter(item.values())) for item in grouped])
-    labels = dict.fromkeys(label for item in grouped for label in item)
-    pairs = list(zip(names, grouped, strict=True))
-    groups = {label: {name: item[label] for name, item in pairs if label in item} for label in labels}
-    return Comparison(by, groups, dict(zip(names, items, strict=True)))
+    by, groups = by_group(fitted)
+    for name, table in tables.items():
+        agreement.own_part(name, table, next(iter(next(iter(groups.values())).values())))
+    return Comparison(by, groups, fitted, tables)
 
 
 class Comparison:
@@ -101,8 +97,14 @@ class Comparison:
     (2, 2)
     """
 
-    def __init__(self, by: Hashable | None, groups: dict[Hashable, _Fits], fits: dict[str, Fitted]) -> None:
-        self._by, self._groups = by, groups
+    def __init__(
+        self,
+        by: Hashable | None,
+        groups: dict[Hashable, _Fits],
+        fits: dict[str, Fitted],
+        tables: Mapping[str, pd.DataFrame] | None = None,
+    ) -> None:
+        self._by, self._groups, self._tables = by, groups, tables or {}
         self.fits = fits
         """The results that are compared, by name."""
 
@@ -133,7 +135,29 @@ class Comparison:
     @property
     def rank_correlations(self) -> pd.DataFrame:
         """Spearman's, between the models' efficiency scores, over the rows that each pair shares."""
-        return self._table(_rank_correlations)
+        return self._table(lambda fits: agreement.rank_correlations(self._sources(fits)))
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """A row per firm and a column per model: the firm's mean efficiency."""
+        return self._table(lambda fits: agreement.by_firm(self._sources(fits)))
+
+    @property
+    def ranks(self) -> pd.DataFrame:
+        """The same as ranks, from 1 for the best."""
+        return self._table(lambda fits: agreement.ranks(self._sources(fits)))
+
+    @property
+    def kinds(self) -> "pd.Series[str]":
+        """Whether each model's scores are "relative" to the best observed, or "absolute". Levels compare only alike."""
+        kinds = {
+            name: agreement.kind_of(one) for fits in self._groups.values() for name, one in self._sources(fits).items()
+        }
+        return pd.Series(kinds, name="kind").rename_axis("model")
+
+    def _sources(self, fits: _Fits) -> dict[str, agreement.Source]:
+        like = next(iter(fits.values()))
+        return {**fits, **{name: agreement.own_part(name, table, like) for name, table in self._tables.items()}}
 
     def summary(self) -> Summary:
         """The tables for reading: `print` it, show it in a notebook, or `torchfrontier.write` it.
@@ -145,7 +169,7 @@ class Comparison:
         blocks, notes = [], []
         for label, fits in self._groups.items():
             corner = "" if self._by is None else f"{self._by} {label}"
-            statistics, correlations = _statistics(fits), _rank_correlations(fits)
+            statistics, correlations = _statistics(fits), agreement.rank_correlations(self._sources(fits))
             footer = [
                 [title, *(fixed(value, decimals) for value in statistics[name])]
                 for name, (title, decimals) in _STATISTICS.items()
@@ -155,23 +179,26 @@ class Comparison:
             if any(left_out):
                 footer.insert(1, ["Left out as missing", *map(str, left_out)])
             footer.append(["Standard errors", *(short_errors(result) for result in fits.values())])
+            footer.append(["Scores", *map(agreement.kind_of, fits.values())])
             footer.append(["Status", *map(short_status, fits.values())])
             names = list(_by_parameter(fits, "params").index)
             rows = coefficient_rows(list(fits.values()), names, list(_row_labels(fits).values()))
             blocks.append(Block([corner, *fits], rows, tuple(footer)))
             ranks = [[str(name), *(fixed(value, 3) for value in row)] for name, row in correlations.iterrows()]
-            blocks.append(Block(["Rank correlation", *fits], ranks))
+            blocks.append(Block(["Rank correlation", *correlations], ranks))
             notes += [_OF_LIKELIHOOD] if statistics["likelihood_aic"].notna().any() else []
             notes += [_OF_RESIDUALS, *_cautions(fits, statistics)]
         models = {name: result for fits in self._groups.values() for name, result in fits.items()}
         facts = [
             (name, f"{result.estimator.name}: {' '.join(result.formula.split())}") for name, result in models.items()
         ]
+        facts += [(name, "a table of relative scores") for name in self._tables]
         return Summary(
             "Comparison of models",
             facts,
             blocks,
             [f"Standard errors in parentheses. {STARS}", *dict.fromkeys(notes)],
+            self._warnings(),
         )
 
     def plot_mean_efficiency(self) -> "Figure":
@@ -198,6 +225,19 @@ class Comparison:
         parts = {name: [fits[name].values["efficiency"] for fits in groups if name in fits] for name in self.fits}
         return several.boxes({name: np.concatenate([[], *own]) for name, own in parts.items()}, None)
 
+    def _warnings(self) -> tuple[str, ...]:
+        """One for each check that some model fails."""
+        failing: dict[str, dict[str, str]] = {}
+        for fits in self._groups.values():
+            for name, result in fits.items():
+                for check, message in cautions(result).items():
+                    failing.setdefault(check, {}).setdefault(name, message)
+        firsts = {check: next(iter(models.items())) for check, models in failing.items()}
+        return tuple(
+            f"The check {check} warns for {', '.join(failing[check])}. In {name}: {message}"
+            for check, (name, message) in firsts.items()
+        )
+
     def _scores(self) -> dict[Hashable, dict[str, ScoreTable]]:
         return {
             group: {name: scored(result, None) for name, result in fits.items() if result.converged}
@@ -208,15 +248,6 @@ class Comparison:
         if self._by is None:
             return of(self._groups[None])
         return pd.concat([of(fits) for fits in self._groups.values()], keys=list(self._groups), names=[self._by])
-
-
-def _default_names(results: list[Results]) -> list[str]:
-    """The models' own, numbered where they repeat."""
-    names = [result.estimator.name for result in results]
-    return [
-        f"{name} ({names[: place + 1].count(name)})" if names.count(name) > 1 else name
-        for place, name in enumerate(names)
-    ]
 
 
 def _row_labels(fits: _Fits) -> dict[str, dict[str, str]]:
@@ -293,22 +324,11 @@ def _by_key(result: Results, values: np.ndarray) -> "pd.Series[float]":
     return pd.Series(values, index=pd.Index(list(rows.itertuples(index=False, name=None)), tupleize_cols=False))
 
 
-def _rank_correlations(fits: _Fits) -> pd.DataFrame:
-    # Scores that are equal but for rounding, as a firm's are under constant effects, must tie.
-    scores = {
-        name: _by_key(result, np.log(result.member.by_row(result.member.fit.efficiency)).round(12))
-        for name, result in fits.items()
-        if result.converged
-    }
-    table = pd.concat(scores, axis=1, sort=False).corr("spearman") if scores else pd.DataFrame()
-    return table.reindex(index=list(fits), columns=list(fits)).rename_axis(index="model", columns="model")
-
-
 def _cautions(fits: _Fits, statistics: pd.DataFrame) -> list[str]:
     used = [result for result in fits.values() if result.converged]
     responses = [_by_key(result, result.member.group.design.y).to_dict() for result in used]
     counted = {result.member.likelihood_of for result in used if not math.isnan(result.loglik)}
-    cautions = {
+    found = {
         "The models differ in their rows or their response, so their measures of fit cannot be compared.": any(
             response != responses[0] for response in responses
         ),
@@ -318,4 +338,4 @@ def _cautions(fits: _Fits, statistics: pd.DataFrame) -> list[str]:
         ).any(),
         "A fit that did not converge has no measures of fit, and its values are not estimates.": len(used) < len(fits),
     }
-    return [caution for caution, applies in cautions.items() if applies]
+    return [caution for caution, applies in found.items() if applies]

@@ -1,6 +1,6 @@
 """The fits of many groups, from `fit(..., by=...)`."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable
 from functools import partial, wraps
 from inspect import isfunction
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from torchfrontier.core.errors import DataError, SpecificationError, UnknownKeyError, count, unknown, warn
+from torchfrontier.core.errors import DataError, SpecificationError, unknown, warn
 from torchfrontier.core.fit import Fit
-from torchfrontier.data.rows import show
-from torchfrontier.results.bootstrap import BootstrapResults
+from torchfrontier.data.new_rows import table_like
+from torchfrontier.data.rows import plain, show
+from torchfrontier.results.grouped_bootstrap import GroupedBootstrap
 from torchfrontier.results.mapping import ResultsByLabel, by_label, index_of
 from torchfrontier.results.member import Member
 from torchfrontier.results.output.summary import Summary
@@ -23,6 +24,7 @@ from torchfrontier.results.saving.method import archived, describe_mapping
 from torchfrontier.results.score_views import scored
 from torchfrontier.results.scores import ScoreTable
 from torchfrontier.results.summaries import parameter_names, summarise_groups
+from torchfrontier.results.targets import Benchmark
 from torchfrontier.results.tidy import COLUMNS, tidy_values
 from torchfrontier.simulation.bootstrap import Method
 
@@ -52,13 +54,17 @@ class GroupedResults(ResultsByLabel[Results]):
 
     def __getattr__(self, name: str) -> Callable[..., pd.DataFrame]:
         """Any other method of the groups' `Results` that gives a DataFrame gives that of all fitted groups."""
-        method = None if name.startswith("_") else getattr(type(next(iter(self.values()))), name, None)
+        method = (
+            None
+            if name.startswith("_")
+            else getattr(type(getattr(first := next(iter(self.values())), "net", first)), name, None)
+        )
         if not isfunction(method) or method.__annotations__.get("return") not in (pd.DataFrame, "pd.DataFrame"):
             raise AttributeError(f"GroupedResults has no {name!r}. If one group's Results has it, use results[group].")
 
         @wraps(method)
         def over_groups(*arguments: Any, **options: Any) -> pd.DataFrame:
-            return self._joined(self._each(name, lambda result: method(result, *arguments, **options)))
+            return self._joined(self._each(name, lambda result: getattr(result, name)(*arguments, **options)))
 
         return over_groups
 
@@ -92,7 +98,7 @@ class GroupedResults(ResultsByLabel[Results]):
 
     def bootstrap(
         self, draws: int = 1000, *, method: Method = "firms", seed: int = 0, memory: float = 1.0
-    ) -> "GroupedBootstrap":
+    ) -> GroupedBootstrap:
         """`Results.bootstrap` of each group that converged. A group's draws are those that it would get alone.
 
         Parameters
@@ -111,7 +117,7 @@ class GroupedResults(ResultsByLabel[Results]):
         GroupedBootstrap
         """
         bootstrap = partial(Results.bootstrap, draws=draws, method=method, seed=seed, memory=memory)
-        return GroupedBootstrap(self, self._each("bootstrap", bootstrap))
+        return GroupedBootstrap(self.by, self._joined, self._each("bootstrap", bootstrap))
 
     def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
         """`Results.tidy` of all groups, indexed by group and parameter.
@@ -155,11 +161,13 @@ class GroupedResults(ResultsByLabel[Results]):
                 warn(f"ranking() leaves out {self.by} {show(group)}, which has no scores{when}.")
         return ranked.iloc[np.argsort(places, kind="stable")].reset_index(drop=True)
 
-    def efficiency(self, *, level: float = 0.95) -> pd.DataFrame:
+    def efficiency(self, *, data: pd.DataFrame | None = None, level: float = 0.95) -> pd.DataFrame:
         """`Results.efficiency` of all groups, in the order of the data. Each has its own frontier.
 
         Parameters
         ----------
+        data : DataFrame, optional
+            Other rows, with the column of the groups.
         level : float
             The coverage of the intervals.
 
@@ -167,7 +175,52 @@ class GroupedResults(ResultsByLabel[Results]):
         -------
         DataFrame
         """
+        if data is not None:
+            return self._applied("efficiency", data, level=level)
         return self._by_row(lambda member: member.efficiency_columns(level))
+
+    def predict(self, data: pd.DataFrame | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """`Results.predict` of all groups, in the order of the data.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            Other rows, with the column of the groups.
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return self._applied("predict", data, level=level)
+
+    def targets(
+        self,
+        benchmark: Benchmark = "frontier",
+        *,
+        data: pd.DataFrame | None = None,
+        time: Hashable | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """`Results.targets` of all groups, each against its own benchmark.
+
+        Parameters
+        ----------
+        benchmark : "frontier" or float
+            A number such as 0.75 asks only for that quantile of the table's scores.
+        data : DataFrame, optional
+            Other rows, with the column of the groups.
+        time : label, optional
+            Take this period alone.
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return self._applied("targets", data, benchmark=benchmark, time=time, level=level)
 
     def effects(self, *, level: float = 0.95) -> pd.DataFrame:
         """`Results.effects` of all groups, in the order of the data.
@@ -244,6 +297,29 @@ class GroupedResults(ResultsByLabel[Results]):
             warn(f"{name}() leaves out {self.by} {show(group)}. {refusal}")
         return values
 
+    def _applied(self, name: str, data: pd.DataFrame | None, **options: Any) -> pd.DataFrame:
+        """Each group's method on its part of a table, or on its own rows."""
+        if data is None:
+            return self._joined(self._each(name, lambda result: getattr(result, name)(**options)))
+        table = table_like(next(iter(self.values())).member.keys, data, grouped=True)
+        frame, fitted = (
+            table.frame.reset_index(drop=True),
+            {plain(group): result for group, result in self.items() if result.member.estimated},
+        )
+        labels = table.column(self.by).astype(object).map(plain).to_numpy()
+        strays = np.flatnonzero(~pd.Index(labels).isin(list(fitted)))
+        if len(strays) == len(frame):
+            raise DataError(f"No row is of a group that has been fitted. {unknown(str(self.by), labels[0], fitted)}")
+        if len(strays):
+            warn(f"{name}() leaves out {table.where(strays)}, whose {self.by} has no fit.")
+        parts = [
+            getattr(fitted[label], name)(data=rows, **options)
+            for label, rows in frame.groupby(labels)
+            if label in fitted
+        ]
+        joined: pd.DataFrame = pd.concat(parts).sort_index()
+        return joined.set_axis(table.frame.index[joined.index])
+
     def _scores(self) -> dict[Hashable, ScoreTable]:
         if not any(result.converged for result in self.values()):
             raise DataError("No group converged, so there is nothing to draw. See each one's message.")
@@ -282,90 +358,6 @@ class GroupedResults(ResultsByLabel[Results]):
         return members[0].table(
             {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}, rows[order]
         )
-
-
-class GroupedBootstrap(Mapping[Hashable, BootstrapResults]):
-    """From `GroupedResults.bootstrap`. Maps each group to its `BootstrapResults`, and joins their tables."""
-
-    def __init__(self, fits: GroupedResults, bootstraps: dict[Hashable, BootstrapResults]) -> None:
-        self._fits, self._bootstraps = fits, bootstraps
-
-    def __getitem__(self, group: Hashable) -> BootstrapResults:
-        if group not in self._bootstraps:
-            raise UnknownKeyError(unknown(str(self._fits.by), group, self._bootstraps))
-        return self._bootstraps[group]
-
-    def __iter__(self) -> Iterator[Hashable]:
-        return iter(self._bootstraps)
-
-    def __len__(self) -> int:
-        return len(self._bootstraps)
-
-    def __repr__(self) -> str:
-        return f"Bootstrap of {count(len(self), 'group')}\n{self.tidy()}"
-
-    @property
-    def std_errors(self) -> pd.DataFrame:
-        """A row per group and a column per parameter."""
-        return self._fits._joined({group: one.std_errors.to_frame().T for group, one in self.items()}).droplevel(1)
-
-    def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Percentile intervals, indexed by group and parameter.
-
-        Parameters
-        ----------
-        level : float
-            The coverage of the intervals.
-
-        Returns
-        -------
-        DataFrame
-        """
-        return self._fits._joined({group: one.conf_int(level=level) for group, one in self.items()})
-
-    def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
-        """`BootstrapResults.tidy`, indexed by group and parameter.
-
-        Parameters
-        ----------
-        level : float
-            The coverage of the intervals.
-
-        Returns
-        -------
-        DataFrame
-        """
-        return self._fits._joined({group: one.tidy(level=level) for group, one in self.items()})
-
-    def efficiency(self, *, level: float = 0.95) -> pd.DataFrame:
-        """`BootstrapResults.efficiency`, in the order of the data.
-
-        Parameters
-        ----------
-        level : float
-            The coverage of the intervals.
-
-        Returns
-        -------
-        DataFrame
-        """
-        return self._fits._joined({group: one.efficiency(level=level) for group, one in self.items()})
-
-    def ranking(self, *, time: Hashable | None = None, level: float = 0.95) -> pd.DataFrame:
-        """Each group's own.
-
-        Parameters
-        ----------
-        time : label, optional
-            Rank the firms of this period alone.
-        level : float
-            The coverage of the intervals.
-
-        Returns
-        -------
-        DataFrame
-        """
-        return self._fits._joined({group: one.ranking(time=time, level=level) for group, one in self.items()})
 
 
 @archived.register

@@ -23,7 +23,7 @@ def influence(member: Member, parameter: str | None, entity: Hashable, time: Has
 
     with torch.inference_mode(False), torch.enable_grad():
         y, x, z = (values.clone().requires_grad_() for values in (panel.y, panel.x, panel.z))
-        fit = member.fit.estimator.fit(Panel(y, x, panel.mask, z=z))
+        fit = member.fit.estimator.fit(Panel(y, x, panel.mask, z=z, weights=panel.weights))
         if rows is None:
             target = fit.params[0, list(member.names).index(parameter or "")]
         else:

@@ -20,6 +20,8 @@ _LOGLIK_PRECISION = 1e-4
 def lr_test(larger: FrontierTables, restricted: FrontierTables) -> HypothesisTest:
     for result in (larger, restricted):
         require_converged(result, "has no likelihood-ratio test")
+        if result.member.sampling.weights is not None:
+            raise SpecificationError("A likelihood ratio is not chi-square under weights. Use wald_test.")
         if not np.isfinite(result.loglik):
             raise SpecificationError(f"This fit of {result.estimator.name} has no finite likelihood. Use wald_test.")
         if result.estimator.info.criterion not in ("ml", "ls"):

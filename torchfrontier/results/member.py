@@ -7,20 +7,25 @@ from typing import Any, Generic
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 from typing_extensions import TypeVar
 
+from torchfrontier.core.errors import DataError
 from torchfrontier.core.estimator import Estimator
 from torchfrontier.core.fit import Fit
+from torchfrontier.core.numerics.batching import map_tensors
 from torchfrontier.core.options import checked_level
-from torchfrontier.core.panel import Panel
+from torchfrontier.core.panel import Panel, mapped, tensors_of
 from torchfrontier.core.parameters import Layout, Parameter
 from torchfrontier.core.protocol import has_intervals
 from torchfrontier.core.records import WarmStart
 from torchfrontier.core.status import Status
 from torchfrontier.data.formula import Formula
 from torchfrontier.data.groups import Group
+from torchfrontier.data.learnt import Learnt
 from torchfrontier.data.rows import SCORE_COLUMNS, Table, with_columns
+from torchfrontier.data.sampling import Sampling
 
 FitType = TypeVar("FitType", bound=Fit, default=Fit, covariant=True)
 
@@ -35,6 +40,23 @@ class Member(Generic[FitType]):
     """The whole table, cut to the columns that identify its rows."""
     estimator: Estimator
     """As the user gave it. The options of the fit's own name columns of tensors."""
+    sampling: Sampling = Sampling()  # noqa: RUF009 - a tuple
+
+    @cached_property
+    def alone(self) -> Fit:
+        """As a batch of one, still with its padding."""
+        return self.fit if len(self.fit) == 1 else self.fit[self.index]
+
+    @property
+    def learnt(self) -> Learnt:
+        """What the formula took from the rows."""
+        design = self.group.design
+        if design.learnt is None and (design.categorical or self.formula.learns_from_sample):
+            raise DataError(
+                "An earlier release saved this result, without the categories and the normalisation of its terms. Fit "
+                "it again."
+            )
+        return design.learnt or Learnt()
 
     @property
     def layout(self) -> Layout:
@@ -51,6 +73,11 @@ class Member(Generic[FitType]):
     @cached_property
     def warm_starts(self) -> dict[Any, WarmStart | None]:
         """Where each kind of bootstrap begins its searches, once it has found out."""
+        return {}
+
+    @cached_property
+    def kept(self) -> dict[str, Any]:
+        """What has been worked out for it, by name."""
         return {}
 
     @property
@@ -98,8 +125,10 @@ class Member(Generic[FitType]):
 
     @property
     def panel(self) -> Panel:
-        panel = self.fit.panel
-        return Panel(*map(self.own_cells, (panel.y, panel.x, panel.mask)), z=self.own_cells(panel.z))
+        firms = self.group.shape[0]
+        return mapped(
+            self.fit.panel, lambda part: self.own_cells(part) if part.ndim > 2 else part[self.index, None, :firms]
+        )
 
     def by_row(self, values: Tensor) -> np.ndarray:
         return self.group.by_row(values[self.index])
@@ -147,3 +176,16 @@ class Member(Generic[FitType]):
     @property
     def period_keys(self) -> pd.DataFrame:
         return self.group.period_keys(self.keys)
+
+
+_WORTH_A_START = 40
+"""Fewer refits take less time than finding the fit's other maxima does."""
+
+
+def refitted(member: Member, masks: Tensor) -> Fit:
+    """The model on each of some subsets [subset, firm, time] of the member's rows, as one batch."""
+    tensors = map_tensors(lambda part: part.detach().expand(len(masks), *part.shape[1:]), tensors_of(member.panel))
+    start: dict[str, Any] = {"start": member.alone} if len(masks) >= _WORTH_A_START else {}
+    with torch.no_grad():
+        fit: Fit = member.fit.estimator.fit(Panel(**tensors | {"mask": masks}), **start)
+    return fit

@@ -7,11 +7,14 @@ import pandas as pd
 from torchfrontier.core.errors import SpecificationError
 from torchfrontier.results.base import FrontierTables
 from torchfrontier.results.bootstrap import BootstrapResults
+from torchfrontier.results.diagnostics import checks
 from torchfrontier.results.hypotheses import HypothesisTest
 from torchfrontier.results.influence import influence
 from torchfrontier.results.likelihood_ratio import lr_test
 from torchfrontier.results.maxima import maxima
+from torchfrontier.results.outliers import outliers
 from torchfrontier.results.output.summary import Summary
+from torchfrontier.results.prediction import efficiency_of, predictions
 from torchfrontier.results.saving.archive import Archive
 from torchfrontier.results.saving.frontiers import archive_members
 from torchfrontier.results.saving.method import Savable, archived
@@ -19,6 +22,7 @@ from torchfrontier.results.score_views import ScoreViews, scored
 from torchfrontier.results.scores import ScoreTable
 from torchfrontier.results.summaries import summarise
 from torchfrontier.results.tables import require_converged, warn_unless_converged
+from torchfrontier.results.targets import Benchmark, targets
 from torchfrontier.results.technology import At, elasticities, regularity, tfp_growth
 from torchfrontier.simulation.bootstrap import Method
 
@@ -57,7 +61,7 @@ class Results(FrontierTables, ScoreViews, Savable):
             raise SpecificationError(f"lr_test takes the Results of one fit, not {type(restricted).__name__}.")
         return lr_test(self, restricted)
 
-    def efficiency(self, *, level: float = 0.95) -> pd.DataFrame:
+    def efficiency(self, *, data: pd.DataFrame | None = None, level: float = 0.95) -> pd.DataFrame:
         """A row for each row used, in the order and with the index of the data.
 
         The columns are entity and time, `efficiency`, `effect`, and, where the model gives an interval for
@@ -65,6 +69,9 @@ class Results(FrontierTables, ScoreViews, Savable):
 
         Parameters
         ----------
+        data : DataFrame, optional
+            Other rows, such as next year's or a new firm's, to be scored at the fitted parameters. The fit's own rows
+            remain as the firms' histories and rivals, except where these have the same firm and period.
         level : float
             The coverage of the intervals.
 
@@ -73,7 +80,93 @@ class Results(FrontierTables, ScoreViews, Savable):
         DataFrame
         """
         warn_unless_converged(self)
+        if data is not None:
+            return efficiency_of(self.member, data, level)
         return self.member.table(self.member.efficiency_columns(level))
+
+    def predict(self, data: pd.DataFrame | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """The response that the model expects of each row, without any normalisation of a technology.
+
+        `frontier` leaves out the firm's effect, and `fitted` adds it: as estimated in a row of the fit, as forecast in
+        another period, and for a new firm the typical one. `lower` and `upper` are limits for the response itself.
+        Where that is given there is a `residual`, but it plays no part in the prediction of a new row.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            By default the fit's own rows.
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
+        warn_unless_converged(self)
+        return predictions(self.member, data, level)
+
+    def targets(
+        self,
+        benchmark: Benchmark = "frontier",
+        *,
+        data: pd.DataFrame | None = None,
+        time: Hashable | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Each row's `actual` cost or output, its `target`, and the `gap` between them, in the data's own units.
+
+        `lower` and `upper` are limits for the target. They are NaN if the model has no intervals; the bootstrap's
+        never are.
+
+        Parameters
+        ----------
+        benchmark : "frontier" or float
+            A number such as 0.75 asks only for that quantile of the table's scores.
+        data : DataFrame, optional
+            Other rows, as in `efficiency`.
+        time : label, optional
+            Take this period alone.
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
+        warn_unless_converged(self)
+        return targets(self.member, benchmark, data, time, level)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """A row per check of whether the scores can be believed, with its `level`, its `value` and a `message`.
+
+        The level is "ok", "note" or "warning". Warnings also lead the summary and the report.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return pd.DataFrame(list(checks(self).values()), pd.Index(list(checks(self)), name="check"))
+
+    def outliers(self, *, refits: int = 200, every_firm: bool = False) -> pd.DataFrame:
+        """The rows that stand out, the worst first, and then the firms without which the result would differ.
+
+        `kind` is "row" or "firm". A row's `deviation` is from its firm's nearby rows, and `z` is that over a robust
+        standard deviation. With the firm left out, a slope moves by at most `slope_shift` standard errors, and the
+        other firms' mean score by `efficiency_shift`.
+
+        Parameters
+        ----------
+        refits : int
+            How many firms are left out in turn, as one batch. Of more, those most likely to matter are taken.
+        every_firm : bool
+            List all of those, also if they change little.
+
+        Returns
+        -------
+        DataFrame
+        """
+        require_converged(self, "cannot be refitted without its firms")
+        return outliers(self.member, refits, every_firm)
 
     def effects(self, *, level: float = 0.95) -> pd.DataFrame:
         """Like `efficiency`, for the effects alone: `effect`, and its own `lower` and `upper` if the model has them.

@@ -17,8 +17,9 @@ from torchfrontier.core.status import Status
 from torchfrontier.data.groups import describe_missing
 from torchfrontier.results.base import FrontierTables, said
 from torchfrontier.results.commentary import Commentary
+from torchfrontier.results.diagnostics import leading_cautions, tallied_cautions
 from torchfrontier.results.output.summary import Block, Summary, number
-from torchfrontier.results.technology import describe, summary_blocks
+from torchfrontier.results.technology import describe, describe_normalisation, summary_blocks
 from torchfrontier.results.tidy import tidy_values
 
 _ERRORS = {
@@ -37,6 +38,7 @@ def summarise(result: FrontierTables) -> Summary:
     rows = len(group.rows)
     balance = "balanced" if rows == group.firms * group.calendar.length else "unbalanced"
     facts = _specification(result)
+    facts += describe_normalisation(member)
     if group.label is not None:
         facts.append(("Group", f"{member.keys.by} {group.label}"))
     facts.append(("Observations", f"{count(rows, 'row')}, {count(group.firms, 'firm')}, {balance}"))
@@ -67,7 +69,8 @@ def summarise(result: FrontierTables) -> Summary:
         *summary_blocks(member),
         *Commentary.on(result).blocks(),
     ]
-    return Summary(result.estimator.info.title, facts, blocks, [STARS, *_notes(result), *_about_intervals(result)])
+    notes = [STARS, *_notes(result), *_about_intervals(result)]
+    return Summary(result.estimator.info.title, facts, blocks, notes, leading_cautions(result))
 
 
 def summarise_groups(results: Mapping[Hashable, FrontierTables], by: Hashable, ungrouped_rows: int) -> Summary:
@@ -88,7 +91,13 @@ def summarise_groups(results: Mapping[Hashable, FrontierTables], by: Hashable, u
             noted.setdefault(note, []).append(str(label))
     notes = [f"{', '.join(labels)}: {note}" for note, labels in noted.items()]
     notes += _about_intervals(first)
-    return Summary(first.estimator.info.title, facts, blocks, [f"Standard errors in parentheses. {STARS}", *notes])
+    return Summary(
+        first.estimator.info.title,
+        facts,
+        blocks,
+        [f"Standard errors in parentheses. {STARS}", *notes],
+        tallied_cautions(results, by),
+    )
 
 
 def parameter_names(results: Iterable[FrontierTables]) -> list[str]:
@@ -108,16 +117,29 @@ def _specification(result: FrontierTables) -> list[tuple[str, str]]:
     options = [
         f"{name}={value}"
         for name, value in values.items()
-        if name not in shown_elsewhere and (name in changed_options(estimator) or value not in (None, False, "highest"))
+        if name not in shown_elsewhere
+        and (name in changed_options(estimator) or value not in (None, False, "highest", "diffuse"))
     ]
     classical = estimator.cov_type == "hessian" and math.isfinite(result.member.dof)
+    weights, cluster, _ = result.member.sampling
     facts = [
         *(describe(result.member) or [("Formula", " ".join(result.formula.split()))]),
         ("Model", ", ".join([estimator.name, *options])),
+        *([] if result.member.formula.correlated is None else [("Firms' means", _means(result))]),
+        *([] if weights is None else [("Weights", str(weights))]),
         *([] if result.technology else [("Frontier", "cost" if estimator.cost else "production")]),
         ("Standard errors", "classical" if classical else _ERRORS[estimator.cov_type]),
     ]
-    return [(name, Commentary.on(result).restated().get(name, text)) for name, text in facts]
+    facts = [(name, Commentary.on(result).restated().get(name, text)) for name, text in facts]
+    if cluster is not None:
+        facts[-1] = facts[-1][0], facts[-1][1].replace("by firm", f"by {cluster}")
+    return facts
+
+
+def _means(result: FrontierTables) -> str:
+    design = result.member.group.design
+    terms = ", ".join(name.removeprefix("mean:") for name in design.names[-design.means :])
+    return f"of {terms} are part of the frontier, and scores are net of them"
 
 
 def _tested(results: list[FrontierTables], level: float | None) -> list[dict[str, list[float]]]:

@@ -15,7 +15,7 @@ from torchfrontier.core.errors import DataError, SpecificationError, warn
 from torchfrontier.core.options import checked, checked_level
 from torchfrontier.data.specification import TechnologyFormula
 from torchfrontier.data.succession import Succession
-from torchfrontier.data.technology import Technology, scaled_variables, title_of
+from torchfrontier.data.technology import Technology, logged_variables, scaled_variables, title_of
 from torchfrontier.results.hypotheses import HypothesisTest, clusters_of, restriction_test
 from torchfrontier.results.member import Member
 from torchfrontier.results.output.summary import Block, number
@@ -104,7 +104,7 @@ def technology_tests(member: Member) -> dict[str, HypothesisTest]:
         )
     if rows[1:].any():
         with suppress(DataError):
-            scaling = mean.direction(*scaled_variables(technology))
+            scaling = mean.direction(*scaled_variables(technology), *technology.scale_controls)
             restrictions, cov = Restrictions(mean.slope(scaling) - 1, np.eye(1)), mean.error(scaling)[None] ** 2
             tests["constant_returns_at_mean"] = restriction_test(
                 restrictions, cov, "returns to scale are 1 at the mean", clusters_of(member)
@@ -132,6 +132,34 @@ def summary_blocks(member: Member) -> list[Block]:
     table = elasticities(member, "mean", False, 0.95)
     rows = [[str(name), *map(number, values)] for name, *values in table.itertuples()]
     return [Block(["Elasticities at the mean", "Estimate", "Std. error", "2.5%", "97.5%"], rows)]
+
+
+def normalisation(member: Member) -> "pd.Series[float]":
+    formula = _formula(member)
+    origins, logged = formula.origins(member.learnt), len(logged_variables(formula.technology))
+    values = pd.Series(np.r_[np.exp(origins[:logged]), origins[logged:]], list(formula.translog.variables))
+    return values.iloc[: -1 if formula.technology.trend == "none" else None].rename("normalisation")
+
+
+def response_origin(member: Member) -> float:
+    """What a normalisation has taken off the response."""
+    if not isinstance(formula := member.formula, TechnologyFormula):
+        return 0.0
+    return float(formula.origins(member.learnt) @ formula.translog.response.weights)
+
+
+def describe_normalisation(member: Member) -> list[tuple[str, str]]:
+    """What the printed terms leave unsaid."""
+    technology = technology_of(member)
+    if technology is None or technology.normalise == "none" or not member.group.design.learnt or not member.estimated:
+        return []
+    logged, parts = logged_variables(technology), []
+    for name, value in normalisation(member).items():
+        parts.append(
+            f"{name} / {value:.6g}" if name in logged else f"{name} {'-' if value >= 0 else '+'} {abs(value):.6g}"
+        )
+    counted = "" if technology.trend == "none" else ", where t counts periods from 1"
+    return [("Normalised", f"in the response and in every term, read {'; '.join(parts)}{counted}")]
 
 
 def _formula(member: Member) -> TechnologyFormula:

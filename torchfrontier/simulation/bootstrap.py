@@ -1,6 +1,6 @@
 """The bootstrap of one fitted panel, with its draws on the batch axis."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal, NamedTuple, cast
@@ -17,12 +17,12 @@ from torchfrontier.core.likelihood import SearchEstimator
 from torchfrontier.core.numerics.batching import Record, blockwise, join, map_tensors, take
 from torchfrontier.core.optimise.maxima import SAME
 from torchfrontier.core.optimise.warm import distinct
-from torchfrontier.core.panel import Panel
+from torchfrontier.core.panel import Panel, observations_of, tensors_of
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.protocol import DrawsEffects, Model, Simulates, simulates
 from torchfrontier.core.random import Random
 from torchfrontier.core.records import Estimates, Residuals, Solution, WarmStart
-from torchfrontier.core.relative import relative_log_limits
+from torchfrontier.core.relative import plausible_log_efficiency, relative_log_efficiency, relative_log_limits
 from torchfrontier.core.sample import Observations
 from torchfrontier.core.status import Status
 from torchfrontier.simulation.budget import Batcher
@@ -73,8 +73,7 @@ class Bootstrap:
         """The fit's own maxima, unless they miss one that the usual search finds in some trial draws."""
         if not isinstance(self.estimator, SearchEstimator) or self.fitted.status != Status.CONVERGED:
             return None
-        y, x, z, mask = self._tensors
-        observations = Observations(y, x, z, ObservationPattern.of(mask))
+        observations = observations_of(tensors_of(self.panel))
         if (start := distinct(driver.optima(self.estimator, observations))) is None or not start.wanted.any():
             return None
         start, trial = start._replace(estimates_only=True), replace(self, seed=_TRIAL_SEED)
@@ -86,26 +85,54 @@ class Bootstrap:
         make = self._resampled if method == "firms" else self._simulated
         original = ObservationPattern.of(self.panel.mask)
 
-        def estimate(y: Tensor, x: Tensor, z: Tensor, mask: Tensor) -> Refits:
+        def estimate(panel: dict[str, Any]) -> Refits:
             # A draw keeps the original calendar, on which parameters may depend, even if it lacks the last period.
-            pattern = ObservationPattern.of(mask)._replace(
-                first=original.first.expand(len(y)), last=original.last.expand(len(y))
-            )
+            y, x, z, pattern = observations_of(panel)
+            pattern = pattern._replace(first=original.first.expand(len(y)), last=original.last.expand(len(y)))
             start = None if warm is None else warm.repeated(len(y), y.device)
             return Refits.of(driver.estimate(self.estimator, Observations(y, x, z, pattern), start))
 
         def work(start: int, stop: int) -> Refits:
-            y, x, z, mask = self._in_runs(make, method, start, stop)
-            return blockwise(estimate, y, x, z, mask, size=self.estimator.block_size("fit", x))
+            panel = self._in_runs(make, method, start, stop)
+            return blockwise(estimate, panel, size=self.estimator.block_size("fit", panel["x"]))
 
         return join(list(self._batcher().over(work, 0, draws)))
 
     @torch.no_grad()
     def efficiency_limits(self, refits: Refits, level: float) -> tuple[Tensor, Tensor]:
-        """Limits [firm, time] for the original firms' efficiency, from the draws that converged.
+        """Limits [firm, time] for the original firms' efficiency."""
+        at = self._residuals(self.fitted)
+        limits = _limits(
+            self.estimator.info, self.estimator.predict(at).effect, self._effects(refits), at.pattern, level
+        )
+        lower, upper = (limit.expand_as(self.panel.y)[0].clamp_max(0).exp() for limit in limits)
+        return lower, upper
 
-        Each draw takes the original data, its own parameters, and effects from their distribution given those.
-        """
+    @torch.no_grad()
+    def scores_of_draws(self, refits: Refits) -> Iterator[Tensor]:
+        """Runs [draw, firm, time] of the efficiency that each draw's own effects give, from which ranks are taken."""
+        info, pattern = self.estimator.info, ObservationPattern.of(self.panel.mask)
+        for run in self._effects(refits).runs():
+            if info.benchmark == "best_firm":
+                run = relative_log_efficiency(run, pattern, info.trim)
+            yield run[0].exp().expand(-1, *self.panel.y.shape[1:])
+
+    @torch.no_grad()
+    def plausible_scores(self, refits: Refits, level: float) -> Iterator[list[Tensor]]:
+        """Runs [draw, firm, time] of what the true efficiency may be: for relative scores, under several cases."""
+        info, at, draws = self.estimator.info, self._residuals(self.fitted), self._effects(refits)
+        runs: Iterable[tuple[Tensor, ...]] = ((run.clamp_max(0),) for run in draws.runs())
+        if info.benchmark != "frontier":
+            effect, pattern = self.estimator.predict(at).effect, at.pattern
+            if info.benchmark == "best_row":
+                effect, draws, pattern = _rows_as_firms(effect, draws, pattern)
+            runs = plausible_log_efficiency(effect, draws, pattern, info.trim, level)
+        shape = self.panel.y.shape[1:]
+        for cases in runs:
+            yield [run[0].exp().reshape(run.shape[1], shape[0], -1).expand(-1, *shape) for run in cases]
+
+    def _effects(self, refits: Refits) -> Draws:
+        """Each draw that converged takes the original data, its own parameters, and effects drawn given those."""
         members = (refits.status <= Status.BOUNDARY).nonzero().squeeze(1)
 
         def effects(random: Random, start: int, length: int) -> Tensor:
@@ -116,16 +143,13 @@ class Bootstrap:
             runs = self._batcher().over(partial(self._in_runs, effects, "efficiency"), 0, len(members))
             return (run[None] for run in runs)
 
-        at = self._residuals(self.fitted)
-        limits = _limits(
-            self.estimator.info, self.estimator.predict(at).effect, Draws(draws, len(members)), at.pattern, level
-        )
-        lower, upper = (limit.expand_as(self.panel.y)[0].clamp_max(0).exp() for limit in limits)
-        return lower, upper
+        return Draws(draws, len(members))
 
-    @property
-    def _tensors(self) -> tuple[Tensor, ...]:
-        return self.panel.y, self.panel.x, self.panel.z, self.panel.mask
+    def _repeated(self, length: int) -> dict[str, Any]:
+        """The original panel so many times. No estimate depends on its clusters."""
+        return map_tensors(
+            lambda values: values.expand(length, *values.shape[1:]), tensors_of(self.panel) | {"clusters": None}
+        )
 
     def _batcher(self) -> Batcher:
         return Batcher(self.memory, cells=self.panel.y.numel(), k=self.panel.x.shape[-1] + self.panel.z.shape[-1])
@@ -140,22 +164,24 @@ class Bootstrap:
 
     def _residuals(self, refits: Refits) -> Residuals[Any]:
         """The original data's residual under each row of parameters."""
-        y, x, z, mask = (values.expand(len(refits.status), *values.shape[1:]) for values in self._tensors)
         at = self.estimator.residuals(
-            Observations(y, x, z, ObservationPattern.of(mask)), refits.working, refits.solution
+            observations_of(self._repeated(len(refits.status))), refits.working, refits.solution
         )
         return at if refits.noise is None else at._replace(params=at.params | {"sigma_v": refits.noise[:, None, None]})
 
-    def _resampled(self, random: Random, _start: int, length: int) -> tuple[Tensor, ...]:
-        firms = self.panel.y.shape[1]
-        chosen = (random.uniform(length, firms) * firms).long()
-        return tuple(values[0, chosen] for values in self._tensors)
+    def _resampled(self, random: Random, _start: int, length: int) -> dict[str, Any]:
+        firms, present = self.panel.y.shape[1], None
+        if self.panel.clusters is None:
+            chosen = (random.uniform(length, firms) * firms).long()
+        else:
+            chosen, present = _whole_clusters(self.panel.clusters[0], random, length)
+        panel: dict[str, Any] = map_tensors(lambda values: values[0, chosen], self._repeated(1))
+        return panel if present is None else panel | {"mask": panel["mask"] & present[..., None]}
 
-    def _simulated(self, random: Random, _start: int, length: int) -> tuple[Tensor, ...]:
+    def _simulated(self, random: Random, _start: int, length: int) -> dict[str, Any]:
         at = self._residuals(map_tensors(lambda row: row.expand(length, *row.shape[1:]), self.fitted))
         change = cast(Simulates, self.estimator).simulate(at, random) - at.values
-        y = self.panel.y + (-change if self.estimator.cost else change)
-        return y, *(values.expand(length, *values.shape[1:]) for values in self._tensors[1:])
+        return self._repeated(length) | {"y": self.panel.y + (-change if self.estimator.cost else change)}
 
 
 def _draw_effect(model: Model, at: Residuals[Any], random: Random) -> Tensor:
@@ -176,7 +202,32 @@ def _limits(
         return outer_quantiles(((run, run) for run in draws.runs()), draws.size, wider)
     if info.benchmark == "best_firm":
         return relative_log_limits(effect, draws, pattern, info.trim, level)
-    rows = ObservationPattern.of(pattern.mask.expand_as(effect).flatten(1)[..., None])  # each competes as a firm would
-    by_row = draws._replace(runs=lambda: (run.flatten(2)[..., None] for run in draws.runs()))
-    lower, upper = relative_log_limits(effect.flatten(1)[..., None], by_row, rows, 0.0, level)
+    lower, upper = relative_log_limits(*_rows_as_firms(effect, draws, pattern), 0.0, level)
     return lower.view_as(effect), upper.view_as(effect)
+
+
+def _rows_as_firms(
+    effect: Tensor, draws: Draws, pattern: ObservationPattern
+) -> tuple[Tensor, Draws, ObservationPattern]:
+    rows = ObservationPattern.of(pattern.mask.expand_as(effect).flatten(1)[..., None])
+    return (
+        effect.flatten(1)[..., None],
+        draws._replace(runs=lambda: (run.flatten(2)[..., None] for run in draws.runs())),
+        rows,
+    )
+
+
+def _whole_clusters(clusters: Tensor, random: Random, length: int) -> tuple[Tensor, Tensor]:
+    """The firms [draw, place] of as many clusters as there are, drawn with replacement, and which places they fill.
+
+    There is room for six standard deviations more firms than the panel has.
+    """
+    order, sizes = clusters.argsort(stable=True), clusters.bincount()
+    number, first = len(sizes), sizes.cumsum(0) - sizes
+    room = min(number * int(sizes.max()), len(clusters) + int(6 * (number * sizes.double().var(correction=0)).sqrt()))
+    drawn = (random.uniform(length, number) * number).long()
+    ends, places = sizes[drawn].cumsum(1), torch.arange(room, device=clusters.device).repeat(length, 1)
+    turn = torch.searchsorted(ends, places, right=True).clamp_max(number - 1)
+    cluster = drawn.gather(1, turn)
+    within = places - ends.gather(1, turn) + sizes[cluster]
+    return order[(first[cluster] + within).clamp_max(len(order) - 1)], places < ends[:, -1:]

@@ -69,16 +69,21 @@ def sandwich(
 
 
 def covariance_of_sum(options: CovarianceOptions, terms: Tensor, pattern: ObservationPattern) -> Tensor:
-    """terms: [batch, firm, term, p], each with a mean of zero."""
+    """terms: [batch, firm, term, p], each with a mean of zero.
+
+    Where the model is taken to hold, a weight counts independent firms. Otherwise it is a survey's, and scales a score.
+    """
+    if pattern.weights is not None:
+        terms = terms * pattern.weights.pow(0.5 if options.cov_type in ("hessian", "opg") else 1.0)[..., None, None]
     if options.cov_type == "newey_west":
         return _newey_west(terms, pattern.periods, options.cov_lags)
-    independent = terms.sum(2) if options.cov_type == "cluster" else terms.flatten(1, 2)
+    independent = pattern.by_cluster(terms.sum(2)) if options.cov_type == "cluster" else terms.flatten(1, 2)
     outer = independent.mT @ independent
     if options.cov_type != "cluster":
         return outer
-    sizes, firms = terms.abs().flatten(2).sum(-1), pattern.firms
+    sizes, clusters = pattern.by_cluster(terms.abs().flatten(2).sum(-1)), pattern.independent
     informative = (sizes > 1e-9 * sizes.amax(-1, keepdim=True)).sum(-1)  # a firm fitted exactly has no score
-    return outer * torch.where(informative > 1, firms / (firms - 1), torch.nan)[:, None, None]
+    return outer * torch.where(informative > 1, clusters / (clusters - 1), torch.nan)[:, None, None]
 
 
 def _newey_west(terms: Tensor, periods: Tensor, lags: int | None) -> Tensor:

@@ -160,3 +160,8 @@ def items_per_block(unit: Unit, numbers: int, device: torch.device) -> int:
 def members_in(unit: Unit, x: Tensor) -> int:
     """How many members with regressors x [batch, firm, time, k] make up a unit of work."""
     return items_per_block(unit, x.shape[1] * x.shape[2] * (x.shape[3] + 1), x.device)
+
+
+def inserted(values: Tensor, place: int, more: Tensor, axis: int = 1) -> Tensor:
+    before, after = values.tensor_split([place], axis)
+    return torch.cat([before, more, after], axis)

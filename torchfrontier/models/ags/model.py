@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from torchfrontier.core.errors import SpecificationError, count
+from torchfrontier.core.forecasting.extension import Extension
+from torchfrontier.core.forecasting.normal import Outlook, around_a_level, wandering
 from torchfrontier.core.inference.covariance import delta_method
 from torchfrontier.core.inference.hypotheses import Hypothesis
 from torchfrontier.core.info import ModelInfo, Wording
 from torchfrontier.core.numerics.batching import blockwise
 from torchfrontier.core.numerics.linalg import cross_products, least_squares
-from torchfrontier.core.numerics.within import period_totals, time_root
+from torchfrontier.core.numerics.within import period_totals, time_root, within
 from torchfrontier.core.parameters import Layout, Parameter
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.protocol import Requirement
@@ -33,7 +35,7 @@ from torchfrontier.models.ags.options import (
     method_of,
     theta_covariance,
 )
-from torchfrontier.models.ags.path import Path
+from torchfrontier.models.ags.path import Path, frontier
 
 MOST_SPEEDS = 1000
 _IN_LAGS_ALONE = "some term varies only in periods that serve as lags. Drop it."
@@ -181,6 +183,27 @@ class AGS(AGSOptions):
     def draw_effect(self, at: Residuals[AdjustmentState], random: Random) -> Tensor:
         """A resample's state belongs to other firms, so levels come from the parameters and the residuals alone."""
         return Path.of(at, cost=self.cost).draw_levels(at.params["rho"], random)
+
+    def outlook(self, extension: Extension) -> Outlook:
+        at = extension.residuals(self, extension.fitted)
+        edge = common = frontier(at, cost=self.cost)
+        if self.time_effects == "trend":  # firms that adjust slowly are still closing in on it, at a pace of their own
+            time = within(at.pattern.observed(at.pattern.time.expand_as(at.values)), at.pattern)
+            common = (time * at.values).sum() / time.square().sum() * at.pattern.time
+        precision = around_a_level(
+            Path(at.pattern.observed(at.values - common), at.pattern).covariance(at.params["rho"])
+        )
+        if self.time_effects == "trend":
+            return Outlook(precision, common, edge)
+        common = common[..., extension.nearest]
+        return Outlook(precision, common, common, wandering(common[0], extension))
+
+    def carried(self, extension: Extension) -> Extension:
+        """A firm's level moves as least squares would move it."""
+        fitted, wider = (extension.residuals(self, rows) for rows in (extension.fitted, extension.wider))
+        before, after = (Path.of(at, cost=self.cost).above_mean(at.params["rho"]) for at in (fitted, wider))
+        above = torch.nn.functional.pad(fitted.state.above_mean, (0, after.shape[1] - fitted.state.above_mean.shape[1]))
+        return extension.with_state(fitted.state._replace(above_mean=above + (after - before)))
 
     def covariance(self, observations: Observations, estimates: Estimates) -> Tensor:
         def block(observations: Observations, scaling: Scaling, state: AdjustmentState) -> Tensor:

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.numerics.within import firm_means, period_effects
+from torchfrontier.core.numerics.linalg import identity_like
+from torchfrontier.core.numerics.within import firm_means, period_effects, within
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.random import Random
 from torchfrontier.core.records import Residuals
@@ -32,11 +33,31 @@ class Path(NamedTuple):
         """[batch, firm, 1]."""
         return firm_means(self.series, self.pattern)
 
+    def shocks(self, rho: Tensor) -> tuple[Tensor, ObservationPattern]:
+        """What eq. 7 leaves at one speed, about the firms' means, and the rows that have it."""
+        deviation, rows = self.series - self.mean, LagStructure(lags=1).rows(self.pattern)
+        return rows.observed(torch.addcmul(deviation[..., 1:], rho - 1, deviation[..., :-1])), rows
+
+    def above_mean(self, rho: Tensor) -> Tensor:
+        """[batch, firm]: how far least squares on eq. 7 puts φᵢ above the firm's mean."""
+        shocks, rows = self.shocks(rho)
+        return (firm_means(shocks, rows) / rho)[..., 0]
+
+    def covariance(self, rho: Tensor) -> Tensor:
+        """[time, time], for one panel: that of an autoregression and noise, from the moments of the shocks."""
+        (shocks, rows), root = self.shocks(rho), (1 - rho[0, 0, 0]).clamp(-0.99, 0.99)
+        shocks, pairs = within(shocks, rows), (rows.mask[..., 1:] & rows.mask[..., :-1]).sum().clamp_min(1)
+        variance = (shocks.square().sum() / (rows.nobs - rows.firms).clamp_min(1)[0]).clamp_min(1e-100)
+        lagged = (shocks[..., 1:] * shocks[..., :-1]).sum() / pairs + variance * (rows.firms / rows.nobs)[0]
+        noise = (-lagged / root).nan_to_num(0.0).clamp(0 * variance, 0.9 * variance / (1 + root.square()))
+        time = torch.arange(self.series.shape[-1], device=root.device)
+        process = (variance - noise * (1 + root.square())) / (1 - root.square()) * root ** (time[:, None] - time).abs()
+        return process + noise * identity_like(process)
+
     def draw_levels(self, rho: Tensor, random: Random) -> Tensor:
         """Each φᵢ by least squares on eq. 7 at one speed, plus a draw of that estimate's error."""
-        mean, rows = self.mean, LagStructure(lags=1).rows(self.pattern)
-        deviation, counts = self.series - mean, rows.counts.clamp_min(1)[..., None]
-        shocks = rows.observed(torch.addcmul(deviation[..., 1:], rho - 1, deviation[..., :-1]))
+        mean, (shocks, rows) = self.mean, self.shocks(rho)
+        counts = rows.counts.clamp_min(1)[..., None]
         variance = shocks.square().sum((1, 2), keepdim=True) / rows.nobs[:, None, None]
         long_run = torch.fmax(variance / rho.square(), self._between_halves())
         error = (long_run / counts).sqrt() * random.normal(*mean.shape)

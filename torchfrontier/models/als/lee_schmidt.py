@@ -8,6 +8,8 @@ from torch import Tensor
 
 from torchfrontier.core.driver import standardised
 from torchfrontier.core.errors import count
+from torchfrontier.core.forecasting.extension import Extension
+from torchfrontier.core.forecasting.normal import Outlook
 from torchfrontier.core.info import ModelInfo, Nesting, Wording
 from torchfrontier.core.numerics.batching import blockwise, detach, items_per_block
 from torchfrontier.core.numerics.linalg import cross_products, inverse_on
@@ -23,10 +25,11 @@ from torchfrontier.core.statistics import SufficientStatistics
 from torchfrontier.core.status import Status
 from torchfrontier.models.als.equation import MomentRows
 from torchfrontier.models.als.fit import ShortPanelFit
-from torchfrontier.models.als.projection import Projection, effects
+from torchfrontier.models.als.projection import Projection, effects, orthonormal_columns
 from torchfrontier.models.als.reparameterisation import FactorForm, SubspaceReparameterisation, regression
 from torchfrontier.models.als.starts import lowest
 from torchfrontier.models.factor.base import NOTHING_LEFT
+from torchfrontier.models.factor.forecasting import factor_outlook, with_new_periods
 from torchfrontier.models.factor.regression import present_periods
 from torchfrontier.models.linear.least_squares import LeastSquaresEstimator, regression_covariance, regression_solution
 
@@ -161,6 +164,25 @@ class LeeSchmidt(LeastSquaresEstimator):
             return against_best(firm_means(residual, pattern), pattern, self.trim)
         level = (frame[..., p:] @ self._level(residual, pattern, frame)).mT
         return against_best(effects(residual, level, frame[..., :p], pattern), pattern, self.trim)
+
+    def _fitted_parts(self, extension: Extension) -> tuple[Tensor, Tensor, Tensor]:
+        """The residuals, β₀ and the factors."""
+        at = extension.residuals(self, extension.fitted)
+        state = at.state._replace(frame=extension.on_calendar(at.state.frame))
+        return at.values, self.common_path(at._replace(state=state)), state.frame[..., : self.factors]
+
+    def outlook(self, extension: Extension) -> Outlook:
+        return factor_outlook(extension, *self._fitted_parts(extension), in_frontier=False)
+
+    def carried(self, extension: Extension) -> Extension:
+        (residual, common, factors), at = self._fitted_parts(extension), extension.residuals(self, extension.wider)
+        present, constant = present_periods(at.pattern), torch.ones_like(factors[..., :1])
+        found = with_new_periods(extension, residual, at.values, common, factors, dummies=False)
+        if self.constant_factor:  # which new periods must keep among the factors
+            mix = constant.mT @ factors
+            found = found + (1 - found @ mix.mT) * mix / mix.square().sum()
+        frame = orthonormal_columns(torch.cat([found, constant[..., : self._form.levels]], -1), present)
+        return extension.with_state(at.state._replace(frame=frame))
 
     def covariance(self, observations: Observations, estimates: Estimates) -> Tensor:
         sample, solution = standardised(self, observations, estimates.scaling), estimates.solution

@@ -10,6 +10,8 @@ from torch import Tensor
 from torchfrontier.core.errors import SpecificationError, count
 from torchfrontier.core.estimator import Estimator
 from torchfrontier.core.fit import Fit
+from torchfrontier.core.forecasting.extension import Extension
+from torchfrontier.core.forecasting.normal import Outlook
 from torchfrontier.core.inference.covariance import CovType
 from torchfrontier.core.inference.hypotheses import Hypothesis, TestResult, chi_square, if_rejectable
 from torchfrontier.core.info import CONSTANT_WITHIN_FIRMS, ModelInfo, Wording
@@ -32,6 +34,7 @@ from torchfrontier.models.als.projection import effects, period_effects
 from torchfrontier.models.als.selection import Count, Grid, Penalty, Rule, Selection, Significance
 from torchfrontier.models.als.system import System, SystemOptimum
 from torchfrontier.models.factor.base import centred
+from torchfrontier.models.factor.forecasting import factor_outlook, with_new_periods
 from torchfrontier.models.factor.regression import Span, polynomials
 
 _USUAL_MOST = 3
@@ -152,6 +155,7 @@ class ALS(Estimator):
             benchmark="best_firm",
             trim=self.trim,
             cov_types=("cluster", "hessian"),
+            within=self.factors != 0,
             revision=2,
             fit_type=ALSFit,
             state_type=ALSState,
@@ -272,6 +276,22 @@ class ALS(Estimator):
         effect = effects(at.values, self.common_path(at), at.state.factors, at.pattern)
         return against_best(effect, at.pattern, self.trim)
 
+    def _fitted_parts(self, extension: Extension) -> tuple[Tensor, Tensor, Tensor]:
+        """The residuals, δₜ and the factors."""
+        at = extension.residuals(self, extension.fitted)
+        state = at.state._replace(factors=extension.on_calendar(at.state.factors))
+        return at.values, self.common_path(at._replace(state=state)), state.factors
+
+    def outlook(self, extension: Extension) -> Outlook:
+        return factor_outlook(extension, *self._fitted_parts(extension), in_frontier=False)
+
+    def carried(self, extension: Extension) -> Extension:
+        (residual, *parts), at = self._fitted_parts(extension), extension.residuals(self, extension.wider)
+        factors = with_new_periods(
+            extension, residual, at.values, *parts, dummies=bool(self._dummies(at.state.dimension))
+        )
+        return extension.with_state(at.state._replace(factors=factors))
+
     def draw_effect(self, at: Residuals[ALSState], random: Random) -> Tensor:
         """With new white noise, of the variance that the factors leave."""
         effect = self.predict(at).effect
@@ -291,7 +311,9 @@ class ALS(Estimator):
         def block(members: Tensor) -> Tensor:
             some, scaling, state = take((observations, estimates.scaling, estimates.solution.state), members)
             system = self._system(some, scaling, state.dimension)
-            return system.covariance(state.second, state.first, clustered=self.cov_type == "cluster")
+            return system.covariance(
+                state.second, state.first, clustered=self.cov_type == "cluster", pattern=some.pattern
+            )
 
         members = (estimates.solution.status <= Status.BOUNDARY).nonzero().squeeze(1)
         point = estimates.solution.state.second

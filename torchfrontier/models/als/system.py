@@ -14,6 +14,7 @@ from torchfrontier.core.numerics.linalg import cross_products, inverse_on, least
 from torchfrontier.core.optimise import derivatives
 from torchfrontier.core.optimise.gmm import Conditions, Starts
 from torchfrontier.core.optimise.weighting import Root, Weighting
+from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.random import Random
 from torchfrontier.core.status import Status
 from torchfrontier.models.als.equation import FactorEquation
@@ -106,11 +107,13 @@ class System:
             iterations=second.iterations,
         )
 
-    def covariance(self, params: Tensor, first: Tensor, *, clustered: bool) -> Tensor:
+    def covariance(
+        self, params: Tensor, first: Tensor, *, clustered: bool, pattern: ObservationPattern | None = None
+    ) -> Tensor:
         """(G′Λ⁻¹G)⁻¹, or the sum over firms of their squared influence on the estimates.
 
         A Λ that is estimated firm by firm moves the second step with the first. Counting that influence too is the
-        correction of Windmeijer (2005).
+        correction of Windmeijer (2005). pattern: with any clusters of firms.
         """
         weighting = self._efficient(first)
         cov, influence = self._linearised(params, weighting)
@@ -123,7 +126,8 @@ class System:
 
             influence = influence + derivatives.scores(shift, first) @ self._linearised(first, self._initial)[1]
         if clustered:
-            cov = cross_products(influence @ self._contributions(params if self.white_noise else first))
+            by_firm = influence @ self._contributions(params if self.white_noise else first)
+            cov = cross_products(by_firm if pattern is None else pattern.by_cluster(by_firm.mT).mT)
         return cov.masked_fill(self._exact(first).all(-1)[:, None, None], 0.0)
 
     def split(self, params: Tensor) -> tuple[Tensor, list[Tensor]]:

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torchfrontier.core.compiled.backend import needs_graph
 from torchfrontier.core.driver import standardised
+from torchfrontier.core.forecasting.extension import Extension
+from torchfrontier.core.forecasting.normal import Outlook
 from torchfrontier.core.inference.covariance import sandwich
 from torchfrontier.core.inference.quantiles import Draws, outer_quantiles
 from torchfrontier.core.info import CONSTANT_WITHIN_FIRMS, ModelInfo, Wording
@@ -32,6 +34,8 @@ from torchfrontier.models.bayes_spline.effects import Chains, Effects
 from torchfrontier.models.bayes_spline.fit import SampledFit
 from torchfrontier.models.bayes_spline.options import BayesSplineOptions, penalty_of
 from torchfrontier.models.bayes_spline.posterior import Prior, gibbs, tabulate
+from torchfrontier.models.kalman.gains import StateSpace
+from torchfrontier.models.kalman.likelihood import smoothing_errors
 from torchfrontier.models.linear.least_squares import orthonormal, project
 
 UNMIXED = 1.05
@@ -220,6 +224,12 @@ class BayesSpline(BayesSplineOptions):
         for _ in range(self.differences):
             effect = effect.cumsum(-1)
         return effect + at.params["sigma_v"] * random.normal(*at.values.shape)
+
+    def outlook(self, extension: Extension) -> Outlook:
+        """At the posterior means, the prior is a random walk or its integral."""
+        noise, change = extension.estimates.params[:, -2:, None].square().split(1, 1)
+        space = StateSpace(noise, change) if self.differences == 1 else StateSpace(noise, 0 * change, change)
+        return Outlook(lambda series, mask: smoothing_errors(series, mask, space))
 
     def draw_effect(self, at: Residuals[Chains], random: Random) -> Tensor:
         """Given the posterior means, since the bootstrap supplies the parameters' error."""

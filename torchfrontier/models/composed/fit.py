@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, Literal, Protocol, TypeVar, runtime_checkable
+from typing import Any, Literal, Protocol, TypeVar, get_args, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -11,8 +11,9 @@ from torchfrontier.core.driver import residuals_at
 from torchfrontier.core.errors import SpecificationError
 from torchfrontier.core.fit import Fit
 from torchfrontier.core.numerics.batching import map_tensors, per_member
+from torchfrontier.core.numerics.linalg import diagonal
 from torchfrontier.core.options import checked
-from torchfrontier.core.protocol import named_columns
+from torchfrontier.core.protocol import Model, named_columns
 from torchfrontier.core.records import Estimates, Residuals
 from torchfrontier.core.sample import Observations
 from torchfrontier.models.composed.base import OneSidedEstimator
@@ -20,6 +21,8 @@ from torchfrontier.models.composed.base import OneSidedEstimator
 Score = Literal["battese_coelli", "jondrow", "mode"]
 Moment = Literal["mean", "variance", "efficiency"]
 Cells = TypeVar("Cells")
+_STEP = 1e-3
+"""In standard errors."""
 
 
 @runtime_checkable
@@ -69,23 +72,7 @@ class ComposedFit(Fit):
         -------
         Tensor
         """
-        which = ("mean", "variance", "efficiency").index(checked("of", of, Moment))
-        model = self.estimator
-        if not (isinstance(model, HasDeterminants) and named_columns(self.estimator, "z").columns):
-            raise SpecificationError(
-                f"This {self.estimator.name} has no determinants of inefficiency, so it has no marginal effects. Name "
-                "some with mu= or log_sigma_u=, in sfa, bc95, latent_class, tre or gtre."
-            )
-
-        def block(observations: Observations, estimates: Estimates) -> Tensor:
-            z, pattern = observations.z.clone().requires_grad_(), observations.pattern
-            with torch.enable_grad():
-                at = residuals_at(self.estimator, observations._replace(z=z), estimates)
-                moment = model.prior_moments(at)[which].expand_as(observations.y)
-                total = pattern.observed(moment).sum()
-            return torch.autograd.grad(total, z, materialize_grads=True)[0] if total.requires_grad else z.detach() * 0
-
-        return self._once(of, lambda: _shown(self, self.from_data(block)))
+        return self._once(of, lambda: _shown(self, self.from_data(partial(_derivatives, self.estimator, of))))
 
     @cached_property
     def _kept(self) -> dict[str, Tensor]:
@@ -106,3 +93,48 @@ def by_cell(fit: Fit, function: Callable[[Residuals[Any]], Cells]) -> Cells:
 def _shown(fit: Fit, values: Tensor) -> Tensor:
     known = fit.panel.mask & per_member(fit.estimated, fit.panel.mask)
     return torch.where(known.view(*known.shape, *[1] * (values.ndim - 3)), values.to(fit.panel.dtype), torch.nan)
+
+
+def marginal_errors(fit: ComposedFit, of: Moment) -> tuple[Tensor, Tensor]:
+    """The standard errors of `marginal_effects`, and [batch, m] of their means over rows, by the delta method."""
+
+    def block(observations: Observations, estimates: Estimates, cov: Tensor) -> tuple[Tensor, Tensor]:
+        # Steps along the principal axes of the estimates' correlation add up in squares.
+        sigmas = diagonal(cov).sqrt()
+        values, vectors = torch.linalg.eigh((cov / sigmas[:, None] / sigmas[..., None]).nan_to_num(0.0, 0.0, 0.0))
+        steps, pattern = _STEP * sigmas[..., None] * vectors * values.clamp_min(0).sqrt()[:, None], observations.pattern
+        by_row = torch.zeros_like(observations.z, dtype=torch.float64)
+        by_mean = by_row[:, 0, 0].clone()
+        for step in steps.unbind(-1):
+            ahead, behind = (
+                _derivatives(fit.estimator, of, observations, estimates._replace(params=estimates.params + move))
+                for move in (step, -step)
+            )
+            change = (ahead - behind) / (2 * _STEP)
+            by_row += change.square()
+            by_mean += (change.sum((1, 2)) / pattern.counts.sum(-1, keepdim=True)).square()
+        return by_row.sqrt(), by_mean.sqrt()
+
+    def both() -> Any:
+        by_row, by_mean = fit.from_data(block, fit.cov.double().nan_to_num(0.0))
+        unknown = (fit.std_errors.isnan() & fit.solution.free).any(-1)
+        return map_tensors(
+            lambda part: part.masked_fill(per_member(unknown, part), torch.nan), (_shown(fit, by_row), by_mean)
+        )
+
+    errors: tuple[Tensor, Tensor] = fit._once(f"errors of {of}", both)  # type: ignore[assignment]
+    return errors
+
+
+def _derivatives(model: Model, of: Moment, observations: Observations, estimates: Estimates) -> Tensor:
+    which = get_args(Moment).index(checked("of", of, Moment))
+    if not (isinstance(model, HasDeterminants) and named_columns(model, "z").columns):
+        raise SpecificationError(
+            f"This {model.name} has no determinants of inefficiency, so it has no marginal effects. Name some with mu= "
+            "or log_sigma_u=, in sfa, bc95, latent_class, tre or gtre."
+        )
+    z, pattern = observations.z.clone().requires_grad_(), observations.pattern
+    with torch.enable_grad():
+        at = residuals_at(model, observations._replace(z=z), estimates)
+        total = pattern.observed(model.prior_moments(at)[which].expand_as(observations.y)).sum()
+    return torch.autograd.grad(total, z, materialize_grads=True)[0] if total.requires_grad else z.detach() * 0

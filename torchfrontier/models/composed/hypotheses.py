@@ -92,7 +92,8 @@ def within_firms(sample: Sample) -> tuple[Tensor, Tensor]:
     variables, pattern, _ = sample
     deviations = within(variables, pattern)
     # A trace of the variation between firms stays in, for regressors that have no other.
-    slopes = least_squares(cross_products(deviations) + 1e-10 * cross_products(variables))[0]
+    gram, total = (cross_products(pattern.weighted(series, 0.5)) for series in (deviations, variables))
+    slopes = least_squares(gram + 1e-10 * total)[0]
     return slopes, Sample(deviations, pattern).residual(slopes)
 
 

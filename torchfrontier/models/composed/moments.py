@@ -39,16 +39,16 @@ def _variation(data: FirmDrawData, shape: Shape) -> float:
 
 def within_slopes(data: FirmDrawData, lines: Lines) -> Tensor:
     """A trace of the variation between firms stays in, for regressors that have no other."""
-    return least_squares(data.gram - (lines.totals / (lines.counts + 0.01)[:, None]) @ lines.totals.mT)[0]
+    return least_squares(data.gram - data.weighted(lines.totals / (lines.counts + 0.01)[:, None]) @ lines.totals.mT)[0]
 
 
 def decay_estimate(data: FirmDrawData, lines: Lines, slopes: Tensor, shape: Shape) -> Tensor:
     """η(T − 1), by regressing firms' trends on their inefficiency, to which the model makes them proportional."""
     levels = reparameterisation.residual(lines.totals, slopes) / lines.counts.clamp_min(1)
-    deviation = ((lines.counts * levels.square()).sum(-1) / data.nobs).sqrt()[:, None]
+    deviation = (data.total(lines.counts * levels.square()) / data.nobs).sqrt()[:, None]
     inefficiency = deviation / _variation(data, shape) - levels
-    covariance = (reparameterisation.residual(lines.trends, slopes) * inefficiency).sum(-1, keepdim=True)
-    decay = covariance / (lines.precision * inefficiency.square()).sum(-1, keepdim=True)
+    covariance = data.total(reparameterisation.residual(lines.trends, slopes) * inefficiency)[:, None]
+    decay = covariance / data.total(lines.precision * inefficiency.square())[:, None]
     return decay.nan_to_num(0.0).clamp(-3.0, 3.0)
 
 
@@ -76,11 +76,11 @@ def start(
     for _ in range(2):  # the intercept depends on the edge, which is estimated from the residuals
         squares, g_e, g_g = reparameterisation.residual_sums(edge * mean_g, slopes, g, sums, data)
         present, g_g = g_g > 0, g_g.clamp_min(1e-300)
-        within = squares - (g_e.square() / g_g).sum(-1, keepdim=True)
+        within = squares - data.total(g_e.square() / g_g)[:, None]
         noise = torch.where(nobs > firms + 2, within / (nobs - firms), 0.5 * squares / nobs).clamp_min(1e-4)
         levels = g_e / g_g
-        levels = torch.where(present, levels - g_e.sum(-1, keepdim=True) / nobs, -torch.inf)
-        between = (g_g * levels.nan_to_num(neginf=0.0).square()).sum(-1, keepdim=True)
+        levels = torch.where(present, levels - data.total(g_e)[:, None] / nobs, -torch.inf)
+        between = data.total(g_g * levels.nan_to_num(neginf=0.0).square())[:, None]
         variance = torch.maximum(between - firms * noise, 0.1 * between) / nobs
         edge = variance.sqrt() / _variation(data, shape)
         if shape != "normal":  # no firm may lie far above the frontier
@@ -90,7 +90,7 @@ def start(
     mean = ((edge.square() + variance) / (1 + variation.square())).sqrt()
     point = [
         (edge - mean) * mean_g,
-        slopes - mean / nobs * sums[:, :-1].sum(-1),
+        slopes - mean / nobs * data.total(sums[:, :-1]),
         (path_coefs / variation).asinh(),
         0.5 * noise.log(),
         (mean * variation / SIGMA_UNIT).asinh(),
@@ -121,14 +121,16 @@ def _information(
     signal = (weight * g_g).expand_as(data.series[:, 0, 0])
     shares = data.shares * g.square()
     time_variance = total(shares * data.scaled_time.square()) - total(shares * data.scaled_time).square()
-    intercept = 2 * total(signal) / variance + nobs * (1 - total(data.shares * g).square()) / noise
+    intercept = 2 * data.total(signal)[:, None] / variance + nobs * (1 - total(data.shares * g).square()) / noise
     params = [
         nobs * time_variance * variance / noise * (1 + variation.square()) * (1 + (decay / variation).square()) + 1,
         2 * nobs - data.firms[:, None],
-        2 * total(signal.square()) + 1,
-        0.25 * variation.square() * total(signal**3) + 0.1,
+        2 * data.total(signal.square())[:, None] + 1,
+        0.25 * variation.square() * data.total(signal**3)[:, None] + 0.1,
     ]
     information = torch.diag_embed(torch.cat([intercept, torch.zeros_like(g_x[..., 0]), *params], -1))
     slopes = slice(1, data.path_coefs.start)
-    information[:, slopes, slopes] = (data.gram[:, :-1, :-1] - (g_x * weight[:, None]) @ g_x.mT) / noise[..., None]
+    information[:, slopes, slopes] = (data.gram[:, :-1, :-1] - data.weighted(g_x * weight[:, None]) @ g_x.mT) / noise[
+        ..., None
+    ]
     return information

@@ -46,6 +46,7 @@ class _FirmDraw(ComposedEstimator):
             title=self._title,
             criterion="ml",
             derivatives=2,
+            weighted=True,
             fit_type=ComposedFit,
             state_type=Gains,
             nests=nesting(self.distribution, "cols", "mols", "pitt_lee"),

@@ -202,7 +202,7 @@ def scattered(errors: RowErrors, rows: RowData, total: Tensor, residual: Tensor)
             place, size = errors.layout.places[name], len(terms.columns)
             slopes = random.normal(size).to(block.device) * (number >= 2) / math.sqrt(size)
             if name != "log_sigma_v" and number < 8:  # where residuals are low, inefficiency is high
-                design = rows.sample.designs[name][:, terms.constant :]
+                design = rows.sample.pattern.weighted(rows.sample.designs[name][:, terms.constant :])
                 slopes = (
                     slopes * (number >= 4) - (design * residual[:, None]).sum((2, 3)) / (rows.nobs * total)[:, None]
                 )

@@ -56,6 +56,14 @@ class FirmDrawData(NamedTuple):
     path: TimePath
     packed: Packed | None = None  # for the kernel, with its numbers
     numbers: Tensor | None = None
+    weights: Tensor | None = None  # [batch, firm]
+
+    def total(self, values: Tensor) -> Tensor:
+        """The sum over firms of [batch, ..., firm] values."""
+        return self.weighted(values).sum(-1)
+
+    def weighted(self, values: Tensor) -> Tensor:
+        return values if self.weights is None else values * self.weights.unflatten(0, (-1, *[1] * (values.ndim - 2)))
 
     @property
     def path_coefs(self) -> slice:
@@ -81,8 +89,9 @@ class FirmDrawParams(NamedTuple):
 
 
 def statistics(sample: Sample) -> SufficientStatistics:
-    variables = sample.variables
-    return SufficientStatistics(cross_products(variables), variables.sum((-2, -1)), variables.movedim(-1, 1))
+    variables, pattern, _ = sample
+    gram, sums = cross_products(pattern.weighted(variables, 0.5)), pattern.weighted(variables).sum((-2, -1))
+    return SufficientStatistics(gram, sums, variables.movedim(-1, 1))
 
 
 def summarise(problem: Problem, distribution: Distribution, path: TimePath) -> FirmDrawData:
@@ -90,7 +99,7 @@ def summarise(problem: Problem, distribution: Distribution, path: TimePath) -> F
     assert data.sums is not None and data.series is not None
     mask = pattern.mask.double()
     span, scaled_time = _calendar(pattern)
-    rows = mask.sum(1)
+    rows = pattern.weighted(mask).sum(1)
     summary = FirmDrawData(
         gram=data.gram,
         sums=data.sums,
@@ -104,6 +113,7 @@ def summarise(problem: Problem, distribution: Distribution, path: TimePath) -> F
         least_noise=problem.resolution.clamp_min(LEAST_NOISE),
         distribution=distribution,
         path=path,
+        weights=pattern.weights,
     )
     if not problem.compiled:
         return summary
@@ -222,7 +232,7 @@ def decode(point: Tensor, data: FirmDrawData, anchor: Tensor | None = None) -> F
     prior = data.distribution.with_mean(mean if anchor is None else _mean_and_variation(point)[0], shape)
     # The constant and the regressors are orthonormal, so these are the coefficients of mean inefficiency on them.
     intercept = intercept + mean * (data.shares * g).sum(-1, keepdim=True)
-    slopes = slopes + mean / data.nobs[:, None] * sums[:, :-1].sum(-1)
+    slopes = slopes + mean / data.nobs[:, None] * data.total(sums[:, :-1])
     return FirmDrawParams(intercept, slopes, noise.exp(), prior, path_coefs, g, sums)
 
 
@@ -260,7 +270,7 @@ def loglik(point: Tensor, data: FirmDrawData, anchor: Tensor | None = None) -> T
     at = decode(point, data, anchor)
     squares, g_e, g_g = residual_sums(at.intercept, at.slopes, at.weights, at.weighted_sums, data)
     inefficiency = at.prior.log_ratio(g_e, g_g, at.sigma_v)
-    return likelihood.normal_loglik(squares, data.nobs[:, None], at.sigma_v)[:, 0] + inefficiency.sum(-1)
+    return likelihood.normal_loglik(squares, data.nobs[:, None], at.sigma_v)[:, 0] + data.total(inefficiency)
 
 
 def rounding(point: Tensor, data: FirmDrawData) -> Tensor:

@@ -48,11 +48,11 @@ class RowData(NamedTuple):
 
     def total(self, terms: Tensor) -> Tensor:
         """The sum over observed cells, [batch]."""
-        return self.sample.pattern.observed(terms).sum((1, 2))
+        return self.sample.pattern.total(self.sample.pattern.observed(terms))
 
     def moment(self, order: int) -> Tensor:
         """Of the pooled least-squares residuals."""
-        return self.sample.variables[:, -1].pow(order).sum((1, 2)) / self.nobs
+        return self.sample.pattern.total(self.sample.variables[:, -1].pow(order)) / self.nobs
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -58,6 +58,7 @@ class SFA(RowDrawEstimator):
             title=self._title,
             criterion="ml",
             derivatives=2,
+            weighted=True,
             fit_type=ComposedFit,
             state_type=Gains,
             nests=nesting(self.distribution, *BY_ROW),

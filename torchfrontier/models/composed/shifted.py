@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from torchfrontier.core.driver import standardised
+from torchfrontier.core.forecasting.extension import Extension
+from torchfrontier.core.forecasting.normal import Outlook
 from torchfrontier.core.inference.covariance import covariance_of_sum
 from torchfrontier.core.inference.profile import SigmaLimits, SigmaRequest
 from torchfrontier.core.info import ModelInfo, Nesting, Wording
@@ -59,7 +61,13 @@ class _Shifted(OneSidedEstimator):
     def _info(self, title: str, **others: Any) -> ModelInfo:
         cov_types = ("hessian", "robust", "cluster", "newey_west")
         return ModelInfo(
-            title=title, criterion="ls", cov_types=cov_types, derivatives=2, fit_type=ComposedFit, **others
+            title=title,
+            criterion="ls",
+            weighted=True,
+            cov_types=cov_types,
+            derivatives=2,
+            fit_type=ComposedFit,
+            **others,
         )
 
     @abstractmethod
@@ -78,8 +86,8 @@ class _Shifted(OneSidedEstimator):
 
     def estimate(self, problem: Problem) -> Solution[Any]:
         sample, nobs = problem.sample, problem.pattern.nobs
-        params, residual, shift = self._weighted(sample, _ones(sample))
-        variance, k = residual.square().sum((1, 2)) / nobs, sample.variables.shape[1] - 1
+        params, residual, shift = self._weighted(sample, _counts(sample))
+        variance, k = sample.pattern.total(residual.square()) / nobs, sample.variables.shape[1] - 1
         at_zero, free = (
             torch.cat([flags[:, :1], torch.full_like(flags[:, :1], slopes).expand(-1, k), flags[:, 1:]], -1)
             for flags, slopes in ((shift.at_zero, False), (shift.free, True))
@@ -98,11 +106,17 @@ class _Shifted(OneSidedEstimator):
             residual_dof=nobs - k - 1,
         )
 
+    def outlook(self, extension: Extension) -> Outlook:
+        """That of least squares."""
+        at = extension.residuals(self, extension.fitted)
+        residual = at.values[at.pattern.mask]
+        return Outlook(lambda series, _: series / residual.var(), residual.mean())
+
     def covariance(self, observations: Observations, estimates: Estimates) -> Tensor:
         """From each row's influence, which is the derivative of the estimates by its weight."""
         sample = standardised(self, observations, estimates.scaling)
         with torch.enable_grad():
-            counts = _ones(sample).requires_grad_()
+            counts = _counts(sample).requires_grad_()
             params, residual, _ = self._weighted(sample, counts)
             columns = [torch.autograd.grad(total, counts, retain_graph=True)[0] for total in params.sum(0)]
         influence = torch.where(sample.pattern.mask[..., None], torch.stack(columns, -1), 0.0)
@@ -110,7 +124,7 @@ class _Shifted(OneSidedEstimator):
         correction = (nobs / (nobs - slopes.stop))[:, None, None]
         cov = covariance_of_sum(self, influence, sample.pattern)
         if self.cov_type == "hessian":  # errors independent of the regressors, which are orthonormal
-            variance = residual.detach().square().sum((1, 2)) / nobs.square()
+            variance = sample.pattern.total(residual.detach().square()) / nobs.square()
             cov[:, slopes], cov[:, :, slopes] = 0.0, 0.0
             cov[:, slopes, slopes] = torch.diag_embed(variance[:, None].expand(-1, slopes.stop - 1))
         return cov * correction
@@ -251,5 +265,6 @@ class MOLS(_Shifted):
         return limits
 
 
-def _ones(sample: Sample) -> Tensor:
-    return sample.pattern.observed(torch.ones_like(sample.variables[:, -1], requires_grad=False))
+def _counts(sample: Sample) -> Tensor:
+    ones = torch.ones_like(sample.variables[:, -1], requires_grad=False)
+    return sample.pattern.weighted(sample.pattern.observed(ones))

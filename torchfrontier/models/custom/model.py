@@ -66,6 +66,7 @@ class CustomModel(LikelihoodEstimator):
             title=f"Custom frontier: {self.name}",
             criterion="ml",
             derivatives=2,
+            weighted=True,
             simulates=self._definition.simulate is not None,
             wording=Wording(singular=_NOT_FINITE, diverged=lambda _: _UNBOUNDED),
         )

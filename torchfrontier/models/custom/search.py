@@ -78,7 +78,7 @@ class CustomMaximisation(Maximisation[CustomData]):
         return self.definition.terms(residual * unit, sample.pattern, named)
 
     def loglik(self, point: Tensor, data: CustomData) -> Tensor:
-        return self.terms(self._params(point, data), data).sum((1, 2)) + data.nobs * data.scale.log()
+        return data.sample.pattern.total(self.terms(self._params(point, data), data)) + data.nobs * data.scale.log()
 
     def rounding(self, point: Tensor, data: CustomData) -> Tensor:
         """Densities often cancel terms in the square of a ratio of scales."""
@@ -155,7 +155,7 @@ class CustomMaximisation(Maximisation[CustomData]):
         params, response = self._decode(point), data.sample.variables[:, -1]
         if not response.requires_grad:
             return params
-        unit = (response.square().sum((1, 2)) + 1e-30).sqrt()[:, None]
+        unit = (data.sample.pattern.total(response.square()) + 1e-30).sqrt()[:, None]
         return torch.where(self._flags(point, "scale"), params * (unit / unit.detach()), params)
 
     def _decode(self, point: Tensor) -> Tensor:

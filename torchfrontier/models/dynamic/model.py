@@ -247,7 +247,7 @@ class Dynamic(DynamicOptions):
                 information=lambda: (
                     -(hessian_on(OF_KERNEL, point, kernel, free) if kernel else objective.hessian(None, point, rows()))
                 ),
-                scores=lambda: objective.scores(point, rows()),
+                scores=lambda: objective.in_panel_order(objective.scores(point, rows()), rows()),
                 free=free,
                 pattern=record[2],
             )

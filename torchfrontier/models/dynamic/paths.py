@@ -55,7 +55,10 @@ class Paths(NamedTuple):
         rule, layout = rule.to(self.residual), self.parameters(rule, to_the_end)
 
         def block(paths: Paths, layout: Sequence[FilterRows]) -> tuple[Tensor, ...]:
-            tiles = [statistics(filtering.posterior(paths._process(rows), rule), self.link) for rows in layout]
+            tiles = [
+                statistics(filtering.posterior(paths._process(rows), rule)._replace(rank=rows.steps.rank), self.link)
+                for rows in layout
+            ]
             return tuple(unpack(layout, parts, paths.residual) for parts in zip(*tiles, strict=True))
 
         return (
@@ -122,5 +125,9 @@ def limits(level: float) -> Statistics:
 
 
 def draws(random: Random) -> Statistics:
-    """Of log TE, each from its own row's posterior."""
-    return lambda posterior, link: (-inefficiency(posterior.quantile(random.uniform(*posterior.mean.shape)), link),)
+    """Of log TE, each from its own row's posterior. A firm's rows take the same quantile, so their mean errs wide."""
+
+    def drawn(posterior: Posterior, link: Link) -> tuple[Tensor]:
+        return (-inefficiency(posterior.quantile(random.uniform(*posterior.mean.shape)[:, posterior.rank]), link),)
+
+    return drawn

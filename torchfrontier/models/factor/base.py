@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from torchfrontier.core.errors import SpecificationError, count
+from torchfrontier.core.forecasting.extension import Extension
+from torchfrontier.core.forecasting.normal import Outlook
 from torchfrontier.core.info import ModelInfo, Wording
 from torchfrontier.core.numerics.batching import items_per_block
 from torchfrontier.core.numerics.linalg import least_squares, matvec
@@ -20,10 +22,12 @@ from torchfrontier.core.relative import against_best
 from torchfrontier.core.sample import Observations, Sample, Scaling, combination, moments
 from torchfrontier.core.statistics import SufficientStatistics
 from torchfrontier.core.status import Status
+from torchfrontier.models.als.projection import orthonormal_columns
 from torchfrontier.models.factor.condensing import Condensed
 from torchfrontier.models.factor.criteria import Criterion, usual_limit
 from torchfrontier.models.factor.dimension import most_factors
 from torchfrontier.models.factor.fit import FactorState
+from torchfrontier.models.factor.forecasting import factor_outlook, with_new_periods
 from torchfrontier.models.factor.regression import Span, coefficient_count, period_means, polynomials, present_periods
 from torchfrontier.models.linear.least_squares import LeastSquaresEstimator, regression_solution
 
@@ -88,6 +92,22 @@ class FactorEstimator(LeastSquaresEstimator):
             common, effects = span.split(few.means(at.values))
             effect = few.with_others((at.values - common) @ span.factors @ span.factors.mT, effects)
         return against_best(effect, at.pattern, self.trim)
+
+    def _fitted_parts(self, extension: Extension) -> tuple[Tensor, Tensor, Tensor]:
+        """The residuals, β₀ and the factors."""
+        at = extension.residuals(self, extension.fitted)
+        factors = extension.on_calendar(at.state.factors[..., : int(at.state.dimension)])
+        return at.values, Span.of(factors, at.pattern, every_firm=at.first_release).split(at.values)[0], factors
+
+    def outlook(self, extension: Extension) -> Outlook:
+        return factor_outlook(extension, *self._fitted_parts(extension), in_frontier=True)
+
+    def carried(self, extension: Extension) -> Extension:
+        (residual, *parts), at = self._fitted_parts(extension), extension.residuals(self, extension.wider)
+        factors = with_new_periods(extension, residual, at.values, *parts, dummies=True)
+        return extension.with_state(
+            at.state._replace(factors=orthonormal_columns(factors, present_periods(at.pattern)))
+        )
 
 
 def factor_info(model: FactorEstimator, absorbed: str, **others: Any) -> ModelInfo:

@@ -80,8 +80,11 @@ def _smooth(data: tuple[Tensor, Tensor, Tensor], frontiers: Tensor, model: State
     from torchfrontier.core.compiled import cells
     from torchfrontier.models.kalman import score_kernel
 
-    shocks = torch.cat([part for part in model[:3] if part is not None], -1)
-    spaces, diffuse = _spaces(shocks, model.rho)[:, 0], 0 if model.stationary else 1 + (model.slope is not None)
+    shocks = torch.cat([part for part in (*model[:3], model.start) if part is not None], -1)
+    spaces, diffuse = (
+        _spaces(shocks, model.rho)[:, 0],
+        0 if model.stationary or model.start is not None else 1 + (model.slope is not None),
+    )
     arrays = tuple(map(array, data)), array(frontiers), array(spaces), diffuse, out
     cells.over_runs(score_kernel.smoothed, data[0].shape, *arrays, effort=12)
 

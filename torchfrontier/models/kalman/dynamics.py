@@ -18,6 +18,7 @@ SIGMA_V = Parameter(
     elusive=True,
 )
 SIGMA_SLOPE = Parameter("sigma_slope", "scale", at_zero="each firm's drift is constant over time.")
+SIGMA_START = Parameter("sigma_start", "scale", at_zero="all firms start from the same level.")
 
 
 class Dynamics(NamedTuple):
@@ -30,6 +31,7 @@ class Dynamics(NamedTuple):
     without_shocks: str  # what a zero σ_level means
     prior_variance: float | None = None
     square_root: bool = False
+    estimated_start: bool = False  # whether μ starts from a normal distribution with a mean and a variance of its own
 
     @property
     def has_slope(self) -> bool:
@@ -37,25 +39,28 @@ class Dynamics(NamedTuple):
 
     @property
     def stationary(self) -> bool:
-        return self.diffuse == 0
+        return self.diffuse == 0 and not self.estimated_start
 
     @property
     def intercept(self) -> bool:
-        """An effect that decays to zero leaves room for one."""
-        return self.free_rho and not self.has_slope
+        """An effect that starts around zero, or decays to it, leaves room for one."""
+        return self.estimated_start or (self.free_rho and not self.has_slope)
 
     @property
     def sigmas(self) -> int:
-        return 2 + self.wandering_slope
+        return 2 + (self.wandering_slope or self.estimated_start)
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        sigmas = (SIGMA_V, Parameter("sigma_level", "scale", at_zero=self.without_shocks), SIGMA_SLOPE)
+        third = SIGMA_START if self.estimated_start else SIGMA_SLOPE
+        sigmas = (SIGMA_V, Parameter("sigma_level", "scale", at_zero=self.without_shocks), third)
         return sigmas[: self.sigmas] + (Parameter("rho", "ratio"),) * self.free_rho
 
     def state_space(self, variances: Tensor, rho: Tensor | None) -> StateSpace:
         """variances: [..., variance]. The results keep that last axis, as one period."""
         noise, level, *rest = variances.split(1, -1)
+        if self.estimated_start:
+            return StateSpace(noise, level, start=rest[0])
         slope = rest[0] if rest else torch.zeros_like(level) if self.has_slope else None
         return StateSpace(noise, level, slope, rho, self.stationary, self.prior_variance, self.square_root)
 

@@ -14,7 +14,7 @@ from torchfrontier.core.driver import pose, residuals_at
 from torchfrontier.core.fit import Fit
 from torchfrontier.core.numerics.batching import map_tensors
 from torchfrontier.core.options import Between, checked, checked_level
-from torchfrontier.core.pattern import ObservationPattern
+from torchfrontier.core.panel import pattern_of
 from torchfrontier.core.records import Estimates
 from torchfrontier.core.sample import Observations
 from torchfrontier.models.kalman import likelihood, search, two_step, whitening
@@ -56,7 +56,7 @@ class KalmanFit(Fit):
 
     @property
     def diffuse_states(self) -> Tensor:
-        return whitening.diffuse_states(dynamics_of(self.estimator), ObservationPattern.of(self.panel.mask))
+        return whitening.diffuse_states(dynamics_of(self.estimator), pattern_of(self.panel))
 
     @cached_property
     def noise(self) -> Tensor:

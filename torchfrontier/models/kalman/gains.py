@@ -25,6 +25,8 @@ class StateSpace(NamedTuple):
     prior_variance: float | None = None
     """A multiple of the sum of the variances that stands in for the infinite one of an exact diffuse start."""
     square_root: bool = False
+    start: Tensor | None = None
+    """The variance of μ at a firm's first observation, if that is a parameter."""
 
 
 class Gain(NamedTuple):
@@ -101,7 +103,7 @@ def gains(mask: Tensor, model: StateSpace, *, run_on: bool = False) -> Iterator[
     model = StateSpace(*(part.squeeze(-1) if isinstance(part, Tensor) else part for part in model))  # type: ignore[arg-type]
     observed = mask.to(model.noise.dtype).unbind(-1)
     remaining = None if model.rho is None or run_on else mask.sum(-1, dtype=model.noise.dtype)
-    covariance, known = _start(model)
+    (covariance, known), proper = _start(model), model.stationary or model.start is not None
     started = anchored = reach = torch.zeros_like(observed[0])
     for seen in observed:
         rho = None if model.rho is None else model.rho * started
@@ -109,7 +111,7 @@ def gains(mask: Tensor, model: StateSpace, *, run_on: bool = False) -> Iterator[
             rho, remaining = rho * remaining.clamp_max(1), remaining - seen
         later = seen * started
         first = seen - later
-        counted = seen if model.stationary else later if model.slope is None else later * anchored
+        counted = seen if proper else later if model.slope is None else later * anchored
         informative = counted if known is None else seen
         diffuse = first if model.slope is None and known is None else seen - informative
 
@@ -154,6 +156,8 @@ def _start(model: StateSpace) -> tuple[_Covariance, _Covariance | None]:
             return _Single(variance)
         return (_Factored if model.square_root else _Plain)(variance, torch.zeros_like(variance), variance)
 
+    if model.start is not None:
+        return spherical(total), _Single(model.start)
     if model.stationary:
         assert model.rho is not None
         return spherical(total), _Single(model.level / ((1 - model.rho) * (1 + model.rho)))

@@ -9,7 +9,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchfrontier.core.driver import pose, residuals_at
+from torchfrontier.core.driver import pose, residuals_at, standardised
 from torchfrontier.core.fit import Fit, joint_test
 from torchfrontier.core.inference.covariance import covariance_of_sum
 from torchfrontier.core.inference.hypotheses import (
@@ -20,7 +20,7 @@ from torchfrontier.core.inference.hypotheses import (
     hausman,
     mixed_chi_square,
 )
-from torchfrontier.core.numerics.linalg import cholesky, cross_products, inverse_on, residual_squares
+from torchfrontier.core.numerics.linalg import cholesky, cross_products, inverse_factor, inverse_on, residual_squares
 from torchfrontier.core.optimise import derivatives
 from torchfrontier.core.optimise.search import TIE
 from torchfrontier.core.optimise.variances import concentrated
@@ -30,6 +30,7 @@ from torchfrontier.core.status import Status
 from torchfrontier.models.kalman import likelihood, two_step, whitening
 from torchfrontier.models.kalman.dynamics import Name
 from torchfrontier.models.kalman.options import KalmanOptions, controlled, dynamics_of, has_first_step, second_step
+from torchfrontier.models.linear.gls import PartialFit
 from torchfrontier.models.linear.projection import polynomial_basis
 
 
@@ -37,6 +38,11 @@ def of(model: KalmanOptions) -> dict[str, Hypothesis]:
     def ratio(null: str, dynamics: Name) -> Hypothesis:
         return Hypothesis("Likelihood ratio", null, partial(_no_shocks, model, dynamics), "mixed chi2")
 
+    if model.initial == "estimated":
+        null = "firms' first levels are unrelated to the regressors"
+        start = Hypothesis("Hausman test", null, lambda fit: fit.from_data(partial(_against_diffuse, model)))
+        exogenous = Hypothesis("Endogeneity test", "all terms are exogenous", partial(_endogeneity, model))
+        return {"endogeneity": exogenous} if controlled(model) else {"initial": start}
     tests = {}
     if controlled(model) or model.endogenous is None:  # a ratio needs slopes that maximise the likelihood
         tests["constant_efficiency"] = ratio("effects are constant", "level")
@@ -53,6 +59,25 @@ def of(model: KalmanOptions) -> dict[str, Hypothesis]:
 def _endogeneity(model: KalmanOptions, fit: Fit) -> TestResult:
     controls = slice(fit.layout.slopes.stop, fit.layout.slopes.stop + len(controlled(model)))
     return joint_test(fit, controls)
+
+
+def _against_diffuse(model: KalmanOptions, observations: Observations, estimates: Estimates) -> TestResult:
+    """Generalised least squares is the sum of two regressions: on changes within firms, which is all that a diffuse
+    start uses, and on the firms' first levels. If their slopes agree, fitting them apart gains a chi-square.
+    """
+    sample, mask = standardised(model, observations, estimates.scaling), observations.pattern.mask
+    constant = mask[:, None].expand_as(sample.variables[:, :1]).double()
+    variables, k = torch.cat([constant, sample.variables], 1), observations.x.shape[-1]
+    space = dynamics_of(model).state_space(estimates.solution.params[:, None, None, -3:].square(), None)
+    whole, changes = (
+        likelihood.cross_products(variables, mask[:, None], one)[0] for one in (space, space._replace(start=None))
+    )
+    root = inverse_factor(cholesky(whole[:, :-1, :-1])[0])  # in which each regression's share is at most 1
+    root = torch.nn.functional.pad(root, (0, 1, 0, 1))
+    root[:, -1, -1] = 1.0
+    one = torch.ones_like(estimates.nobs)
+    both, within, between = (PartialFit.of(root @ gram @ root.mT, one) for gram in (whole, changes, whole - changes))
+    return chi_square(both.squares - within.squares - between.squares, within.rank + between.rank - k - 1)
 
 
 def _no_shocks(model: KalmanOptions, dynamics: Name, fit: Fit) -> TestResult:

@@ -61,7 +61,9 @@ def loglik_terms(residual: Tensor, mask: Tensor, model: StateSpace) -> Tensor:
     return -0.5 * counted * (LOG_2PI + variance.log() + error.square() / variance)
 
 
-def cross_products(variables: Tensor, mask: Tensor, model: StateSpace) -> tuple[Tensor, Tensor]:
+def cross_products(
+    variables: Tensor, mask: Tensor, model: StateSpace, weights: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """Σ ηη′/F over several variables filtered alike, and Σ log F: all that generalised least squares needs.
 
     variables: [..., variable, firm, time]. mask: [..., 1, firm, time], or with one firm if all share it.
@@ -70,6 +72,8 @@ def cross_products(variables: Tensor, mask: Tensor, model: StateSpace) -> tuple[
     for gain, error, _ in steps(variables, mask, model):
         gram = gram + (error * (gain.counted / gain.error_variance)) @ error.mT
         log_variances = torch.addcmul(log_variances, gain.counted, gain.error_variance.log())
+    if weights is not None:  # whose roots the variables already carry
+        log_variances = log_variances * weights
     return gram, log_variances.sum((-2, -1)) * (variables.shape[-2] // mask.shape[-2])
 
 
@@ -79,16 +83,38 @@ def filtered(residual: Tensor, mask: Tensor, model: StateSpace) -> Level:
 
 
 def smoothed_means(residual: Tensor, mask: Tensor, model: StateSpace) -> Tensor:
-    """The level in the observed periods, given all of them: the residual less its smoothed noise.
+    """The level in the observed periods, given all of them: the residual less its smoothed noise."""
+    return residual - model.noise * smoothing_errors(residual, mask, model)
 
-    This is eq. 15 in the form of Koopman (1993). It needs only the gains, which are finite after a diffuse start.
+
+def smoothing_errors(residual: Tensor, mask: Tensor, model: StateSpace) -> Tensor:
+    """The precision matrix of a firm's observations times their values, which is uₜ of Koopman (1993).
+
+    Nothing is inverted, and a diffuse step is an ordinary one whose error has no weight.
     """
     level = slope = residual.new_zeros(())  # rₜ
     weighted = []
     for gain, error, _ in reversed(list(steps(residual, mask, model))):
         weighted.append(error * (gain.informative / gain.error_variance) - _gained(gain, level, slope))
         level, slope = _carried_back(gain, level + weighted[-1], slope)
-    return residual - model.noise * _series(list(zip(weighted[::-1])))[0]
+    return _series(list(zip(weighted[::-1])))[0]
+
+
+def drawn_levels(residual: Tensor, mask: Tensor, model: StateSpace, normals: Tensor) -> Tensor:
+    """A joint draw of a firm's levels given its observations (Durbin and Koopman 2002). normals: [3, ..., time]."""
+    start = model.start if model.start is not None else model.level
+    if model.stationary:
+        assert model.rho is not None
+        start = model.level / (1 - model.rho.square())
+    started, seen = mask.cumsum(-1) > mask.long(), mask.flip(-1).cumsum(-1).flip(-1) > 0
+    shocks = torch.where(started, model.level, start).sqrt() * normals[0]
+    if model.slope is not None:
+        shocks = shocks + (model.slope.sqrt() * normals[1]).cumsum(-1)
+    rho, levels = (started & seen) * (1.0 if model.rho is None else model.rho), [residual.new_zeros(())]
+    for shock, carried in zip(shocks.unbind(-1), rho.unbind(-1), strict=True):
+        levels.append(shock + carried * levels[-1])
+    level = torch.stack(levels[1:], -1)
+    return level + smoothed_means(residual - level - model.noise.sqrt() * normals[2], mask, model)
 
 
 def smoothed_variances(mask: Tensor, model: StateSpace) -> Tensor:

@@ -11,6 +11,8 @@ from torch import Tensor
 from torchfrontier.core import driver
 from torchfrontier.core.compiled.backend import needs_graph, uses_kernels
 from torchfrontier.core.compiled.packing import Kernel
+from torchfrontier.core.forecasting.extension import Extension
+from torchfrontier.core.forecasting.normal import Outlook
 from torchfrontier.core.inference.hypotheses import Hypothesis
 from torchfrontier.core.inference.profile import SigmaLimits, SigmaRequest
 from torchfrontier.core.info import CONSTANT_WITHIN_FIRMS, ModelInfo, Wording
@@ -57,6 +59,9 @@ class Kalman(KalmanOptions):
         The terms that need instruments. Under "ml" each gets a control function.
     instruments : str, optional
         The excluded ones. The other terms are their own instruments.
+    initial : {"diffuse", "estimated"}
+        A firm's first level is unknown, or is drawn from a normal distribution whose mean (`Intercept`) and standard
+        deviation (`sigma_start`) are "estimated". Differences between firms then inform the slopes too.
 
     Examples
     --------
@@ -82,6 +87,8 @@ class Kalman(KalmanOptions):
             derivatives=2,
             simulates=not in_steps,
             standardised=not in_steps,
+            weighted=not (in_steps or self.trim),
+            within=not dynamics.intercept,
             revision=2 if corrected else 1,
             fit_type=KalmanFit,
             state_type=FirstStep if in_steps else None,
@@ -154,8 +161,15 @@ class Kalman(KalmanOptions):
         )
 
     def draw_effect(self, at: Residuals[FirstStep | None], random: Random) -> Tensor:
+        if self.effects == "smoothed":
+            normals = random.normal(len(at.values), 3, *at.values.shape[1:]).movedim(1, 0)
+            return likelihood.drawn_levels(at.values, at.pattern.mask, dynamics_of(self).of(at.params), normals)
         effect, variance = self._level(at)
-        return effect + variance.sqrt() * random.normal(*effect.shape)
+        return effect + variance.sqrt() * random.normal(*effect.shape[:2], 1)
+
+    def outlook(self, extension: Extension) -> Outlook:
+        space = dynamics_of(self).of(extension.residuals(self, extension.fitted).params)._replace(prior_variance=None)
+        return Outlook(lambda series, mask: likelihood.smoothing_errors(series, mask, space))
 
     # The search. With endogenous regressors a first step changes the data, and the plain estimator is the second.
 

@@ -21,9 +21,15 @@ class KalmanOptions(LikelihoodEstimator):
     method: Literal["ml", "differences"] = "ml"
     endogenous: Regressors | None = None
     instruments: Covariates | None = None
+    initial: Literal["diffuse", "estimated"] = "diffuse"
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.initial == "estimated" and (self.dynamics, self.method, self.prior_variance) != ("level", "ml", None):
+            raise SpecificationError(
+                "initial='estimated' is for dynamics='level' by maximum likelihood, without prior_variance. Leave "
+                "those options out, or use stationary_ar1, whose start follows from its dynamics."
+            )
         if dynamics_of(self).stationary and self.prior_variance is not None:
             raise SpecificationError("stationary_ar1 has no diffuse state. Leave prior_variance out, or use ar1.")
         if self.method == "differences" and dynamics_of(self).free_rho:
@@ -39,6 +45,8 @@ class KalmanOptions(LikelihoodEstimator):
 
 
 def dynamics_of(model: KalmanOptions) -> Dynamics:
+    if model.initial == "estimated":
+        return Dynamics(0, False, False, 3, "firms' effects are constant random effects.", estimated_start=True)
     return DYNAMICS[model.dynamics]._replace(prior_variance=model.prior_variance, square_root=model.square_root)
 
 

@@ -59,10 +59,14 @@ def reparameterised(data: KalmanData) -> KalmanData:
     dynamics, periods = data.dynamics, data.periods[:, None]
     powers = torch.arange(dynamics.sigmas, device=periods.device)
     shape, rho = periods ** -(powers // 2), torch.full_like(periods, 0.95) if dynamics.free_rho else None
+    if dynamics.estimated_start:  # so wide a start leaves only the changes within firms
+        shape[:, 2] = 1e4
     squares = residual_squares(whiten_one(shape, rho, data)[0])
     unit = torch.maximum(squares / data.nobs, data.least)[:, None].repeat(1, dynamics.sigmas)
     if dynamics.stationary:
         unit[:, 1] = (residual_squares(data.gram) / data.nobs).maximum(data.least)
+    if dynamics.estimated_start:
+        unit[:, 2] = (residual_squares(data.gram) / data.nobs).maximum(data.least)
     if rho is not None:  # a diffuse start absorbs ρᵗ, which a full set of period dummies spans whatever ρ is
         data = data._replace(full_rank=_solvable(whiten_one(shape, rho / 2, data)[0]))
     return data._replace(reparam=VarianceReparameterisation(unit, periods**-powers))
@@ -83,6 +87,9 @@ def maximise(search: Search, usable: Tensor) -> tuple[OptimizeResult, Tensor]:
     data, search = search.data, _prepared(search)
     if data.full_rank is not None:
         result = _over_rho(search, usable & data.full_rank)
+        result = search.polish(result, bounds_at(result.point, data))
+    elif data.dynamics.estimated_start:  # variation within and between firms can each have a maximum
+        result = highest([end for end, _ in survey(search, usable)])
         result = search.polish(result, bounds_at(result.point, data))
     else:
         result = search.run(_starts(data, None, usable[:, None])[0])
@@ -216,6 +223,9 @@ def _shapes(data: KalmanData) -> Tensor:
     """Ratios of the variances that span the kinds of path, [batch, shape, variance]."""
     one = torch.ones_like(data.periods)
     none, slow = 0 * one, 1 / data.periods
+    if data.dynamics.estimated_start:
+        shapes = [(one, level, ratio * one) for level in (slow, 2 * one) for ratio in (1, 30, 3000)]
+        return torch.stack([torch.stack(shape, -1) for shape in shapes], 1)
     if data.dynamics.wandering_slope:
         shapes = [(one, level, slope) for level in (none, slow, one) for slope in (slow**3, slow**2, one / 3)]
         shapes += [(none, one, slope) for slope in (slow**2, slow, one)] + [(none, none, one)]

@@ -37,6 +37,7 @@ class KalmanData(NamedTuple):
     series: Tensor | None  # [batch, time, variable, firm]; differenced beside spectra
     mask: Tensor | None  # [batch, time, 1, firm], for the recursion
     packed: Packed | None  # the cosines' spectra or else the rows. Without derivatives, rows need nothing else.
+    weights: Tensor | None  # [batch, 1, 1, firm]
     reparam: VarianceReparameterisation | None = None
     full_rank: Tensor | None = None  # of the filtered regressors, where that depends on ρ
 
@@ -52,7 +53,7 @@ class KalmanData(NamedTuple):
 
 def transformed(dynamics: Dynamics, pattern: ObservationPattern) -> bool:
     """Whether a change of basis replaces the recursion."""
-    plain = not (dynamics.stationary or dynamics.square_root) and dynamics.prior_variance is None
+    plain = dynamics.diffuse > 0 and not dynamics.square_root and dynamics.prior_variance is None
     return plain and pattern.complete and dynamics.diffuse < pattern.mask.shape[-1] <= _LONGEST_TRANSFORM
 
 
@@ -61,7 +62,7 @@ def in_cosines(dynamics: Dynamics, pattern: ObservationPattern) -> bool:
 
 
 def local_level(dynamics: Dynamics) -> bool:
-    return not (dynamics.free_rho or dynamics.has_slope)
+    return dynamics.diffuse == 1 and not dynamics.free_rho
 
 
 def statistics(dynamics: Dynamics, sample: Sample) -> SufficientStatistics:
@@ -70,11 +71,11 @@ def statistics(dynamics: Dynamics, sample: Sample) -> SufficientStatistics:
         spectra = cosine.spectral_cross_products(variables)
         return SufficientStatistics(spectra.sum(1), sums=spectra)
     if dynamics.intercept:
-        gram = cross_products(variables)
+        gram = cross_products(pattern.weighted(variables, 0.5))
         variables = torch.cat([pattern.mask[:, None].expand_as(variables[:, :1]).double(), variables], 1)
     else:
         gram = polynomial_basis(int(dynamics.has_slope and not dynamics.free_rho)).statistics(sample).gram
-    series = variables.movedim(-1, 1).contiguous()
+    series = pattern.weighted(variables, 0.5).movedim(-1, 1).contiguous()
     if not transformed(dynamics, pattern):
         return SufficientStatistics(gram, series=series)
     series = series.diff(dim=1) if dynamics.has_slope else series
@@ -86,11 +87,12 @@ def summarise(dynamics: Dynamics, problem: Problem) -> KalmanData:
     (gram, spectra, series, packed), pattern = problem.statistics, problem.pattern
     mask = pattern.mask.mT[:, :, None].contiguous().double() if spectra is None and series is not None else None
     nobs = pattern.nobs - diffuse_states(dynamics, pattern)
-    return KalmanData(dynamics, gram, nobs, pattern.periods, problem.resolution, spectra, series, mask, packed)
+    weights = None if pattern.weights is None else pattern.weights[:, None, None]
+    return KalmanData(dynamics, gram, nobs, pattern.periods, problem.resolution, spectra, series, mask, packed, weights)
 
 
 def diffuse_states(dynamics: Dynamics, pattern: ObservationPattern) -> Tensor:
-    return pattern.counts.clamp_max(dynamics.diffuse).sum(-1)
+    return pattern.total(pattern.counts.clamp_max(dynamics.diffuse))
 
 
 def whiten(variances: Tensor, rho: Tensor | None, data: KalmanData) -> tuple[Tensor, Tensor]:
@@ -105,7 +107,7 @@ def whiten(variances: Tensor, rho: Tensor | None, data: KalmanData) -> tuple[Ten
         assert data.series is not None and data.mask is not None
         model = dynamics.state_space(variances[:, :, None, None], None if rho is None else rho[:, :, None, None])
         series, mask = data.series.movedim(1, -1)[:, None], data.mask.movedim(1, -1)[:, None]
-        return likelihood.cross_products(series, mask, model)
+        return likelihood.cross_products(series, mask, model, data.weights)
     if local_level(dynamics):
         eigenvalues = cosine.eigenvalues(spectra.shape[1] + 1, spectra)
         density = torch.addcmul(variances[..., 1:], variances[..., :1], eigenvalues)

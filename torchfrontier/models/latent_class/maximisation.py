@@ -31,7 +31,7 @@ class ClassMaximisation(RowMaximisation):
         return rows._replace(sample=with_one_design(rows.sample), basis=self.basis(problem.scaling))
 
     def loglik(self, point: Tensor, data: RowData) -> Tensor:
-        return self.classes.terms(point, data).sum((1, 2))
+        return data.sample.pattern.total(self.classes.terms(point, data))
 
     def kernel(self, data: RowData) -> Kernel | None:
         return self.classes.kernel(data)

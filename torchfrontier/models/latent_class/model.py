@@ -92,6 +92,7 @@ class LatentClass(RowDrawEstimator):
             title="Latent class frontier (Orea and Kumbhakar 2004; Greene 2005)",
             criterion="ml",
             derivatives=2,
+            weighted=True,
             revision=2,
             fit_type=LatentClassFit,
             state_type=ClassState,
@@ -189,6 +190,9 @@ class LatentClass(RowDrawEstimator):
     def inefficiency(self, at: Residuals[ClassState]) -> likelihood.Mixture:
         classes = self._mixture(at.pattern, at.params)[0].posterior(at.values[:, None] - at.params["departure"])
         return likelihood.Mixture(classes, self._log_joint(at).log_softmax(1))
+
+    def departure(self, at: Residuals[ClassState]) -> Tensor:
+        return (self._log_joint(at).softmax(1) * at.params["departure"]).sum(1)
 
     def prior_moments(self, at: Residuals[ClassState]) -> tuple[Tensor, Tensor, Tensor]:
         (_, prior), log_prior = self._mixture(at.pattern, at.params)

@@ -95,7 +95,10 @@ class Classes(NamedTuple):
         prior = self.log_prior(parts, rows).exp()
         if prior.shape[2:] == (1, 1):
             return prior[..., 0, 0]
-        return pattern.observed(prior.expand(-1, -1, *variables.shape[2:])).sum((2, 3)) / rows.nobs[:, None]
+        return (
+            pattern.weighted(pattern.observed(prior.expand(-1, -1, *variables.shape[2:]))).sum((2, 3))
+            / rows.nobs[:, None]
+        )
 
     def terms(self, point: Tensor, rows: RowData, *, normal: bool = False) -> Tensor:
         """normal: leave out inefficiency, which saves most of the work at a point that has none."""
@@ -161,7 +164,9 @@ class Classes(NamedTuple):
     def no_inefficiency(self, search: Search, usable: Tensor, starts: int, seed: int) -> OptimizeResult:
         """The mixture of normal regressions."""
         normal = search._replace(
-            objective=TwoForms(lambda point, rows: self.terms(point, rows, normal=True).sum((1, 2)), self.kernel)
+            objective=TwoForms(
+                lambda point, rows: rows.sample.pattern.total(self.terms(point, rows, normal=True)), self.kernel
+            )
         )
         points = [*self._scattered(search.data, starts, seed, 0.0), *self._clustered(search.data, starts, seed, 0.0)]
         best = self._multistart(normal).best([(point, usable) for point in points])

@@ -18,7 +18,6 @@ from torchfrontier.core.inference.hypotheses import TestResult, hausman
 from torchfrontier.core.numerics.batching import detach
 from torchfrontier.core.numerics.linalg import (
     cholesky,
-    cross_products,
     diagonal,
     identity_like,
     inverse_factor,
@@ -84,7 +83,7 @@ class GLS(NamedTuple):
         coefficients = data.series.movedim(-1, 1)
         triangle = self.basis.orthonormal(pattern) @ self._shared_functions(pattern).mT
         between = torch.cat([triangle.expand(*coefficients.shape[:-1], -1), coefficients], -1)
-        products = _summed(between, between) + self._padded(data.gram)
+        products = _summed(_weighted(between, pattern), between) + self._padded(data.gram)
         shared = products[:, : self.basis.size, self.basis.size :]
         left = products[:, self.basis.size :, self.basis.size :] - shared.mT @ shared / pattern.nobs[:, None, None]
         return SufficientStatistics(left, sums=data.gram, series=between), scaling
@@ -105,11 +104,11 @@ class GLS(NamedTuple):
         triangle = between[:, : pattern.mask.shape[1], :, :size]
         factor, _ = cholesky(triangle @ ratio[:, None] @ triangle.mT + identity_like(ratio))
         whitened = inverse_factor(factor) @ between
-        products = _summed(whitened, whitened) + self._padded(gram)
+        products = _summed(_weighted(whitened, pattern), whitened) + self._padded(gram)
         coefficients, squares = least_squares(products)
 
         params = coefficients[:, 0 if self.intercept else size :]
-        log_determinant = 2 * diagonal(factor).log().sum(-1).expand_as(pattern.counts).sum(-1)
+        log_determinant = 2 * pattern.total(diagonal(factor).log().sum(-1).expand_as(pattern.counts))
         loglik = -0.5 * (nobs * (LOG_2PI + variance.log()) + log_determinant + squares / variance)
         status = solution.status.masked_fill(values[:, -1] <= 0, Status.BOUNDARY)
         free = torch.ones_like(params, dtype=torch.bool)
@@ -144,13 +143,13 @@ class GLS(NamedTuple):
         variables = variables - (_on(basis, variables).mT @ removed @ basis).transpose(1, 2)
 
         residual = Sample(variables, pattern).residual(least_squares(solution.state.products)[0])
-        noise = (residual.square().sum((1, 2)) / solution.residual_dof).sqrt()
+        noise = (pattern.total(residual.square()) / solution.residual_dof).sqrt()
         cov = regression_covariance(model, variables[:, :-1], residual, pattern, noise, solution.residual_dof)
         return cov if self.intercept else cov[:, size:, size:]
 
     def _of_tile(self, sample: Sample) -> SufficientStatistics:
         coefficients = _on(self.basis.orthonormal(sample.pattern), sample.variables)
-        return SufficientStatistics(cross_products(self.basis.remainder(sample)), series=coefficients.movedim(1, -1))
+        return self.basis.statistics(sample)._replace(series=coefficients.movedim(1, -1))
 
     def _shared_functions(self, pattern: ObservationPattern) -> Tensor:
         """W, [batch, 1, function, time]: polynomials that are orthogonal over the rows, with a mean square of 1."""
@@ -167,8 +166,9 @@ class GLS(NamedTuple):
 
 def swamy_arora(between: Tensor, _within: PartialFit, variance: Tensor, pattern: ObservationPattern) -> Tensor:
     """The variance of constant effects, from the between regression's residuals (Baltagi and Chang 1994)."""
-    fit = PartialFit.of(_summed(between, between), pattern.nobs)
-    weighted = _summed(between * pattern.counts[..., None, None], between)[:, :-1, :-1]
+    counted = _weighted(between, pattern)
+    fit = PartialFit.of(_summed(counted, between), pattern.nobs)
+    weighted = _summed(counted * pattern.counts[..., None, None], between)[:, :-1, :-1]
     dof, rows = pattern.firms - fit.rank, pattern.nobs - (fit.inverse * weighted).sum((1, 2))
     return torch.where(dof > 0, (fit.squares - dof * variance) / rows, torch.nan)[:, None, None]
 
@@ -211,6 +211,10 @@ def hausman_test(fit: Fit) -> TestResult:
 def _on(basis: Tensor, variables: Tensor) -> Tensor:
     """Qᵢ′ times [batch, variable, firm, time]: [batch, firm, function, variable]."""
     return basis @ variables.permute(0, 2, 3, 1)
+
+
+def _weighted(between: Tensor, pattern: ObservationPattern) -> Tensor:
+    return between if pattern.weights is None else between * pattern.weights[..., None, None]
 
 
 def _summed(left: Tensor, right: Tensor) -> Tensor:

@@ -55,7 +55,7 @@ def regression_covariance(
         return (regressors * weight[:, None]).movedim(1, -1)
 
     free = regressors.new_ones(regressors.shape[:2], dtype=torch.bool)
-    cov = sandwich(model, lambda: cross_products(regressors) / variance, scores, free, pattern)
+    cov = sandwich(model, lambda: cross_products(pattern.weighted(regressors, 0.5)) / variance, scores, free, pattern)
     return cov.masked_fill((noise == 0)[:, None, None], 0.0)
 
 

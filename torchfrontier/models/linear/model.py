@@ -9,17 +9,20 @@ from torch import Tensor
 
 from torchfrontier.core.driver import standardised
 from torchfrontier.core.fit import Fit
+from torchfrontier.core.forecasting.extension import Extension
+from torchfrontier.core.forecasting.normal import Outlook, noise_variance
 from torchfrontier.core.inference.hypotheses import Hypothesis
 from torchfrontier.core.info import CONSTANT_WITHIN_FIRMS, ModelInfo, Nesting, Wording
 from torchfrontier.core.numerics.linalg import least_squares
 from torchfrontier.core.options import Between
+from torchfrontier.core.panel import pattern_of
 from torchfrontier.core.parameters import Layout
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.protocol import Requirement
 from torchfrontier.core.random import Random
 from torchfrontier.core.records import Estimates, Prediction, Problem, Residuals, Solution
 from torchfrontier.core.relative import against_best
-from torchfrontier.core.sample import Observations, Scaling, standardised_statistics
+from torchfrontier.core.sample import Observations, Sample, Scaling, standardised_statistics
 from torchfrontier.core.statistics import SufficientStatistics
 from torchfrontier.models.linear.gls import GLS, GLSState, hausman_test, swamy_arora, within_moments
 from torchfrontier.models.linear.least_squares import LeastSquaresEstimator, regression_covariance, regression_solution
@@ -38,7 +41,7 @@ class GLSFit(Fit):
     def diffuse_states(self) -> Tensor:
         """`effect` spends a row on each of a firm's coefficients, though the likelihood counts only their mean."""
         basis, random = self.estimator._basis, self.estimator._gls is not None
-        return (basis.rank(ObservationPattern.of(self.panel.mask)) - basis.size) * random
+        return (basis.rank(pattern_of(self.panel)) - basis.size) * random
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,6 +63,8 @@ class _Projection(LeastSquaresEstimator):
             benchmark="best_firm",
             trim=self.trim,
             derivatives=sys.maxsize,  # the estimates have a closed form
+            weighted=not self.trim and (self._gls is None or self._basis.size == 1),
+            within=self._gls is None,
             state_type=GLSState if self._gls else None,
             wording=Wording(absorbed=absorbed, singular=_TOO_FEW_FIRMS),
             **others,
@@ -101,6 +106,13 @@ class _Projection(LeastSquaresEstimator):
 
     def simulate(self, at: Residuals[Any], random: Random) -> Tensor:
         return self._gls.simulate(at, random) if self._gls else super().simulate(at, random)
+
+    def outlook(self, extension: Extension) -> Outlook:
+        def precision(series: Tensor, mask: Tensor) -> Tensor:
+            pattern = extension.fitted.pattern._replace(mask=mask, counts=mask.sum(-1, dtype=series.dtype))
+            return self._basis.remainder(Sample(series[:, None], pattern))[:, 0] / noise_variance(extension.estimates)
+
+        return Outlook(precision)
 
     def tests(self) -> dict[str, Hypothesis]:
         test = Hypothesis("Hausman test", "the effects are unrelated to the regressors", hausman_test)

@@ -28,7 +28,7 @@ class TimeBasis(NamedTuple):
     functions: Callable[[ObservationPattern], list[Tensor]]  # each broadcasts against [batch, firm, time]
 
     def rank(self, pattern: ObservationPattern) -> Tensor:
-        return pattern.counts.clamp_max(self.size).sum(-1)
+        return pattern.total(pattern.counts.clamp_max(self.size))
 
     def orthonormal(self, pattern: ObservationPattern) -> Tensor:
         return orthonormal([pattern.mask.double(), *self.functions(pattern)], pattern.mask)
@@ -47,7 +47,7 @@ class TimeBasis(NamedTuple):
         return sample.pattern.observed(sample.variables - self.project(sample.variables, sample.pattern))
 
     def statistics(self, sample: Sample) -> SufficientStatistics:
-        return SufficientStatistics(cross_products(self.remainder(sample)))
+        return SufficientStatistics(cross_products(sample.pattern.weighted(self.remainder(sample), 0.5)))
 
 
 def polynomial_basis(degree: int) -> TimeBasis:

@@ -73,6 +73,7 @@ class TRE(RowDrawEstimator):
             title=self._title,
             criterion="ml",
             derivatives=2,
+            weighted=True,
             fit_type=TrueEffectsFit,
             state_type=Gains,
             nests=nesting(self.distribution, *BY_ROW, "tre"),

@@ -54,7 +54,7 @@ class TrueEffectsSearch(NamedTuple):
         (frontier, params, sigma_w, sigma_h), (_, pattern, designs) = self.decode(point), rows.sample
         transient = self.pooled.errors.in_search(params, designs)
         firms = FirmErrors.of(rows.residual(frontier), pattern.mask, transient, sigma_w[..., None], sigma_h[..., None])
-        return (firms.integrated(self.nodes).loglik[..., 0] * (pattern.counts > 0)).sum(-1)
+        return pattern.total(firms.integrated(self.nodes).loglik[..., 0] * (pattern.counts > 0))
 
     def kernel(self, rows: RowData) -> Kernel | None:
         return None if rows.packed is None else self.kernel_on(rows.packed, rows.k, searched=True)
@@ -73,7 +73,7 @@ class TrueEffectsSearch(NamedTuple):
         sigma_v, residual = self.pooled.errors.in_search(params, designs).sigma_v, rows.residual(frontier)
         precision = pattern.mask / sigma_v.square()
         total, pull = sigma_w.square() * precision.sum(-1), sigma_w * (precision * residual).sum(-1)
-        effects = 0.5 * (pull.square() / (1 + total) - total.log1p()).sum(-1)
+        effects = 0.5 * pattern.total(pull.square() / (1 + total) - total.log1p())
         return rows.total(normal_loglik(residual.square(), 1.0, sigma_v)) + effects
 
     def bounds(self, point: Tensor, rows: RowData, *, plain: bool = False) -> Bounds:
@@ -113,8 +113,8 @@ class TrueEffectsSearch(NamedTuple):
         """The maximum with hᵢ = 0, given those without inefficiency and without effects."""
         rows, errors, multistart = search.data, self.pooled.errors, self._multistart(search)
         slopes, residual = within_firms(rows.sample)
-        counts = rows.sample.pattern.counts
-        cubes = residual.pow(3).sum((1, 2)) / ((counts - 1).relu() * (counts - 2) / counts.clamp_min(1)).sum(-1)
+        counts, total = rows.sample.pattern.counts, rows.sample.pattern.total
+        cubes = total(residual.pow(3)) / total((counts - 1).relu() * (counts - 2) / counts.clamp_min(1))
         ratio = ratio_from(-cubes / _within_sigma(rows, residual) ** 3 / errors.distribution.skewness)
         slopes = normal.point[:, 1 : 1 + slopes.shape[1]]
         starts = [(self._at(rows, slopes, ratio), usable), (self._at(rows, slopes, 5.0), usable)]
@@ -169,13 +169,13 @@ class TrueEffectsSearch(NamedTuple):
         """The point with these slopes, the standard deviations that their residuals show, this sd(u)/σ_v, and no hᵢ."""
         residual, pattern = rows.sample.residual(slopes), rows.sample.pattern
         sigma = _within_sigma(rows, within(residual, pattern))
-        between = (residual.square().sum((1, 2)) / rows.nobs - sigma.square()).clamp_min(0.01)
+        between = (pattern.total(residual.square()) / rows.nobs - sigma.square()).clamp_min(0.01)
         size, zero = 0.5 * (between[:, None] / _UNIT**2).log1p(), torch.zeros_like(between[:, None])
         return torch.cat([zero, slopes, self.pooled.errors.encode(sigma, ratio), size, zero], -1)
 
 
 def _within_sigma(rows: RowData, deviations: Tensor) -> Tensor:
-    variance = deviations.square().sum((1, 2)) / (rows.nobs - rows.sample.pattern.firms)
+    variance = rows.sample.pattern.total(deviations.square()) / (rows.nobs - rows.sample.pattern.firms)
     return torch.maximum(variance.sqrt(), rows.least_noise)
 
 

@@ -147,6 +147,11 @@ class StateBlocks(NamedTuple):
         loadings = projector[:, None] @ shock_loadings(to_go, self.firm.orders)[:, :, None]
         return FirmGroup(data[0], data[1], projector, loadings @ loadings.mT, copies, kinds)
 
+    def precision(self, variances: Tensor, mask: Tensor, to_go: Tensor) -> Tensor:
+        """[batch, firm, time, time], of the own trends and noise of firms with these rows."""
+        each = torch.ones_like(mask[..., 0], dtype=torch.long)
+        return self._firms((to_go, to_go), mask, each, each, to_go).precision(variances)[0]
+
     def paths(self, posterior: Tensor, to_go: Tensor) -> tuple[Tensor, Tensor]:
         """The last slopes [batch, k, column], and each moving coefficient less its last, [batch, m, time, column]."""
         shocks = self.shocks(to_go)

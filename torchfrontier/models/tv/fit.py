@@ -23,6 +23,7 @@ from torchfrontier.models.tv.options import TimeVaryingOptions, blocks_of, shift
 
 class SlopePaths(NamedTuple):
     paths: Tensor  # [batch, time, k]: the smoothed slopes less the last period's, in standard units
+    origin: Tensor | None = None  # [batch, k]: the fit's, where the rows are no longer its own
 
 
 class _Errors(NamedTuple):
@@ -105,7 +106,7 @@ class TimeVaryingFit(Fit):
         def block(observations: Observations, estimates: Estimates) -> _Errors:
             pattern, known = observations.pattern, (estimates.solution.status <= Status.BOUNDARY)[:, None]
             residual = (at := residuals_at(self.estimator, observations, estimates)).values
-            slopes, _, variance, shared = smoothed(self.estimator, at, errors=True)
+            slopes, _, variance, shared, _ = smoothed(self.estimator, at, errors=True)
             loadings, firms = slopes[:, 1:].flatten(2), pattern.mask.expand_as(residual).sum(1)
             means = (
                 self._mean_effect(pattern.observed(part.expand(-1, -1, *residual.shape[1:])), pattern)

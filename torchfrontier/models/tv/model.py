@@ -1,6 +1,6 @@
 """The estimator: its options, and what it tells the shared steps of a fit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 
@@ -9,10 +9,12 @@ from torch import Tensor
 
 from torchfrontier.core.driver import pose
 from torchfrontier.core.errors import DataError
+from torchfrontier.core.forecasting.extension import Extension
+from torchfrontier.core.forecasting.normal import Outlook
 from torchfrontier.core.inference.profile import ProfiledLikelihood, SigmaLimits, SigmaRequest, profile_limits
 from torchfrontier.core.info import ModelInfo, Nesting, Wording
 from torchfrontier.core.numerics.batching import items_per_block
-from torchfrontier.core.numerics.linalg import inverse_on
+from torchfrontier.core.numerics.linalg import inverse_on, matvec
 from torchfrontier.core.optimise import derivatives
 from torchfrontier.core.optimise.maximisation import all_maxima, maximise
 from torchfrontier.core.parameters import Layout
@@ -176,7 +178,8 @@ class TimeVarying(TimeVaryingOptions):
     # The smoother. It starts from the residual at the last period's slopes, and is handed the regressors too.
 
     def residuals(self, observations: Observations, params: Tensor, solution: Solution[State]) -> Residuals[State]:
-        (shifted, _), (y, x, _, pattern) = shifted_regressors(self, observations), observations
+        origin = getattr(solution.state, "origin", None)
+        (shifted, _), (y, x, _, pattern) = shifted_regressors(self, observations, origin=origin), observations
         slopes, sigmas = params[:, : x.shape[-1]], params[:, x.shape[-1] :]
         residual = pattern.observed(y.double() * (-1 if self.cost else 1)) - torch.einsum(
             "nk,nkit->nit", slopes, shifted
@@ -188,7 +191,10 @@ class TimeVarying(TimeVaryingOptions):
         return against_best(effect, at.pattern, self.trim)
 
     def interval(self, at: Residuals[SlopePaths], level: float) -> Interval:
-        (_, effect, variance, shared), critical = smoothed(self, at, errors=True), NormalDist().inv_cdf((1 + level) / 2)
+        (_, effect, variance, shared, _), critical = (
+            smoothed(self, at, errors=True),
+            NormalDist().inv_cdf((1 + level) / 2),
+        )
         lower, upper = relative_log_interval(effect, variance, at.pattern, self.trim, critical, shared())
         margin = critical * sum((part.square().sum(1) for part in shared()), variance).sqrt()
         return Interval(Prediction(effect - margin, lower), Prediction(effect + margin, upper))
@@ -207,9 +213,46 @@ class TimeVarying(TimeVaryingOptions):
         effect = torch.einsum("nots,nios->nit", shock_loadings(to_go, blocks.firm.orders), steps)
         return (moving * paths.movedim(3, 1)).sum(2) + effect + sigmas[:, :, 0] * random.normal(batch, firms, periods)
 
+    def carried(self, extension: Extension) -> Extension:
+        """States are dated from the last period of the whole grid, and the regressors keep the fit's origin."""
+        state = extension.estimates.solution.state._replace(origin=shifted_regressors(self, extension.fitted)[1])
+        fitted, wider = (
+            rows._replace(pattern=ObservationPattern.on_whole_axis(rows.pattern.mask))
+            for rows in (extension.fitted, extension.wider)
+        )
+        return extension.with_state(state)._replace(fitted=fitted, wider=wider)
+
+    def outlook(self, extension: Extension) -> Outlook:
+        extension = self.carried(extension)
+        at, regressors = (
+            extension.residuals(self, extension.fitted),
+            extension.residuals(self, extension.wider).regressors,
+        )
+        assert regressors is not None
+        blocks, to_go, paths = (
+            blocks_of(self, regressors.shape[1]),
+            periods_to_go(at.pattern),
+            smoothed(self, at, errors=True),
+        )
+        variances = blocks.split(at.params["variances"], to_go.shape[-1])[0]
+
+        def moved(columns: slice) -> Tensor:
+            return torch.einsum("nctk,nkit->ncit", paths.slopes[:, columns], regressors)
+
+        def errors() -> Iterator[Tensor]:
+            size = items_per_block("recursion", at.values.numel(), to_go.device)
+            parts = (slice(start, start + size) for start in range(1, paths.slopes.shape[1], size))
+            return (moved(part) + paths.common[:, part, None] for part in parts)
+
+        def precision(series: Tensor, mask: Tensor) -> Tensor:
+            return matvec(blocks.precision(variances, mask, to_go), series)
+
+        frontier = moved(slice(1))[:, 0]
+        return Outlook(precision, frontier + paths.common[:, :1], frontier, errors=errors)
+
     def draw_effect(self, at: Residuals[SlopePaths], random: Random) -> Tensor:
-        slopes, effect, variance, shared = smoothed(self, at, errors=True)
+        slopes, effect, variance, shared, _ = smoothed(self, at, errors=True)
         normals = random.normal(len(effect), slopes.shape[1] - 1, 1, 1)
         for part in shared():
             effect, normals = effect + (part * normals[:, : part.shape[1]]).sum(1), normals[:, part.shape[1] :]
-        return effect + variance.sqrt() * random.normal(*variance.shape)
+        return effect + variance.sqrt() * random.normal(*variance.shape[:2], 1)  # alike in all periods, which errs wide

@@ -39,7 +39,10 @@ def blocks_of(model: TimeVaryingOptions, k: int) -> StateBlocks:
 
 
 def shifted_regressors(
-    model: TimeVaryingOptions, observations: Observations, columns: Sequence[int] | None = None
+    model: TimeVaryingOptions,
+    observations: Observations,
+    columns: Sequence[int] | None = None,
+    origin: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The production frontier's regressors or some of them, less their origin: [batch, k, firm, time], and that."""
     x, pattern, k = observations.x.movedim(-1, 1), observations.pattern, observations.x.shape[-1]
@@ -49,7 +52,7 @@ def shifted_regressors(
         pattern.observed(values, torch.inf).amin((1, 2))[:, None] if column in shifted else x.new_zeros(len(x), 1)
         for column, values in zip(columns, x.unbind(1), strict=True)
     ]
-    origin = torch.cat([x[:, :0, 0, 0], *parts], 1)
+    origin = torch.cat([x[:, :0, 0, 0], *parts], 1) if origin is None else origin
     moved = origin[..., None, None] - x if model.cost else x - origin[..., None, None]
     return moved if pattern.complete else moved.masked_fill_(~pattern.mask[:, None], 0.0), origin
 

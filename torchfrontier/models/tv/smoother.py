@@ -23,6 +23,7 @@ class Smoothed(NamedTuple):
     effect: Tensor  # [batch, firm, time], or with one period if it is constant
     variance: Tensor  # of each firm's own error in its effect
     shared: Callable[[], Iterator[Tensor]]  # the effects' loadings, some errors at a time: [batch, error, firm, time]
+    common: Tensor  # [batch, 1 + error, time]: the part of the effects that all firms share
 
 
 def smooth(
@@ -68,8 +69,9 @@ def smooth(
 
     variance = noise / counts[..., None] if constant else (noise * (1 - noise * diagonal(precision))).relu()
     slopes = last.mT[:, :, None] + by_regressor(blocks, paths, k).movedim((3, 2), (1, 2))
+    common = paths[:, -1].mT if any(blocks.common) else slopes.new_zeros(slopes.shape[:3])
     effect = effects(slice(1), residual[:, :, None])[:, 0]
-    return Smoothed(slopes, effect, variance.expand_as(effect), loadings)
+    return Smoothed(slopes, effect, variance.expand_as(effect), loadings, common)
 
 
 def by_regressor(blocks: StateBlocks, paths: Tensor, k: int) -> Tensor:

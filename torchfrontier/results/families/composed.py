@@ -3,8 +3,10 @@
 from typing import get_args
 
 import pandas as pd
+from scipy import special
 
-from torchfrontier.models.composed.fit import ComposedFit, Moment, Score
+from torchfrontier.core.options import checked, checked_level
+from torchfrontier.models.composed.fit import ComposedFit, Moment, Score, marginal_errors
 from torchfrontier.models.composed.hypotheses import lacks_noise_by_chance
 from torchfrontier.models.composed.sfa import SFA
 from torchfrontier.models.composed.shifted import MOLS
@@ -36,7 +38,7 @@ class ComposedResults(Results):
         member, fit = self.member, self.member.fit
         return member.table({kind: member.by_row(fit.scores(kind)) for kind in get_args(Score)})
 
-    def marginal_effects(self, of: Moment = "mean") -> pd.DataFrame:
+    def marginal_effects(self, of: Moment = "mean", *, std_errors: bool = False) -> pd.DataFrame:
         """The derivative by each determinant, in a column `d_…`, of a moment given the determinants.
 
         Each term moves with the others held fixed, even its own square.
@@ -45,6 +47,8 @@ class ComposedResults(Results):
         ----------
         of : {"mean", "variance", "efficiency"}
             The "mean" or the "variance" of inefficiency u, or the mean "efficiency" E[exp(−u)].
+        std_errors : bool
+            Whether each has its standard error beside it, in a column that ends in `_se`.
 
         Returns
         -------
@@ -53,7 +57,35 @@ class ComposedResults(Results):
         warn_unless_converged(self)
         member = self.member
         effects = member.by_row(self.member.fit.marginal_effects(of))
-        return member.table({f"d_{name}": effects[:, at] for at, name in enumerate(member.group.design.covariates)})
+        parts = {"": effects}
+        if checked("std_errors", std_errors, bool):
+            parts["_se"] = member.by_row(marginal_errors(member.fit, of)[0])
+        names = enumerate(member.group.design.covariates)
+        return member.table({f"d_{name}{end}": values[:, at] for at, name in names for end, values in parts.items()})
+
+    def mean_marginal_effects(self, of: Moment = "mean", *, level: float = 0.95) -> pd.DataFrame:
+        """A row per determinant: the mean of its `marginal_effects`, with `std_error`, `lower` and `upper`.
+
+        Parameters
+        ----------
+        of : {"mean", "variance", "efficiency"}
+            E[u], Var[u] or E[exp(−u)].
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
+        warn_unless_converged(self)
+        member = self.member
+        mean, error = (
+            member.by_row(member.fit.marginal_effects(of)).mean(0),
+            member.of(marginal_errors(member.fit, of)[1]),
+        )
+        margin, names = special.ndtri((1 + checked_level(level)) / 2) * error, member.group.design.covariates
+        columns = {"estimate": mean, "std_error": error, "lower": mean - margin, "upper": mean + margin}
+        return pd.DataFrame(columns, pd.Index(names, name="determinant"))
 
 
 class ComposedCommentary(Commentary, of=ComposedResults):
@@ -64,11 +96,11 @@ class ComposedCommentary(Commentary, of=ComposedResults):
         member = self.member
         if not (self.result.converged and member.group.design.covariates):
             return []
-        fit = self.fit
-        mean, efficiency = (member.by_row(fit.marginal_effects(of)).mean(0) for of in ("mean", "efficiency"))
-        effects = zip(member.group.design.covariates, mean, efficiency, strict=True)
-        rows = [[name, number(on_mean), number(on_score)] for name, on_mean, on_score in effects if on_mean]
-        return [Block(["Mean marginal effect", "On inefficiency", "On efficiency"], rows)] if rows else []
+        mean, efficiency = (self.result.mean_marginal_effects(of).iloc[:, :2] for of in ("mean", "efficiency"))
+        effects = zip(mean.index, pd.concat([mean, efficiency], axis=1).to_numpy(), strict=True)
+        rows = [[name, *map(number, values)] for name, values in effects if values[0]]
+        header = ["Mean marginal effect", "On inefficiency", "Std. error", "On efficiency", "Std. error"]
+        return [Block(header, rows)] if rows else []
 
     def notes(self) -> list[str]:
         if not (
@@ -90,6 +122,6 @@ class ComposedCommentary(Commentary, of=ComposedResults):
         )
         if not may_hide or any(parameter.suspect_at_zero for parameter in member.at_zero):
             return []
-        if not member.of(fit.tests["skewness"].statistic) > _WRONG_SKEW:
+        if "skewness" not in self.result.tests or not self.result.tests["skewness"].statistic > _WRONG_SKEW:
             return []
         return ["The least-squares residuals are clearly skewed the wrong way. Check that cost= matches the frontier."]

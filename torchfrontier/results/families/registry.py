@@ -1,10 +1,13 @@
 """The `Results` class of each model that offers more than all do."""
 
+from typing import Any
+
 from torchfrontier.models.ags.model import AGS
 from torchfrontier.models.als.lee_schmidt import LeeSchmidt
 from torchfrontier.models.als.model import ALS
 from torchfrontier.models.bayes_spline.model import BayesSpline
 from torchfrontier.models.composed.base import OneSidedEstimator
+from torchfrontier.models.correlated.model import CorrelatedFit
 from torchfrontier.models.dynamic.model import Dynamic
 from torchfrontier.models.factor.ife import InteractiveFixedEffects
 from torchfrontier.models.factor.kss import KSS
@@ -17,6 +20,7 @@ from torchfrontier.results.families.ags import AGSResults
 from torchfrontier.results.families.als import ALSResults, ShortPanelResults
 from torchfrontier.results.families.bayes_spline import SampledResults
 from torchfrontier.results.families.composed import ComposedResults
+from torchfrontier.results.families.correlated import CorrelatedResults, net_member
 from torchfrontier.results.families.dynamic import DynamicResults
 from torchfrontier.results.families.factor import FactorResults, SmoothedFactorResults
 from torchfrontier.results.families.kalman import KalmanResults
@@ -45,5 +49,7 @@ RESULTS: dict[type, type[Results]] = {
 }
 
 
-def results_of(member: Member) -> Results:
+def results_of(member: Member[Any]) -> Results:
+    if isinstance(member.fit, CorrelatedFit):
+        return CorrelatedResults(member, results_of(net_member(member)))
     return next((RESULTS[kind] for kind in type(member.estimator).__mro__ if kind in RESULTS), Results)(member)

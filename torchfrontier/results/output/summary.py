@@ -5,7 +5,7 @@ import math
 import textwrap
 import unicodedata
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torchfrontier.results.output.markup import latex, latex_number, markdown, printable
 
@@ -77,6 +77,8 @@ class Summary:
     _facts: list[tuple[str, str]]
     _blocks: list[Block]
     _notes: list[str]
+    _cautions: tuple[str, ...] = ()
+    """They come first."""
 
     def __str__(self) -> str:
         tables = [block.text() for block in self._blocks]
@@ -85,6 +87,8 @@ class Summary:
         width = max([len(self._title), 60, *(len(table[1]) for table in tables)])
         indent = max(len(name) for name, _ in self._facts) + 2
         lines = [printable(self._title), "=" * width]
+        for caution in self._cautions:
+            lines += [*_wrapped(f"Warning: {caution}", 2), ""]
         for name, value in self._facts:
             lines += _wrapped(name.ljust(indent) + value, indent)
         for table in tables:
@@ -102,6 +106,7 @@ class Summary:
         str
         """
         parts = [f"**{markdown(self._title)}**"] if self._title else []
+        parts += [f"**Warning:** {markdown(caution)}" for caution in self._cautions]
         parts.append("\n".join(f"- **{markdown(name.strip())}:** {markdown(value)}" for name, value in self._facts))
         parts += ["\n".join(block.markdown()) for block in self._blocks]
         # A note may start with a group's name, which must not start a list or a block of code.
@@ -114,6 +119,7 @@ class Summary:
             for name, value in self._facts
         )
         parts = [f"<table><caption><b>{_html(self._title)}</b></caption>{facts}</table>"] if self._title else []
+        parts[:0] = [f'<p class="warning"><b>Warning:</b> {_html(caution)}</p>' for caution in self._cautions]
         parts += [block.html() for block in self._blocks]
         parts += [f"<p><small>{_html(note)}</small></p>" for note in self._notes]
         # The classes keep a notebook from typesetting what lies between two dollar signs in a name.
@@ -135,7 +141,11 @@ class Summary:
         lines = title if self._title else []
         for block in self._blocks:
             lines += [*block.latex(long=long), r"\par\medskip"]
-        if notes := [f"{name}: {value}." for name, value in self._facts] + self._notes:
+        if (
+            notes := [f"Warning: {caution}" for caution in self._cautions]
+            + [f"{name}: {value}." for name, value in self._facts]
+            + self._notes
+        ):
             lines += [r"\noindent\begin{minipage}{\linewidth}\footnotesize", *map(latex, notes), r"\end{minipage}"]
         return "\n".join(lines if long else [r"\begin{table}[htbp]", r"\centering", *lines, r"\end{table}"])
 
@@ -165,8 +175,14 @@ def _width(text: str) -> int:
 def summary_rows(summary: Summary) -> Iterator[tuple[list[str], tuple[int, ...] | None]]:
     """A summary's rows, each with the places of the names among its numbers, or None if it is a heading."""
     yield [summary._title], None
+    yield from ((["Warning", caution], (0, 1)) for caution in summary._cautions)
     yield from ((list(fact), (0, 1)) for fact in summary._facts)
     for block in summary._blocks:
         yield from (([], ()), (block.header, None))
         yield from ((row, block.names) for row in (*block.rows, *block.footer))
     yield from (([], ()), *(([note], (0,)) for note in summary._notes))
+
+
+def without_cautions(summary: Summary) -> Summary:
+    """For a page that has given them already."""
+    return replace(summary, _cautions=())

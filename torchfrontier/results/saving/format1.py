@@ -7,6 +7,7 @@ from torchfrontier.core.records import Estimates, Solution
 from torchfrontier.core.sample import Scaling
 from torchfrontier.core.terms import DesignScaling
 from torchfrontier.data.points import Points
+from torchfrontier.data.sampling import FirmSampling
 from torchfrontier.models.ags.method import AdjustmentState
 from torchfrontier.models.als.lee_schmidt import FrameState
 from torchfrontier.models.als.model import ALSState
@@ -14,6 +15,7 @@ from torchfrontier.models.als.selection import Grid
 from torchfrontier.models.als.system import SystemOptimum
 from torchfrontier.models.bayes_spline.effects import Chains
 from torchfrontier.models.composed.hypotheses import Gains
+from torchfrontier.models.correlated.model import NetState
 from torchfrontier.models.dynamic.options import Quadrature
 from torchfrontier.models.factor.fit import FactorState
 from torchfrontier.models.kalman.first_stage import FirstStep
@@ -38,7 +40,9 @@ STORED_NAMES: dict[type, dict[str, str]] = {
     Scaling: _named("mean factor rounding finite varies full_rank designs"),
     DesignScaling: _named("mean covariance inverse full_rank constant"),
     Points: _named("centred shift"),
+    FirmSampling: _named("weights clusters copies"),
     # The models' states.
+    NetState: _named("plain"),
     GLSState: _named("root variance within products"),
     FirstStep: _named("size_ratio strength first_stage"),
     SlopePaths: _named("paths"),

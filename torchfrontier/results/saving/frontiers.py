@@ -10,18 +10,20 @@ from torchfrontier.core.estimator import Estimator
 from torchfrontier.core.fit import Fit
 from torchfrontier.core.numerics.batching import take
 from torchfrontier.core.options import formula_options
-from torchfrontier.core.panel import Panel
+from torchfrontier.core.panel import Panel, tensors_of
 from torchfrontier.core.records import Estimates, Solution
 from torchfrontier.core.sample import Scaling
 from torchfrontier.core.terms import DesignScaling
 from torchfrontier.data.formula import Formula
+from torchfrontier.data.sampling import Sampling
 from torchfrontier.data.specification import TechnologyFormula
 from torchfrontier.data.technology import Technology
+from torchfrontier.models.correlated.model import Correlated, NetState
 from torchfrontier.models.registry import MODELS, estimator
 from torchfrontier.results.member import Member
 from torchfrontier.results.saving.archive import REVISION, Archive
 from torchfrontier.results.saving.groups import alone, get_group, put_group
-from torchfrontier.results.saving.labels import get_table, put_table
+from torchfrontier.results.saving.labels import from_json, get_table, put_table, to_json
 from torchfrontier.results.technology import technology_of
 
 
@@ -53,6 +55,8 @@ def archive_members(members: list[Member], *, grouped: bool) -> Archive:
         "options": asdict(model),
         "formula": first.formula.text,
         "technology": technology and asdict(technology),
+        "correlated": first.formula.correlated and first.formula.correlated.text.removeprefix("correlated "),
+        "sampling": list(map(to_json, first.sampling)),
         "groups": entries,
     }
     return archive
@@ -62,40 +66,50 @@ def get_members(archive: Archive) -> list[Member]:
     description, keys = archive.description, get_table(archive)
     model, technology = estimator(description["model"], **description["options"]), description["technology"]
     formula = TechnologyFormula.of(Technology(**technology)) if technology else Formula.parse(description["formula"])
-    formula, fits, members = formula.with_options(formula_options(model)), dict[int, Fit](), []
+    formula = formula.with_options(formula_options(model)).with_means(description.get("correlated"))
+    sampling, fits, members = Sampling(*map(from_json, description.get("sampling", ()))), dict[int, Fit](), []
     for place, entry in enumerate(description["groups"]):
         batch, index = f"batches/{entry['batch']}", entry["member"]
         if entry["batch"] not in fits:
-            fits[entry["batch"]] = _fit(archive, batch, replace(model, **entry["options"]))
+            fits[entry["batch"]] = _fit(
+                archive, batch, Correlated.of(replace(model, **entry["options"]), entry.get("means", 0))
+            )
         cells = [archive.arrays[f"{batch}/panel/{name}"][index] for name in "yxz"]
         group = get_group(archive, f"groups/{place}", entry, cells)
-        members.append(Member(fits[entry["batch"]], index, group, formula, keys, model))
+        members.append(Member(fits[entry["batch"]], index, group, formula, keys, model, sampling))
     return members
 
 
 def _put_fit(archive: Archive, name: str, fit: Fit, members: list[int]) -> None:
     parts = {
-        "panel": {part: getattr(fit.panel, part) for part in ("y", "x", "z", "mask")},
+        "panel": tensors_of(fit.panel),
         "estimates": fit.estimates,
         **{part: getattr(fit, part) for part in ("params", "cov", "loglik", "effect", "efficiency")},
     }
     archive.put(name, take(parts, torch.tensor(members, device=fit.panel.device)))
 
 
-def _fit(archive: Archive, name: str, model: Estimator) -> Fit:
+def _estimates(archive: Archive, name: str, model: Estimator) -> Estimates:
     def design(parameter: str) -> DesignScaling:
-        stored = f"{name}/estimates/scaling/designs/{parameter}"
+        stored = f"{name}/scaling/designs/{parameter}"
         return archive.record(DesignScaling, stored, constant=bool(archive.arrays[f"{stored}/constant"]))
 
-    designs = {parameter: design(parameter) for parameter in archive.parts(f"{name}/estimates/scaling/designs")}
-    info, first_release = model.info, archive.description.get("revision", 1) == 1
-    state = info.state_type and archive.record(info.state_type, f"{name}/estimates/solution/state")
-    estimates = archive.record(
+    designs = {parameter: design(parameter) for parameter in archive.parts(f"{name}/scaling/designs")}
+    kind, first_release = model.info.state_type, archive.description.get("revision", 1) == 1
+    if isinstance(model, Correlated):
+        state: Any = NetState(_estimates(archive, f"{name}/solution/state/plain", model.plain))
+    else:
+        state = kind and archive.record(kind, f"{name}/solution/state")
+    return archive.record(
         Estimates,
-        f"{name}/estimates",
-        solution=archive.record(Solution, f"{name}/estimates/solution", state=state, first_release=first_release),
-        scaling=archive.record(Scaling, f"{name}/estimates/scaling", designs=designs),
+        name,
+        solution=archive.record(Solution, f"{name}/solution", state=state, first_release=first_release),
+        scaling=archive.record(Scaling, f"{name}/scaling", designs=designs),
     )
+
+
+def _fit(archive: Archive, name: str, model: Estimator) -> Fit:
+    estimates, info = _estimates(archive, f"{name}/estimates", model), model.info
     cells: dict[str, Any] = archive.tensors(f"{name}/panel")
     effect, efficiency, cov = (archive.tensor(f"{name}/{part}") for part in ("effect", "efficiency", "cov"))
     fit = (info.fit_type or Fit)(model, Panel(**cells), estimates, effect, efficiency)

@@ -10,8 +10,10 @@ import pandas as pd
 from torchfrontier.data.calendar import Placement
 from torchfrontier.data.formula import DesignMatrices
 from torchfrontier.data.groups import Group
+from torchfrontier.data.learnt import Learnt
 from torchfrontier.data.points import Points
 from torchfrontier.data.rows import Table
+from torchfrontier.data.sampling import FirmSampling
 from torchfrontier.results.saving.archive import Archive
 from torchfrontier.results.saving.labels import from_json, to_json
 
@@ -39,7 +41,11 @@ def put_group(archive: Archive, name: str, group: Group) -> dict[str, Any]:
     archive.put(name, {"row": group.rows, "firm": group.firm, "period": calendar.period})
     if len(group.rows):
         archive.put(f"{name}/points", design.points)
+    archive.put(name, {"amounts": design.amounts, "sampling": group.sampling})
+    learnt = design.learnt and {key: list(map(to_json, values)) for key, values in design.learnt.values.items()}
     return {
+        "means": design.means,
+        "learnt": learnt,
         "label": to_json(group.label),
         "firms": group.firms,
         "calendar": {field: getattr(calendar, field) for field in ("length", "description", "end", "step")},
@@ -57,6 +63,7 @@ def get_group(archive: Archive, name: str, entry: dict[str, Any], cells: Sequenc
     rows, firm, period = (archive.arrays[f"{name}/{part}"] for part in ("row", "firm", "period"))
     y, x, z = [values[firm, period] for values in cells] or [np.empty((len(rows), 0))] * 3
     points = [archive.arrays.get(f"{name}/points/{part}") for part in Points._fields]
+    learnt = entry.get("learnt")
     design = DesignMatrices(
         y,
         x,
@@ -66,7 +73,12 @@ def get_group(archive: Archive, name: str, entry: dict[str, Any], cells: Sequenc
         entry["covariates"],
         entry["options"],
         None if points[0] is None else Points._make(points),
+        entry.get("means", 0),
+        archive.arrays.get(f"{name}/amounts"),
+        None if learnt is None else Learnt({key: list(map(from_json, values)) for key, values in learnt.items()}),
     )
     missing = {from_json(column): number for column, number in entry["missing"]}
     calendar = Placement(period, **entry["calendar"])
-    return Group(from_json(entry["label"]), rows, firm, entry["firms"], calendar, design, entry["left_out"], missing)
+    sampling = FirmSampling._make(archive.arrays.get(f"{name}/sampling/{part}") for part in FirmSampling._fields)
+    label = from_json(entry["label"])
+    return Group(label, rows, firm, entry["firms"], calendar, design, entry["left_out"], missing, sampling)

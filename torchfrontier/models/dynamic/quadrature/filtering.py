@@ -20,6 +20,7 @@ class Posterior(NamedTuple):
     sigma: Tensor  # [batch, row]: their unit
     nodes: Tensor  # [node, 1]
     probability: Tensor  # [batch, node, row]
+    rank: Tensor | None = None  # [row]: whose it is
 
     @property
     def states(self) -> Tensor:

@@ -112,8 +112,9 @@ def unpack(layout: Sequence[FilterRows], values: Sequence[Tensor], like: Tensor)
 
 
 def unpack_firms(layout: Sequence[FilterRows], values: Sequence[Tensor]) -> Tensor:
-    """Each tile's [batch, rank] values as [batch, firm]."""
-    return torch.cat(list(values), 1).gather(1, torch.cat([rows.firm for rows in layout], 1).argsort(1))
+    """Each tile's [batch, rank, ...] values as [batch, firm, ...]."""
+    joined, ranks = torch.cat(list(values), 1), torch.cat([rows.firm for rows in layout], 1).argsort(1)
+    return joined.gather(1, ranks.view(*ranks.shape, *[1] * (joined.ndim - 2)).expand_as(joined))
 
 
 def _first(mask: Tensor) -> Tensor:

@@ -1,0 +1,1 @@
+"""Firms' means in the frontier of a model whose effects would absorb them."""
