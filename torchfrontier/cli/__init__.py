@@ -6,6 +6,7 @@ from torchfrontier.cli.fit import fit
 from torchfrontier.cli.models import models
 from torchfrontier.cli.productivity import dea, malmquist, tfp_index
 from torchfrontier.cli.reporting import spell_out_what_the_terminal_lacks
+from torchfrontier.cli.score import score
 from torchfrontier.cli.simulate import simulate
 from torchfrontier.version import __version__
 
@@ -17,5 +18,5 @@ def main() -> None:
     spell_out_what_the_terminal_lacks()
 
 
-for _command in (fit, models, simulate, dea, malmquist, tfp_index):
+for _command in (fit, score, models, simulate, dea, malmquist, tfp_index):
     main.add_command(_command)

@@ -34,6 +34,7 @@ class FitConfig(Config):
     blocks: list[list[str]] | None = None
     trend: str | None = None
     controls: _Names | None = None
+    scale_controls: _Names | None = None
     constant_returns: bool | None = None
     normalise: str | None = None
     numeraire: str | None = None
@@ -43,6 +44,14 @@ class FitConfig(Config):
     options: dict[str, Any] | None = None
     cost: bool | None = None
     cov_type: str | None = None
+    correlated: _Names | None = None
+    weights: str | None = None
+    cluster: str | None = None
+    diagnose: bool | None = None
+    holdout: str | None = None
+    bootstrap: int | None = None
+    seed: int | None = None
+    targets: str | float | None = None
     device: str | None = None
     tests: _Names | None = None
     out: str | None = None

@@ -11,6 +11,7 @@ import click
 from click.core import ParameterSource
 
 from torchfrontier.cli.arguments import table_flags, take_table
+from torchfrontier.cli.decisions import Decisions, decision_flags
 from torchfrontier.cli.output import DOCUMENTS, FIGURES, TABLES, Output, output_flags
 from torchfrontier.cli.reporting import plain_messages
 from torchfrontier.cli.technology import take_technology, technology_flags
@@ -64,6 +65,9 @@ def _options(_context: click.Context, _parameter: click.Parameter, pairs: tuple[
 )
 @click.option("--cost", is_flag=True, help="Fit a cost frontier, not a production frontier.")
 @click.option("--cov-type", help="Standard errors: hessian (the default), opg, robust, cluster or newey_west.")
+@click.option("--correlated", metavar="TERMS", help="Put firms' means of these in the frontier, such as 'log(output)'.")
+@click.option("--weights", metavar="COLUMN", help="Survey weights, one for each firm.")
+@click.option("--cluster", metavar="COLUMN", help="Cluster errors, and resample, by these groups of firms.")
 @click.option("--device", help="cpu (the default), cuda or cuda:N.")
 @click.option(
     "--test",
@@ -72,6 +76,7 @@ def _options(_context: click.Context, _parameter: click.Parameter, pairs: tuple[
     metavar="EQUATIONS",
     help="Print a Wald test, such as of 'log(capital) + log(labour) = 1'; may be repeated.",
 )
+@decision_flags
 @output_flags(_FORMATS)
 @click.pass_context
 def fit(context: click.Context, /, config: Path | None, **arguments: Any) -> None:
@@ -84,6 +89,7 @@ def fit(context: click.Context, /, config: Path | None, **arguments: Any) -> Non
         _complete(context, arguments, config)
         formula, tests = arguments.pop("formula"), arguments.pop("tests")
         technology, output = take_technology(arguments, formula), Output.take(arguments, _FORMATS)
+        decisions = Decisions.take(arguments)
 
         from torchfrontier.api.fit import fit
         from torchfrontier.cli.fit_files import FitFiles
@@ -91,15 +97,18 @@ def fit(context: click.Context, /, config: Path | None, **arguments: Any) -> Non
         from torchfrontier.results.comparison import compare
 
         models = _estimators(arguments.pop("model"), arguments.pop("options"))
-        files = output and FitFiles(output, models, technology=bool(technology), time=bool(arguments["time"]))
+        files = output and FitFiles(
+            output, models, decisions, technology=bool(technology), time=bool(arguments["time"])
+        )
         specification, table, fits = Technology(**technology) if technology else formula, take_table(arguments), {}
         for label, model in models.items():
             with plain_messages(f"{label}: " if len(models) > 1 else ""):
                 fits[label] = fit(specification, table, model=model, **arguments)
         whole = compare(fits) if len(fits) > 1 else fits[label]
         click.echo(whole.summary())
+        more = decisions.run(fits)
         if files:
-            files.write(fits, whole)
+            files.write(fits, whole, more)
 
         parts = {
             (label * (len(fits) > 1), *group): part

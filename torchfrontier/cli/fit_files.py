@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from torchfrontier.cli.decisions import Decisions
 from torchfrontier.cli.output import DOCUMENTS, FIGURES, Output
 from torchfrontier.results.output.figures import Figures
 from torchfrontier.results.output.report import report
@@ -26,26 +27,35 @@ _OVER_TIME: _Tables = {"tfp_growth": lambda result: result.tfp_growth()}
 
 
 class FitFiles:
-    def __init__(self, output: Output, labels: Iterable[str], *, technology: bool, time: bool) -> None:
+    def __init__(
+        self, output: Output, labels: Iterable[str], decisions: Decisions, *, technology: bool, time: bool
+    ) -> None:
         """Files that are in the way are found now, so that no fit is wasted."""
-        self._output, self._suffixes = output, _suffixes(list(labels))
+        self._output, self._decisions, self._suffixes = output, decisions, _suffixes(list(labels))
         self._tables = _ALWAYS | (_OF_TECHNOLOGY if technology else {}) | (_OVER_TIME if technology and time else {})
         names = [
             "report.html",
-            *(f"{name}.csv" for name in self._tables),
+            *(f"{name}.csv" for name in (*self._tables, *decisions.names)),
             *["tables.xlsx"] * ("xlsx" in output.formats),
         ]
         names += [f"result{suffix}.safetensors" for suffix in self._suffixes.values()]
         names += [f"{name}.{ending}" for name in ("summary", "ranking") for ending in output.among(DOCUMENTS)]
         output.check(names)
 
-    def write(self, fits: dict[str, Any], whole: Any) -> None:
-        """whole: the only fit, or the comparison of several."""
-        tables = {name: _stacked({label: of(fit) for label, fit in fits.items()}) for name, of in self._tables.items()}
+    def write(self, fits: dict[str, Any], whole: Any, more: dict[str, dict[str, pd.DataFrame]]) -> None:
+        """whole: the only fit, or the comparison of several. more: further tables, by name and model."""
+        drawn, tables = self._decisions.bootstraps, {}
+        for name, of in self._tables.items():
+            sources = fits | drawn if name in ("efficiency", "ranking") else fits
+            tables[name] = _stacked({label: of(source) for label, source in sources.items()})
+        tables |= {name: _stacked(parts) for name, parts in more.items()}
+        benchmark = "frontier" if self._decisions.benchmark is None else self._decisions.benchmark
         figures = Figures()
-        files = {"report.html": report(whole, figures)} | {
-            f"{name}.csv": rendered(t, "csv") for name, t in tables.items()
-        }
+        files = {
+            "report.html": report(
+                whole, figures, next(iter(drawn.values()), None), benchmark, self._decisions.validation
+            )
+        } | {f"{name}.csv": rendered(t, "csv") for name, t in tables.items()}
         files |= {f"result{self._suffixes[label]}.safetensors": archived(fit).to_bytes() for label, fit in fits.items()}
         summary = whole.summary()
         if "xlsx" in self._output.formats:
@@ -55,9 +65,9 @@ class FitFiles:
                 rendered(summary, ending),
                 rendered(tables["ranking"], ending),
             )
-        drawn = {"": whole} | {self._suffixes[label]: fit for label, fit in fits.items()}
+        shown = {"": whole} | {self._suffixes[label]: fit for label, fit in fits.items()}
         for ending in self._output.among(FIGURES):
-            for suffix, results in drawn.items():
+            for suffix, results in shown.items():
                 files |= {
                     f"figures/{name}{suffix}.{ending}": content for name, content in figures.files(results, ending)
                 }

@@ -8,7 +8,7 @@ from torchfrontier.cli.arguments import columns, split_names, together
 
 _FIELDS = (
     "outputs", "inputs", "input_prices", "total_cost", "form", "blocks", "trend", "controls", "constant_returns",
-    "normalise", "numeraire", "zero_dummies",
+    "normalise", "numeraire", "zero_dummies", "scale_controls",
 )  # fmt: skip
 
 technology_flags = together(
@@ -32,6 +32,9 @@ technology_flags = together(
     ),
     click.option("--trend", help="none (the default), linear, neutral, non_neutral or biased."),
     click.option("--control", "controls", multiple=True, metavar="TERM", help="As in a formula; may be repeated."),
+    click.option(
+        "--scale-control", "scale_controls", multiple=True, metavar="TERM", help="A control that grows with scale."
+    ),
     click.option("--constant-returns", is_flag=True, help="Impose constant returns to scale."),
     click.option("--normalise", help="Divide variables by their geometric_mean (the default) or minimum, or by none."),
     click.option("--numeraire", metavar="COLUMN", help="The price or quantity by which homogeneity is imposed."),

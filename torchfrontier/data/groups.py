@@ -47,6 +47,11 @@ class Group:
         values: np.ndarray = cells.detach().cpu().numpy()[self.firm, self.calendar.period]
         return values
 
+    @property
+    def row_weights(self) -> np.ndarray:
+        """How many firms each row stands for in a total."""
+        return np.ones(len(self.rows)) if self.sampling.weights is None else self.sampling.weights[self.firm]
+
     def on_grid(self, by_firm: np.ndarray) -> np.ndarray:
         """Firms' values, and then those of their copies."""
         copies = self.sampling.copies
@@ -147,7 +152,7 @@ def _sampled(groups: list[FirmSampling], firms: int) -> dict[str, np.ndarray]:
 
     found, (weights, clusters, copies) = {}, groups[0]
     if weights is not None and copies is None:
-        found["weights"] = np.stack([padded(own.weights, 1) for own in groups])
+        found["weights"] = np.stack([padded(own.as_counts, 1) for own in groups])
     if clusters is not None:
         parts = (own if more is None else np.r_[own, own[more]] for _, own, more in groups if own is not None)
         found["clusters"] = np.stack([padded(own, 0) for own in parts])

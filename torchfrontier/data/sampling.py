@@ -21,6 +21,12 @@ class FirmSampling(NamedTuple):
     copies: np.ndarray | None = None  # the firm that each further place on the grid repeats
 
     @property
+    def as_counts(self) -> np.ndarray:
+        """The weights. Fractions have no unit, and get a mean of 1, so that the likelihood is that of the sample."""
+        assert self.weights is not None
+        return self.weights if (self.weights == self.weights.round()).all() else self.weights / self.weights.mean()
+
+    @property
     def places(self) -> int:
         """On the grid, after the firms' own."""
         return 0 if self.copies is None else len(self.copies)
@@ -57,10 +63,9 @@ class Sampling(NamedTuple):
             )
         remedy = "A weight stands for whole firms. Give each firm one value, such as the mean of its weights."
         weights = _by_firm(values, firm, table, rows, self.weights, remedy)
-        whole = bool((weights == weights.round()).all())
         if self.repeated_by is None:
-            return FirmSampling(weights if whole else weights / weights.mean(), clusters)
-        if not whole or weights.sum() > _MOST_COPIES:
+            return FirmSampling(weights, clusters)
+        if (weights != weights.round()).any() or weights.sum() > _MOST_COPIES:
             raise DataError(
                 f"{self.repeated_by} heeds weights by repeating firms, so {self.weights} must hold whole numbers that "
                 f"sum to at most {_MOST_COPIES:,}. Scale and round them, or use a model that takes any weights: fe, "

@@ -223,9 +223,7 @@ class BootstrapResults(ScoreViews):
         DataFrame
         """
         (chosen, amounts, efficiency), group = self._amounts(benchmark, time), self._member.group
-        weights = (np.ones(group.firms) if group.sampling.weights is None else group.sampling.weights)[
-            group.firm[chosen], None
-        ]
+        weights = group.row_weights[chosen, None]
         actual, target = amounts.actual @ weights, amounts.targets(efficiency) @ weights
         limits = self._spanning(lambda scores: amounts.targets(scores) @ weights, chosen, efficiency, level)
         return pd.DataFrame({"actual": actual, "target": target, "gap": np.abs(target - actual), **limits}, ["total"])

@@ -32,7 +32,7 @@ from torchfrontier.results.technology import elasticities, regularity, technolog
 
 _SURE = 0.001
 """The p-value of firm evidence."""
-_TRACKS_SIZE, _RULED_BY_SIZE = 0.6, 0.8
+_TRACKS_SIZE = 0.6
 _PLAUSIBLE_RETURNS = (0.7, 1.4)
 _LARGE_DEVIATION = 0.25
 _SCORES_MOVED = 0.02
@@ -60,7 +60,7 @@ def checks(result: FrontierTables) -> dict[str, Check]:
         found = {"boundary": _boundary(result)}
         if member.estimated:
             found = {
-                "size": (size := _size(member)),
+                "size": (size := size_check(member)),
                 "within_between": _within_between(member, size),
                 "returns_to_scale": _returns_to_scale(member),
                 "elasticities": _elasticities(member),
@@ -101,11 +101,16 @@ def tallied_cautions(results: Mapping[Hashable, FrontierTables], by: Hashable) -
 
 
 def ruled_by_size(member: Member) -> str:
-    """What a fit of relative scores must say at once, if they are little but a measure of size."""
+    """What a fit must say at once: its scores are low, and fall with size, which explains 3/4 of their variance.
+
+    Efficient firms may well grow, so the opposite sign waits for the summary.
+    """
     if not member.status.converged or member.estimator.info.benchmark != "best_firm":
         return ""
-    check = _size(member)
-    return check.message if check.level == "warning" and abs(check.value) >= _RULED_BY_SIZE else ""
+    if member.by_row(member.fit.efficiency).mean() >= 0.5:
+        return ""
+    check = size_check(member)
+    return check.message if check.level == "warning" and check.value < -math.sqrt(0.75) else ""
 
 
 def _two_sided(statistic: Any, dof: Any) -> Any:
@@ -122,7 +127,7 @@ def _means_option(member: Member) -> str:
     return f"correlated='~ {shorten(' + '.join(terms[:6]), 120) or '…'}'"
 
 
-def _size(member: Member) -> Check:
+def size_check(member: Member) -> Check:
     evidence, index = Evidence.of(member)
     r, firms = (float(part[index]) for part in evidence.size)
     if math.isnan(r) or firms < 4:

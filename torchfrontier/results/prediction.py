@@ -18,10 +18,14 @@ from torchfrontier.results.member import Member
 from torchfrontier.results.technology import response_origin
 
 
+def require_values(member: Member) -> None:
+    if not member.estimated:
+        raise DataError("This group could not be fitted, so it has no predictions or targets. See its message.")
+
+
 def new_rows(member: Member, data: pd.DataFrame, *, with_response: bool) -> tuple[Table, NewRows]:
     """Those of a table that are this member's and complete, and the table's keys."""
-    if not member.estimated:
-        raise DataError("This group could not be fitted, so it cannot be applied to other rows. See its message.")
+    require_values(member)
     table = table_like(member.keys, data, grouped=False)
     if table.by is not None:
         own = table.rows_with(table.by, member.group.label, np.arange(len(table.frame)))
@@ -49,6 +53,7 @@ def efficiency_of(member: Member, data: pd.DataFrame, level: float) -> pd.DataFr
 
 
 def predictions(member: Member, data: pd.DataFrame | None, level: float) -> pd.DataFrame:
+    require_values(member)
     group, level = member.group, checked_level(level)
     keys, new = member.keys, NewRows(group.rows, group.firm, group.calendar.period, group.design)
     if data is not None:

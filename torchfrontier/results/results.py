@@ -4,10 +4,10 @@ from collections.abc import Hashable
 
 import pandas as pd
 
-from torchfrontier.core.errors import SpecificationError
+from torchfrontier.core.errors import SpecificationError, warn
 from torchfrontier.results.base import FrontierTables
 from torchfrontier.results.bootstrap import BootstrapResults
-from torchfrontier.results.diagnostics import checks
+from torchfrontier.results.diagnostics import checks, size_check
 from torchfrontier.results.hypotheses import HypothesisTest
 from torchfrontier.results.influence import influence
 from torchfrontier.results.likelihood_ratio import lr_test
@@ -134,6 +134,8 @@ class Results(FrontierTables, ScoreViews, Savable):
         DataFrame
         """
         warn_unless_converged(self)
+        if self.converged and (size := size_check(self.member)).level == "warning":
+            warn(f"Do not set these targets yet. {size.message}")
         return targets(self.member, benchmark, data, time, level)
 
     def diagnostics(self) -> pd.DataFrame:

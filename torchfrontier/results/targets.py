@@ -11,7 +11,7 @@ from torchfrontier.core.options import Between, checked
 from torchfrontier.data.formula import DesignMatrices
 from torchfrontier.data.rows import Table
 from torchfrontier.results.member import Member
-from torchfrontier.results.prediction import new_rows, score_columns
+from torchfrontier.results.prediction import new_rows, require_values, score_columns
 
 Benchmark = Literal["frontier"] | Annotated[float, Between(0, 1)]
 _LARGEST_LOG = 50
@@ -71,6 +71,7 @@ def in_period(keys: Table, rows: np.ndarray, time: Hashable | None) -> np.ndarra
 def targets(
     member: Member, benchmark: object, data: pd.DataFrame | None, time: Hashable | None, level: float
 ) -> pd.DataFrame:
+    require_values(member)
     keys, rows, design = member.keys, member.group.rows, member.group.design
     if data is None:
         scores = member.efficiency_columns(level)

@@ -129,7 +129,7 @@ def _losses(member: Member, holdout: Holdout, folds: int | None, seed: int, name
         )
     sampling, keys = group.sampling, member.keys.frame.iloc[group.rows]
     table = pd.DataFrame(values, columns=["square", "log_score"]).assign(
-        weight=1.0 if sampling.weights is None else sampling.weights[group.firm],
+        weight=group.row_weights,
         cluster=group.firm if sampling.clusters is None else sampling.clusters[group.firm],
     )
     return table.set_axis(pd.MultiIndex.from_frame(keys)).dropna()

@@ -119,7 +119,7 @@ class Summary:
             for name, value in self._facts
         )
         parts = [f"<table><caption><b>{_html(self._title)}</b></caption>{facts}</table>"] if self._title else []
-        parts[:0] = [f'<p class="warning"><b>Warning:</b> {_html(caution)}</p>' for caution in self._cautions]
+        parts[:0] = [f'<p class="warning"><strong>Warning:</strong> {_html(caution)}</p>' for caution in self._cautions]
         parts += [block.html() for block in self._blocks]
         parts += [f"<p><small>{_html(note)}</small></p>" for note in self._notes]
         # The classes keep a notebook from typesetting what lies between two dollar signs in a name.
