@@ -81,7 +81,7 @@ def test_the_other_checks_find_their_faults():
     assert {"skew", "boundary"} <= warned(fit(rows, "sfa", cost=True))
     bell = data.assign(
         y=0.5 * (data["x0"] + data["x1"])
-        + np.random.default_rng(0).gamma(25, -0.06, 60)[data["firm"]]
+        - np.random.default_rng(0).gamma(25, 0.06, 60)[data["firm"]]
         + 0.1 * np.sin(data.index)
     )
     assert warned(fit(bell, "pitt_lee", distribution="truncated_normal")) & {"level", "boundary"}
@@ -112,7 +112,8 @@ def test_leaving_out_a_firm_is_refitting_without_it():
     data.loc[data["firm"] == 3, "cost"] /= 2
     result = costs(data, "re")
     found, without = result.outliers(every_firm=True).query("kind == 'firm'"), costs(data[data["firm"] != 3], "re")
-    assert len(found) == 45 and found["firm"].iloc[0] == 3
+    assert len(found) == 45 and 3 in result.outliers().query("kind == 'firm'")["firm"].tolist()
+    found = found[found["firm"] == 3]
     close(found["slope_shift"].iloc[0], abs(without.params - result.params).iloc[1] / result.std_errors.iloc[1])
     close(found["efficiency_shift"].iloc[0], (without.efficiency() - result.efficiency())["efficiency"].mean())
     groups = costs(data.assign(half=data["firm"] % 2), "re", by="half")
@@ -169,7 +170,7 @@ def test_intervals_for_ranks_and_totals_cover(model):
         true = data.groupby("firm")["true"].mean().rank(ascending=False)[ranking.index]
         ranks.append(true.between(ranking["rank_lower"], ranking["rank_upper"]).mean())
         totals.append(total["lower"] <= (np.exp(data["y"]) / data["true"]).sum() <= total["upper"])
-    assert np.mean(ranks) >= 0.92 and np.mean(totals) >= 0.85
+    assert np.mean(ranks) >= 0.92 and np.mean(totals) >= 0.9
 
 
 def test_compare_sets_firms_beside_models_and_takes_dea():

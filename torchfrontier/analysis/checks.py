@@ -84,8 +84,8 @@ def within_and_between(y: Tensor, x: Tensor, pattern: ObservationPattern) -> tup
     gap, both = across.slopes[:, k + 1 :], across.kept[:, k + 1 :]
     statistic = gap * (across.variances[:, k + 1 :] + trended.variances[:, :k]).rsqrt()
     moved = (gap[..., None] * means[:, :k]).norm(dim=-1) / effects.norm(dim=-1)
-    parts = (torch.where(both, part, torch.nan) for part in (inside, inside + gap, statistic, moved))
-    return SlopeEvidence(*parts, firms - 1 - across.kept.sum(-1)), trend
+    parts = [torch.where(both, part, torch.nan) for part in (inside, inside + gap, statistic, moved)]
+    return SlopeEvidence._make([*parts, firms - 1 - across.kept.sum(-1)]), trend
 
 
 def skewness(residual: Tensor, pattern: ObservationPattern) -> Tensor:
@@ -94,7 +94,7 @@ def skewness(residual: Tensor, pattern: ObservationPattern) -> Tensor:
     variance = (centred.square().sum((1, 2)) / pattern.nobs)[:, None, None]
     by_firm = (centred * (centred.square() - 3 * variance)).sum(-1)
     about = by_firm - pattern.counts * (by_firm.sum(-1) / pattern.nobs)[:, None]
-    return by_firm.sum(-1) / about.norm(dim=-1)
+    return by_firm.sum(-1) / about.square().sum(-1).sqrt()
 
 
 class LeaderEvidence(NamedTuple):

@@ -49,7 +49,7 @@ class FitFiles:
             sources = fits | drawn if name in ("efficiency", "ranking") else fits
             tables[name] = _stacked({label: of(source) for label, source in sources.items()})
         tables |= {name: _stacked(parts) for name, parts in more.items()}
-        benchmark = "frontier" if self._decisions.benchmark is None else self._decisions.benchmark
+        benchmark: Any = "frontier" if self._decisions.benchmark is None else self._decisions.benchmark
         figures = Figures()
         files = {
             "report.html": report(

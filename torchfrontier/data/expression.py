@@ -135,7 +135,7 @@ class Expression:
             inside = tree.args[0]
             while isinstance(inside, ast.BinOp) and isinstance(inside.op, ast.Div):
                 inside = inside.left
-            return np.abs(_Evaluation(table, rows).numbers(inside))
+            return np.asarray(np.abs(_Evaluation(table, rows).numbers(inside)))
         with np.errstate(over="ignore"):
             return np.asarray(np.exp(self.numbers(table, rows)))
 

@@ -179,7 +179,7 @@ def _logged_slopes(member: Member) -> np.ndarray | None:
     others = [name for name, flag in zip(names, logged, strict=True) if not flag and not name.startswith("mean:")]
     if member.estimator.cost or not any(logged) or any("log" in name for name in others):
         return None
-    return np.flatnonzero(logged) + member.layout.slopes.start
+    return np.flatnonzero([False] * member.layout.intercept + logged)
 
 
 _NO_ROLES = "a formula does not say which terms are inputs, outputs or prices, as a Technology does"
@@ -188,7 +188,7 @@ _NO_ROLES = "a formula does not say which terms are inputs, outputs or prices, a
 def _returns_to_scale(member: Member) -> Check:
     (least, most), technology = _PLAUSIBLE_RETURNS, technology_of(member)
     if technology is not None:
-        value, _, lower, upper = elasticities(member, "mean", False, 0.99).loc["returns_to_scale"]
+        value, _, lower, upper = elasticities(member, "mean", False, 0.99).loc["returns_to_scale"].to_numpy()
         said, clear = f"Returns to scale are {value:.2f} at the mean", upper < least or lower > most
     elif (logged := _logged_slopes(member)) is not None:
         value = member.of(member.fit.params)[logged].sum()
@@ -265,13 +265,19 @@ def _level(member: Member) -> Check:
     if not (member.layout.intercept and member.status.converged and (scores < 1).any()):
         return _beside_the_point("the fit gives no error for the frontier's height")
     terms, gap = np.r_[1.0, member.group.design.x.mean(0)], -np.log(scores).mean()
-    error = math.sqrt(max(terms @ member.of(fit.cov)[: len(terms), : len(terms)] @ terms, 0.0))
+    # The frontier also moves with the sample's mean noise and heterogeneity, which leaves the scores alone.
+    group, residual = (
+        member.group,
+        member.group.design.y - member.of(fit.params)[0] - member.group.design.x @ member.of(fit.beta),
+    )
+    rest = np.bincount(group.firm, residual - member.by_row(fit.effect)) / len(scores)
+    error = math.sqrt(max(terms @ member.of(fit.cov)[: len(terms), : len(terms)] @ terms - rest @ rest, 0.0))
     said = f"The frontier's height has a standard error of {error:.2g}, beside a mean distance from it of {gap:.2g}"
     message = (
         f"{said}. So the level of all scores is weakly identified, though their order may be sound. Use a quantile as "
         "the benchmark of targets(), the intervals of bootstrap(), or a simpler distribution."
     )
-    weak = (error > 0.05 and error > 0.5 * gap) or error > 0.5
+    weak = error > max(0.1, gap) or error > max(0.25, 0.5 * gap) or error > 0.5
     return _graded(error, message, f"{said}.", warning=weak, note=error > 0.02 and error > 0.25 * gap)
 
 

@@ -32,7 +32,9 @@ def by_group(fits: Mapping[str, Fitted]) -> tuple[Hashable | None, dict[Hashable
         raise SpecificationError(
             "The fits are grouped differently. Fit them all with the same by=, or pass one group of each."
         )
-    grouped = {name: item if isinstance(item, GroupedResults) else {None: item} for name, item in fits.items()}
+    grouped: dict[str, Mapping[Any, Results]] = {
+        name: item if isinstance(item, GroupedResults) else {None: item} for name, item in fits.items()
+    }
     labels = dict.fromkeys(label for item in grouped.values() for label in item)
     return groupings.pop(), {
         label: {name: item[label] for name, item in grouped.items() if label in item} for label in labels

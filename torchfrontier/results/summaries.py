@@ -139,7 +139,8 @@ def _specification(result: FrontierTables) -> list[tuple[str, str]]:
 def _means(result: FrontierTables) -> str:
     design = result.member.group.design
     terms = ", ".join(name.removeprefix("mean:") for name in design.names[-design.means :])
-    return f"of {terms} are part of the frontier, and scores are net of them"
+    within = "; elasticities leave them out, and so are those within firms" if result.technology else ""
+    return f"of {terms} are part of the frontier, and scores are net of them{within}"
 
 
 def _tested(results: list[FrontierTables], level: float | None) -> list[dict[str, list[float]]]:

@@ -37,7 +37,7 @@ class Amounts(NamedTuple):
                 f"Targets take the response to be a logarithm, and {response.text} reaches {design.y.max():.4g}. Fit "
                 f"log({response.text}) instead."
             )
-        return Amounts(actual, response.log_base * (1 if member.estimator.cost else -1), benchmark)  # type: ignore[arg-type]
+        return Amounts(actual, response.log_base * (1 if member.estimator.cost else -1), benchmark)
 
     def on(self, rows: np.ndarray) -> "Amounts":
         return self._replace(actual=self.actual[rows])

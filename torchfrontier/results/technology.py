@@ -137,7 +137,9 @@ def summary_blocks(member: Member) -> list[Block]:
 def normalisation(member: Member) -> "pd.Series[float]":
     formula = _formula(member)
     origins, logged = formula.origins(member.learnt), len(logged_variables(formula.technology))
-    values = pd.Series(np.r_[np.exp(origins[:logged]), origins[logged:]], list(formula.translog.variables))
+    values: pd.Series[float] = pd.Series(
+        np.r_[np.exp(origins[:logged]), origins[logged:]], list(formula.translog.variables)
+    )
     return values.iloc[: -1 if formula.technology.trend == "none" else None].rename("normalisation")
 
 
@@ -159,7 +161,7 @@ def describe_normalisation(member: Member) -> list[tuple[str, str]]:
             f"{name} / {value:.6g}" if name in logged else f"{name} {'-' if value >= 0 else '+'} {abs(value):.6g}"
         )
     counted = "" if technology.trend == "none" else ", where t counts periods from 1"
-    return [("Normalised", f"in the response and in every term, read {'; '.join(parts)}{counted}")]
+    return [("Normalised", f"in the response and in the technology's own terms, read {'; '.join(parts)}{counted}")]
 
 
 def _formula(member: Member) -> TechnologyFormula:

@@ -119,11 +119,17 @@ class Bootstrap:
 
     @torch.no_grad()
     def plausible_scores(self, refits: Refits, level: float) -> Iterator[list[Tensor]]:
-        """Runs [draw, firm, time] of what the true efficiency may be: for relative scores, under several cases."""
+        """Runs [draw, firm, time] of what the true efficiency may be: under each of several cases."""
         info, at, draws = self.estimator.info, self._residuals(self.fitted), self._effects(refits)
-        runs: Iterable[tuple[Tensor, ...]] = ((run.clamp_max(0),) for run in draws.runs())
+        (effect, logs), pattern = self.estimator.predict(at), at.pattern
+
+        def also_mirrored(run: Tensor) -> tuple[Tensor, Tensor]:
+            """No resample has a firm better than the best, so the frontier errs downward more than it can upward."""
+            shift = pattern.observed(run - logs[:, None]).mean((2, 3), keepdim=True) / pattern.mask.double().mean()
+            return run.clamp_max(0), (run - 2 * shift).clamp_max(0)
+
+        runs: Iterable[tuple[Tensor, ...]] = map(also_mirrored, draws.runs())
         if info.benchmark != "frontier":
-            effect, pattern = self.estimator.predict(at).effect, at.pattern
             if info.benchmark == "best_row":
                 effect, draws, pattern = _rows_as_firms(effect, draws, pattern)
             runs = plausible_log_efficiency(effect, draws, pattern, info.trim, level)

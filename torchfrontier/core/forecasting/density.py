@@ -13,12 +13,17 @@ from torch.nn.functional import one_hot
 from torchfrontier.core.forecasting.extension import Extension
 from torchfrontier.core.likelihood import LikelihoodEstimator
 from torchfrontier.core.numerics.batching import blockwise, items_per_block
+from torchfrontier.core.numerics.linalg import diagonal
 from torchfrontier.core.records import Residuals
 from torchfrontier.core.sample import Observations
 
 _ZOOMS, _ROUGH, _FINE = 3, 25, 96
 _REACH = 12.0
 """Of the first grid, in standard deviations of the fit's residuals."""
+_NUDGE = 0.05
+"""The step of a derivative, in standard deviations."""
+_STUDENT = 2.4
+"""A variance from n draws widens a 95% interval by about √(1 + 2.4/n), as Student's t does."""
 _DEPTH = 14.0
 """How far below its highest the log density is followed."""
 
@@ -48,28 +53,39 @@ def by_density(
     observed: Tensor,
     level: float,
 ) -> DensityForecast:
-    """cov: [k, k], of the slopes. observed: [row], the residuals, or NaN."""
+    """cov: [p, p], of the parameters. observed: [row], the residuals, or NaN."""
     (_, x, z, pattern), known = extension.wider, extension.fitted.pattern.mask[0]
     residual = extension.residuals(model, extension.fitted).values[0]
     centre, sigma, centred = residual[known].mean(), residual[known].std(), x[0].double() - x[0][known].double().mean(0)
 
+    # What is known of a new firm rests on the firms as far as residuals persist, and on the rows for the rest.
+    means = (residual.sum(-1) / known.sum(-1).clamp_min(1))[known.any(-1)]
+    persisting = (means.var() / sigma.square()).nan_to_num(1.0).clamp(0, 1)
+    firms_worth = 1 / (persisting / len(means) + (1 - persisting) / known.sum())
+
+    layout, (_, _, params, _), sign = model.parameters(x.shape[-1]), extension.estimates, -1 if model.cost else 1
+    of_slopes, others = cov[layout.slopes, layout.slopes], _other_errors(cov, layout.slopes)
+
     def block(firm: Tensor, period: Tensor, observed: Tensor) -> DensityForecast:
         target, history = one_hot(period, known.shape[1]).bool(), known[firm]
 
-        def at(grid: Tensor, shift: Tensor | float = 0.0) -> Residuals[Any]:
+        def at(grid: Tensor, shift: Tensor | float = 0.0, change: Tensor | float = 0.0) -> Residuals[Any]:
             """A firm for each row and point of its grid."""
             firms, cells = (part.repeat_interleave(grid.shape[1], 0) for part in (firm, target))
             mask = (known[firms] | cells)[None]
             own = pattern._replace(mask=mask, counts=mask.sum(-1, dtype=torch.float64))
             data = Observations(extension.wider.y[:, firms], x[:, firms], z[:, firms], own)
             moved = ((residual[firm] + shift) * history).repeat_interleave(grid.shape[1], 0)
-            return extension.residuals(model, data)._replace(
+            return model.residuals(data, params + change, extension.estimates.solution)._replace(
                 values=torch.where(cells, grid.reshape(-1, 1), moved)[None]
             )
 
-        def log_density(grid: Tensor, shift: Tensor | float = 0.0) -> Tensor:
+        def log_density(grid: Tensor, shift: Tensor | float = 0.0, change: Tensor | float = 0.0) -> Tensor:
             return (
-                model.loglik_terms(at(grid, shift)).sum(-1).view(grid.shape).nan_to_num(-torch.inf, neginf=-torch.inf)
+                model.loglik_terms(at(grid, shift, change))
+                .sum(-1)
+                .view(grid.shape)
+                .nan_to_num(-torch.inf, neginf=-torch.inf)
             )
 
         low, high = (centre + side * _REACH * sigma.expand(len(firm), 1) for side in (-1, 1))
@@ -85,11 +101,18 @@ def by_density(
         variance = (shares * (grid - mean).square()).sum(-1, keepdim=True)
 
         # An error in the slopes moves the row's residual, and the firm's others, which the forecast partly follows.
-        nudge = 0.1 * variance.sqrt()
+        nudge = _NUDGE * variance.sqrt()
         follows = ((log_density(grid, nudge).softmax(-1) * grid).sum(-1, keepdim=True) - mean) / nudge
         usual = (centred[firm] * history[..., None]).sum(1) / history.sum(-1, keepdim=True).clamp_min(1)
         moved = centred[firm, period] - follows * usual
-        stretch = (1 + (moved @ cov * moved).sum(-1, keepdim=True) / variance).sqrt()
+        unsure, coarse = (moved @ of_slopes * moved).sum(-1, keepdim=True), grid[:, ::3]
+        base = (logs[:, ::3].softmax(-1) * coarse).sum(-1, keepdim=True)
+        for change in _NUDGE * others:
+            lift = sign * change[0] * layout.intercept
+            shifted = (log_density(coarse - lift, -lift, change).softmax(-1) * coarse).sum(-1, keepdim=True)
+            unsure += ((shifted - base) / _NUDGE).square().nan_to_num(0.0)
+        sample = torch.where(history.any(-1, keepdim=True), known.sum(), firms_worth)
+        stretch = (1 + _STUDENT / sample + unsure / variance).sqrt()
 
         lower, upper = (
             mean + stretch * (_quantile(grid, shares, step, 0.5 + side * level / 2) - mean) for side in (-1, 1)
@@ -105,6 +128,16 @@ def by_density(
 
     size = items_per_block("block", _FINE * known.shape[1] * 2, known.device)
     return blockwise(block, firm, period, observed, size=size)
+
+
+def _other_errors(cov: Tensor, slopes: slice) -> Tensor:
+    """[error, p]: independent errors that make up what the slopes' leave of the parameters' covariance."""
+    sigmas = diagonal(cov).sqrt()
+    correlation = (cov / sigmas / sigmas[:, None]).nan_to_num(0.0, 0.0, 0.0)
+    explained = correlation[:, slopes] @ torch.linalg.pinv(correlation[slopes, slopes]) @ correlation[slopes]
+    values, vectors = torch.linalg.eigh(correlation - explained)
+    errors: Tensor = (sigmas[:, None] * vectors * values.clamp_min(0).sqrt()).T[values > 1e-9]
+    return errors
 
 
 def _spread(low: Tensor, high: Tensor, points: int) -> Tensor:

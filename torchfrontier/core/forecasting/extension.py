@@ -50,7 +50,7 @@ class Extension(NamedTuple):
             pad(torch.where(panel.mask[..., None], part.detach(), 0.0), (0, 0, *sides)) for part in (panel.x, panel.z)
         )
         wider = [part.clone() for part in (y, x, z, mask)]
-        for part, values in zip(wider, (cells.y, cells.x, cells.z, True), strict=True):
+        for part, values in zip(wider, (cells.y, cells.x, cells.z, mask.new_ones(())), strict=True):
             part[0, cells.firm, cells.period + before] = values
         return Extension(detach(estimates), observed(y, x, z, mask), observed(*wider), before)
 

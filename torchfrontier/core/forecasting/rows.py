@@ -35,12 +35,12 @@ def forecast(fit: Fit, cells: GridRows, level: float) -> RowForecast:
     residual = usable.residuals(model, usable.wider).values
     systematic = -sign * residual[0, firm, period]  # since the response there is zero
     observed = sign * (cells.y - systematic)
-    cov = fit.cov[0, fit.layout.slopes, fit.layout.slopes].double().nan_to_num(0.0)
+    cov, slopes = fit.cov[0].double().nan_to_num(0.0), fit.layout.slopes
     if isinstance(model, LikelihoodEstimator) and not isinstance(model, HasOutlook):
         mean, lower, upper, log_density, shift = by_density(model, extension, cov, firm, period, observed, level)
     else:
         outlook = outlook_of(model, extension)
-        normal = kriged(outlook, extension, residual, cov, firm, period)
+        normal = kriged(outlook, extension, residual, cov[slopes, slopes], firm, period)
         mean, (lower, upper, log_density) = normal.mean, _student(normal, observed, level)
         shift = torch.zeros_like(residual).add(outlook.frontier)[0, firm, period]
     fitted, *ends = (systematic + sign * part for part in (mean, lower, upper))

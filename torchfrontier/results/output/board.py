@@ -115,7 +115,8 @@ class Board:
         if not serious:
             yield _paragraph("No check gives a warning.")
         if lesser:
-            yield f"<details><summary>{count(len(lesser), 'lesser point')}</summary>{''.join(map(_paragraph, lesser))}</details>"
+            title = f"<details><summary>{count(len(lesser), 'lesser point')}</summary>"
+            yield from (title, *map(_paragraph, lesser), "</details>")
         yield _paragraph(
             "Whatever sets a firm apart and is not in the model, such as its terrain, counts as inefficiency."
         )
@@ -129,7 +130,7 @@ class Board:
                 "The intervals allow for the error in the frontier, and a firm's rank lies between rank_lower and "
                 "rank_upper."
                 if self.bootstrap
-                else "Any intervals here take the frontier as known. A bootstrap gives wider ones, and limits for the ranks."
+                else "Any intervals here take the frontier as known. A bootstrap's do not, and cover ranks too."
             )
         )
         yield from (captioned(TITLES[name], svg) for name, svg in figures.files(source, "svg", ["ranking"]))
@@ -185,10 +186,10 @@ class Board:
                     f"agree {verdict}: the correlation of their ranks {spread}, where 1 is the same order. Models that "
                     "share a warning can agree and be wrong together."
                 )
-            rows = [[str(name), kinds[name], fixed(means[name], 2), self._failed(str(name))] for name in scores]
+            rows = [[name, kinds[name], fixed(means[name], 2), self._failed(name)] for name in map(str, scores)]
             yield Block(["Model", "Scores", "Mean", "Warnings"], rows, names=(0, 1, 3)).html()
             ranks = readable(self.comparison.ranks[:_MOST_ROWS].reset_index(allow_duplicates=True)).to_html()
-            yield f'<details><summary>Each firm\'s rank under each model</summary><div class="long">{ranks}</div></details>'
+            yield f'<details><summary>Ranks under each model</summary><div class="long">{ranks}</div></details>'
         if self.validation is not None:
             yield "<h2>How well the frontier predicts</h2>"
             yield _paragraph(
@@ -198,7 +199,7 @@ class Board:
             yield readable(self.validation.reset_index()).to_html()
 
     def _failed(self, name: str) -> str:
-        fit = self.comparison.fits.get(name, {}) if self.comparison else {}
+        fit: Any = self.comparison.fits.get(name, {}) if self.comparison else {}
         results = [fit] if isinstance(fit, Results) else fit.values()
         return ", ".join(dict.fromkeys(check for result in results for check in cautions(result)))
 

@@ -91,9 +91,8 @@ def get_table(archive: Archive) -> Table:
     index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
     frame = pd.DataFrame({role: pd.Series(labels, dtype=labels.dtype) for role, labels in keys.items()})
     frame = frame.set_axis(pd.Index([labels.name for labels in keys.values()], tupleize_cols=False), axis=1)
-    return Table(
-        frame.set_axis(index), *(keys[role].name if role in keys else None for role in ("entity", "time", "by"))
-    )
+    entity, time, by = (keys[role].name if role in keys else None for role in ("entity", "time", "by"))
+    return Table(frame.set_axis(index), entity, time, by)
 
 
 def _put_labels(archive: Archive, name: str, labels: "pd.Index[Any]") -> dict[str, Any]:
