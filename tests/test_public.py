@@ -7,6 +7,9 @@ from pathlib import Path
 
 import torchfrontier as tfr
 from torchfrontier.cli import main
+from torchfrontier.core.forecasting.density import MixesFrontiers
+from torchfrontier.core.forecasting.extension import Carries
+from torchfrontier.core.forecasting.normal import HasOutlook
 from torchfrontier.models.registry import MODELS
 from torchfrontier.results.families.registry import RESULTS
 from torchfrontier.results.families.structural.results import StructuralBatch, StructuralResults
@@ -29,6 +32,7 @@ def members(kind, listed):
     if issubclass(kind, tfr.Estimator) and kind is not tfr.Estimator:
         protocols = [other for other in listed if other is tfr.Estimator or getattr(other, "_is_protocol", False)]
         protocols += [other for other in listed if other is tfr.extend.LikelihoodEstimator and other is not kind]
+        protocols += [HasOutlook, Carries, MixesFrontiers]  # between our own models and forecasts
         names -= {name for other in protocols for name in dir(other)}
     for name in sorted(name for name in names if not name.startswith("_")):
         member = inspect.getattr_static(kind, name, None)
@@ -69,11 +73,12 @@ def interface(*, inherited=False):
 
 
 def extends(line, released):
-    """Whether a signature is a released one with more keywords, each with a default."""
+    """Whether a signature is a released one with more arguments, each with a default, that move none of its own."""
     (name, _, now), (old_name, _, then) = line.partition("("), released.partition("(")
     now, then = (re.split(r", (?=[\w*/]+(?:=|,|$))", text.removesuffix(")")) for text in (now, then))
     added = [argument for argument in now if argument not in then and argument != "*"]
-    keywords = all("=" in argument and "*" in now[: now.index(argument)] for argument in added)
+    appended = now[len(then) :] if "*" not in now else []
+    keywords = all("=" in new and (new in appended or "*" in now[: now.index(new)]) for new in added)
     if "*" in now and "*" not in then:
         then = [*filter(None, then), "*"]
     return name == old_name and keywords and [argument for argument in now if argument in then] == then
@@ -89,6 +94,7 @@ def test_no_name_is_lost_and_none_is_public_by_accident():
 def test_a_signature_may_only_gain_keywords():
     assert extends("f(a, *, b=1, c=2, d=(1, 2))", "f(a, *, b=1, d=(1, 2))")
     assert extends("f(a, *, b=1)", "f(a)") and not extends("f(a, *, b=1)", "f(a, b=1)")
+    assert extends("f(a, b=1)", "f(a)") and not extends("f(b=1, a)", "f(a)") and not extends("f(a, b)", "f(a)")
     for changed in ("f(a, *, b=2)", "f(a, c=1, *, b=1)", "f(a, *, b=1, c)", "f(a)", "g(a, *, b=1)"):
         assert not extends(changed, "f(a, *, b=1)")
 

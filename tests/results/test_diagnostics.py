@@ -79,12 +79,15 @@ def test_the_other_checks_find_their_faults():
     close(check["value"], trended.loglik - fit(growing, "bc92").loglik, 1e-5)
     rows = frame(draw_by_row(1, 200, 9)[0])
     assert {"skew", "boundary"} <= warned(fit(rows, "sfa", cost=True))
-    bell = data.assign(
-        y=0.5 * (data["x0"] + data["x1"])
-        - np.random.default_rng(0).gamma(25, 0.06, 60)[data["firm"]]
-        + 0.1 * np.sin(data.index)
-    )
-    assert warned(fit(bell, "pitt_lee", distribution="truncated_normal")) & {"level", "boundary"}
+
+
+def test_effects_without_skew_leave_the_level_in_doubt():
+    data, levels = frame(draw(1, 60, 8)[0]), []
+    for random in map(np.random.default_rng, range(6)):
+        errors = random.normal(1.5, 0.3, 60)[data["firm"]] - 0.3 * random.normal(size=len(data))
+        bell = data.assign(y=0.5 * (data["x0"] + data["x1"]) - errors)
+        levels.append(fit(bell, "pitt_lee", distribution="truncated_normal").diagnostics().loc["level", "level"])
+    assert "ok" not in levels and levels.count("warning") >= 3
 
 
 @pytest.mark.slow

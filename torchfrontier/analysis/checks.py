@@ -40,14 +40,14 @@ class SlopeEvidence(NamedTuple):
     dof: Tensor  # [batch]
 
 
-class _Regression(NamedTuple):
+class _FirmRegression(NamedTuple):
     slopes: Tensor  # [batch, k]
     variances: Tensor  # the larger of the classical one and that clustered by firm
     kept: Tensor
     residual: Tensor  # [batch, firm, time]
 
     @staticmethod
-    def of(variables: Tensor, sizes: Tensor, dof: Tensor) -> "_Regression":
+    def of(variables: Tensor, sizes: Tensor, dof: Tensor) -> "_FirmRegression":
         """variables: [batch, k + 1, firm, time]. One that earlier ones span, but for this much, is left out."""
         gram = cross_products(variables)
         root = Root.of(gram[:, :-1, :-1], sizes)
@@ -58,7 +58,9 @@ class _Regression(NamedTuple):
         classical = (
             diagonal(inverse) * (residual.square().sum((1, 2)) / (dof - root.kept.sum(-1)).clamp_min(1))[:, None]
         )
-        return _Regression(slopes, torch.maximum(classical, (inverse @ scores).square().sum(-1)), root.kept, residual)
+        return _FirmRegression(
+            slopes, torch.maximum(classical, (inverse @ scores).square().sum(-1)), root.kept, residual
+        )
 
 
 def within_and_between(y: Tensor, x: Tensor, pattern: ObservationPattern) -> tuple[SlopeEvidence, Tensor]:
@@ -71,7 +73,7 @@ def within_and_between(y: Tensor, x: Tensor, pattern: ObservationPattern) -> tup
     moving, rows = pattern.observed(variables - means), pattern.nobs - pattern.firms
     means = (means - means.sum(2, keepdim=True) / firms[:, None, None, None]) * present
     sizes = moving.square().sum((2, 3)) / pattern.nobs[:, None] + means.square().sum((2, 3)) / firms[:, None]
-    trended = _Regression.of(moving, 1e3 * sizes[:, :-1] * pattern.nobs[:, None], rows)
+    trended = _FirmRegression.of(moving, 1e3 * sizes[:, :-1] * pattern.nobs[:, None], rows)
     trend = torch.where(trended.kept[:, k], trended.slopes[:, k] * trended.variances[:, k].rsqrt(), torch.nan)
 
     # What is constant within firms goes first, so that means which are already in the frontier leave nothing.
@@ -80,7 +82,7 @@ def within_and_between(y: Tensor, x: Tensor, pattern: ObservationPattern) -> tup
     varies = trended.kept[:, :k, None]
     design = torch.cat([means[:, k : k + 1], means[:, :k] * ~varies, means[:, :k] * varies, effects], 1)[..., None]
     sizes = torch.cat([sizes[:, k : k + 1], sizes[:, :k], sizes[:, :k]], 1) * firms[:, None]
-    across = _Regression.of(design, 1e3 * sizes, firms - 1)
+    across = _FirmRegression.of(design, 1e3 * sizes, firms - 1)
     gap, both = across.slopes[:, k + 1 :], across.kept[:, k + 1 :]
     statistic = gap * (across.variances[:, k + 1 :] + trended.variances[:, :k]).rsqrt()
     moved = (gap[..., None] * means[:, :k]).norm(dim=-1) / effects.norm(dim=-1)

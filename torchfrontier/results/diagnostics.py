@@ -38,23 +38,23 @@ _LARGE_DEVIATION = 0.25
 _SCORES_MOVED = 0.02
 
 
-class Check(NamedTuple):
+class Finding(NamedTuple):
     level: Literal["ok", "note", "warning"]
     value: float
     message: str
 
 
-def _graded(value: float, message: str, otherwise: str, *, warning: Any = False, note: Any = False) -> Check:
-    return Check(
+def _graded(value: float, message: str, otherwise: str, *, warning: Any = False, note: Any = False) -> Finding:
+    return Finding(
         "warning" if warning else "note" if note else "ok", float(value), message if warning or note else otherwise
     )
 
 
-def _beside_the_point(reason: str) -> Check:
-    return Check("ok", math.nan, f"Not checked: {reason}.")
+def _beside_the_point(reason: str) -> Finding:
+    return Finding("ok", math.nan, f"Not checked: {reason}.")
 
 
-def checks(result: FrontierTables) -> dict[str, Check]:
+def checks(result: FrontierTables) -> dict[str, Finding]:
     member = result.member
     if "checks" not in member.kept:
         found = {"boundary": _boundary(result)}
@@ -72,7 +72,7 @@ def checks(result: FrontierTables) -> dict[str, Check]:
                 "trend": _trend(member),
             }
         member.kept["checks"] = found
-    kept: dict[str, Check] = member.kept["checks"]
+    kept: dict[str, Finding] = member.kept["checks"]
     return kept
 
 
@@ -121,13 +121,14 @@ def _means_option(member: Member) -> str:
     """A `correlated=` to try: the outputs or inputs that scale is measured by, or else the formula's terms."""
     technology, design = technology_of(member), member.group.design
     if technology is None:
-        terms = [text for text in member.formula.factors if text in design.names]
+        factors = member.formula.factors.items()
+        terms = [text for text, factor in factors if text in design.names and member.keys.time not in factor.columns]
     else:
         terms = [f"log({quoted(name)})" for name in scaled_variables(technology)]
     return f"correlated='~ {shorten(' + '.join(terms[:6]), 120) or '…'}'"
 
 
-def size_check(member: Member) -> Check:
+def size_check(member: Member) -> Finding:
     evidence, index = Evidence.of(member)
     r, firms = (float(part[index]) for part in evidence.size)
     if math.isnan(r) or firms < 4:
@@ -145,7 +146,7 @@ def size_check(member: Member) -> Check:
     )
 
 
-def _within_between(member: Member, size: Check) -> Check:
+def _within_between(member: Member, size: Finding) -> Finding:
     evidence, index = Evidence.of(member)
     within, between, statistic, moved, dof = (part[index] for part in evidence.slopes_and_trend[0])
     if np.isnan(statistic).all() or dof < 2:
@@ -157,8 +158,7 @@ def _within_between(member: Member, size: Check) -> Check:
     absorbed = absorbs_levels(member.estimator.info)
     meaning = (
         "This model's slopes rest on the first kind of variation, and it counts the difference as inefficiency. "
-        "Slopes within firms are too flat if "
-        "inputs adjust slowly or are measured with error."
+        "Slopes within firms are too flat if inputs adjust slowly or are measured with error."
         if absorbed
         else "This model takes them to be equal, so its slopes are a blend, and the scores hold what that misses."
     )
@@ -185,7 +185,7 @@ def _logged_slopes(member: Member) -> np.ndarray | None:
 _NO_ROLES = "a formula does not say which terms are inputs, outputs or prices, as a Technology does"
 
 
-def _returns_to_scale(member: Member) -> Check:
+def _returns_to_scale(member: Member) -> Finding:
     (least, most), technology = _PLAUSIBLE_RETURNS, technology_of(member)
     if technology is not None:
         value, _, lower, upper = elasticities(member, "mean", False, 0.99).loc["returns_to_scale"].to_numpy()
@@ -208,7 +208,7 @@ def _returns_to_scale(member: Member) -> Check:
     return _graded(value, message, f"{said}.", warning=clear, note=not least <= value <= most)
 
 
-def _elasticities(member: Member) -> Check:
+def _elasticities(member: Member) -> Finding:
     remedy = "Scores then reward using more or producing less. Drop or merge collinear terms, or try a simpler form."
     if technology_of(member) is None:
         if (logged := _logged_slopes(member)) is None:
@@ -236,15 +236,15 @@ def _elasticities(member: Member) -> Check:
     return _graded(share, message, fine, warning=clear, note=len(wrong) or share > 0.1)
 
 
-def _outliers(member: Member) -> Check:
+def _outliers(member: Member) -> Finding:
     found, rows = standing_out(member)
     fine = "No row stands out from its firm's others."
     if not len(rows):
-        return Check("ok", float(np.abs(found.z).max()), fine)
+        return Finding("ok", float(np.abs(found.z).max()), fine)
     gross = rows[(np.abs(found.z) > found.limit)[rows] & (np.abs(found.deviation[rows]) > _LARGE_DEVIATION)]
     worst = (gross if len(gross) else rows)[:1]
     message = (
-        f"{count(len(rows), 'row')} {'stands' if len(rows) == 1 else 'stand'} out. In the worst, "
+        f"{'One row stands out. In it' if len(rows) == 1 else f'{len(rows):,} rows stand out. In the worst'}, "
         f"{member.keys.examples(member.group.rows[worst])}, the response is {abs(found.deviation[worst[0]]):.2f} "
         f"{'above' if found.z[worst[0]] > 0 else 'below'} what the firm's other rows suggest, which is "
         f"{abs(found.z[worst[0]]):.0f} standard deviations. One mistyped number can move the frontier, and with it "
@@ -253,13 +253,12 @@ def _outliers(member: Member) -> Check:
     return _graded(abs(found.z[worst[0]]), message, fine, warning=len(gross), note=True)
 
 
-def _level(member: Member) -> Check:
+def _level(member: Member) -> Finding:
     fit, scores = member.fit, member.by_row(member.fit.efficiency)
     if member.estimator.info.benchmark != "frontier":
         message = (
             f"The mean score is {scores.mean():.2f}. Scores are relative to the single best firm, whose luck or "
-            "special "
-            "circumstances lower all the others. Use a quantile as the benchmark of targets(), or trim=."
+            "special circumstances lower all the others. Use a quantile as the benchmark of targets(), or trim=."
         )
         return _graded(scores.mean(), message, "Scores are relative to the best firm.", note=scores.mean() < 0.6)
     if not (member.layout.intercept and member.status.converged and (scores < 1).any()):
@@ -277,11 +276,10 @@ def _level(member: Member) -> Check:
         f"{said}. So the level of all scores is weakly identified, though their order may be sound. Use a quantile as "
         "the benchmark of targets(), the intervals of bootstrap(), or a simpler distribution."
     )
-    weak = error > max(0.1, gap) or error > max(0.25, 0.5 * gap) or error > 0.5
-    return _graded(error, message, f"{said}.", warning=weak, note=error > 0.02 and error > 0.25 * gap)
+    return _graded(error, message, f"{said}.", warning=error > 0.25, note=error > min(max(0.02, gap / 4), 0.1))
 
 
-def _boundary(result: FrontierTables) -> Check:
+def _boundary(result: FrontierTables) -> Finding:
     member = result.member
     serious = not result.converged or any(parameter.suspect_at_zero for parameter in member.at_zero)
     message = f"The fit ended with the status '{result.status}'. {' '.join(said(result, 'status'))}"
@@ -289,7 +287,7 @@ def _boundary(result: FrontierTables) -> Check:
     return _graded(len(member.at_zero), message, fine, warning=serious, note=result.status != Status.CONVERGED)
 
 
-def _skew(result: FrontierTables) -> Check:
+def _skew(result: FrontierTables) -> Finding:
     member = result.member
     if member.estimator.info.benchmark != "frontier":
         return _beside_the_point("this model does not tell inefficiency from noise by its skew")
@@ -310,7 +308,7 @@ def _skew(result: FrontierTables) -> Check:
     return _graded(statistic, message, fine, warning=statistic > 3, note=statistic > 0)
 
 
-def _best_firm(member: Member) -> Check:
+def _best_firm(member: Member) -> Finding:
     group = member.group
     if member.estimator.info.benchmark != "best_firm" or member.fit.panel.y.shape[-1] < 2:
         return _beside_the_point("scores are not relative to each period's best firm")
@@ -319,7 +317,7 @@ def _best_firm(member: Member) -> Check:
     scores = member.by_row(member.fit.efficiency)
     fine = "No best firm enters or leaves with much of a lead."
     if not step > _SCORES_MOVED:
-        return Check("ok", float(step), fine)
+        return Finding("ok", float(step), fine)
     where = member.keys.examples(group.rows[(group.firm == firm) & (group.calendar.period == period)])
     constant = np.ptp(scores - scores[np.unique(group.firm, return_index=True)[1]][group.firm]) < 1e-9
     meaning = (
@@ -334,13 +332,13 @@ def _best_firm(member: Member) -> Check:
     return _graded(step, message, fine, warning=step > 0.1 and relative > 1.6 and group.firms >= 8, note=True)
 
 
-def _trend(member: Member) -> Check:
+def _trend(member: Member) -> Finding:
     evidence, index = Evidence.of(member)
     statistic, fine = float(evidence.slopes_and_trend[1][index]), "A time trend would add nothing."
     if math.isnan(statistic):
         return _beside_the_point("the frontier has terms in time, or there is one period")
     if _two_sided(statistic, member.group.firms - 1) >= _SURE or (trended := _with_trend(member)) is None:
-        return Check("ok", 0.0, fine)
+        return Finding("ok", 0.0, fine)
     place = member.layout.slopes.stop - member.group.design.means
     rate, error = float(trended.params[0, place]), float(trended.std_errors[0, place])
     gain = float(trended.loglik[0]) - float(member.of(member.fit.loglik))
@@ -353,10 +351,8 @@ def _trend(member: Member) -> Check:
     moved = float((trended.efficiency - member.own_cells(member.fit.efficiency)).abs().nanmean())
     message = (
         f"A trend of {rate:.2%} a period would raise the log-likelihood by {gain:.1f}, and move scores by {moved:.2f} "
-        "on "
-        "average. Without it, technical change or inflation passes for a change in efficiency, or bends the slopes. "
-        "Add "
-        "the time column to the formula, or a trend to the Technology."
+        "on average. Without it, technical change or inflation passes for a change in efficiency, or bends the slopes. "
+        "Add the time column to the formula, or a trend to the Technology."
     )
     return _graded(gain, message, fine, warning=gain > 5.4 and moved > _SCORES_MOVED, note=gain > 3.3)
 

@@ -137,9 +137,8 @@ def summary_blocks(member: Member) -> list[Block]:
 def normalisation(member: Member) -> "pd.Series[float]":
     formula = _formula(member)
     origins, logged = formula.origins(member.learnt), len(logged_variables(formula.technology))
-    values: pd.Series[float] = pd.Series(
-        np.r_[np.exp(origins[:logged]), origins[logged:]], list(formula.translog.variables)
-    )
+    numbers = np.r_[np.exp(origins[:logged]), origins[logged:]]
+    values = pd.Series(numbers, index=list(formula.translog.variables), dtype=float)
     return values.iloc[: -1 if formula.technology.trend == "none" else None].rename("normalisation")
 
 

@@ -1,4 +1,4 @@
-"""Bias, size and power. `pytest -m slow -s` on this file prints the tables in docs/adjustment.md."""
+"""Bias, size and power. `pytest -m "" -s` on this file prints the tables in docs/adjustment.md."""
 
 import pytest
 import torch
@@ -68,8 +68,9 @@ def test_only_gmm_is_consistent_under_a_stochastic_frontier():
     assert (errors["gmm", 1600].square().mean(1) < errors["gmm", 200].square().mean(1) / 4).all()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", NULLS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=pytest.mark.study if "firm" in name else pytest.mark.slow) for name in NULLS]
+)
 def test_size_and_power(name):
     options, null = NULLS[name]
     alternatives = {

@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+import sys
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -60,7 +61,7 @@ def _openmp() -> Callable[..., None] | None:
     Those threads spin for milliseconds after each tensor operation, and would take the cores from any others.
     """
     try:
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        parallel = ctypes.CDLL(sys.modules["torch._C"].__file__).GOMP_parallel
     except (OSError, AttributeError):
         return None
     parallel.argtypes, parallel.restype = [_TASK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None

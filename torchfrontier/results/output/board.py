@@ -182,9 +182,8 @@ class Board:
                 spread = f"is {low:.2f}" if f"{low:.2f}" == f"{high:.2f}" else f"runs from {low:.2f} to {high:.2f}"
                 yield _paragraph(
                     f"Mean scores run from {means.min():.2f} to {means.max():.2f}. On the order of the firms the "
-                    "models "
-                    f"agree {verdict}: the correlation of their ranks {spread}, where 1 is the same order. Models that "
-                    "share a warning can agree and be wrong together."
+                    f"models agree {verdict}: the correlation of their ranks {spread}, where 1 is the same order. "
+                    "Models that share a warning can agree and be wrong together."
                 )
             rows = [[name, kinds[name], fixed(means[name], 2), self._failed(name)] for name in map(str, scores)]
             yield Block(["Model", "Scores", "Mean", "Warnings"], rows, names=(0, 1, 3)).html()
