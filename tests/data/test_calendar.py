@@ -11,8 +11,8 @@ STEPS = np.array([3, 0, 1, 14, 2, 6, 1])
 MONTHS, QUARTERS = (pd.Period(start, unit) + STEPS for start, unit in (("2001-11", "M"), ("2001Q3", "Q")))
 
 
-def periods(values):
-    return Calendar.of(pd.Series(values, name="when")).place(np.arange(len(values)), np.zeros(len(values), int)).period
+def periods(values, name="year"):
+    return Calendar.of(pd.Series(values, name=name)).place(np.arange(len(values)), np.zeros(len(values), int)).period
 
 
 @pytest.mark.parametrize(
@@ -42,6 +42,14 @@ def periods(values):
         pd.Timestamp("2000-01-01") + pd.to_timedelta(365 * STEPS, "D"),
         list(pd.date_range("2000-06-01", periods=15, freq=pd.offsets.FY5253(weekday=5, startingMonth=12))[STEPS]),
         pd.Categorical(1990 + STEPS),
+        *(
+            [form.format(year, year + 1, year % 100, (year + 1) % 100) for year in 1995 + STEPS]
+            for form in (
+                *("FY{2:02}", "FY {0}", "fy'{2:02}", "{2:02}/{3:02}", "{2:02}-{3:02}", "FY{2:02}/{3:02}"),
+                *("{0}{3:02}", "{0}{1}", "{0}–{1}", "{0}FY", "{2:02}"),
+            )
+        ),
+        [100 * year + (year + 1) % 100 for year in 1995 + STEPS],
     ],
     ids=lambda values: str(values[0]),
 )
@@ -70,6 +78,15 @@ def test_every_spelling_gives_the_same_periods(values):
 def test_an_implausible_calendar_is_refused(values, message):
     with pytest.raises(tfr.DataError, match=message):
         periods(values)
+
+
+@pytest.mark.parametrize("step", [1, 5, 10])
+def test_two_digit_years_keep_their_order(step):
+    years = np.arange(1970, 2021, step)
+    assert periods(years % 100).tolist() == list(range(len(years)))
+    with pytest.warns(tfr.FrontierWarning, match="from 1970 to 2020"):
+        assert periods(years % 100, "t").tolist() == list(range(len(years)))
+    assert periods([*range(1, 30), *range(60, 90)], "t")[-1] == 88
 
 
 def test_firms_with_different_fiscal_years_are_refused(states):

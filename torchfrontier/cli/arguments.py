@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import inspect
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -55,6 +56,15 @@ def table_flags(*, required: bool = True) -> Callable[[Command], Command]:
         click.option(
             "--missing", multiple=True, metavar="MARK", help="One more mark of a missing value, such as -999."
         ),
+        columns("--names", "The columns' names, for a file that has none."),
+        click.option("--wide", is_flag=True, help="DATA has a column for each period; they become year or period."),
+        columns("--series", "The columns of a wide table that name its variables, if they cannot be told."),
+        click.option(
+            "--periods", type=int, metavar="N", help="DATA lists all firms N times without keys: add firm and period."
+        ),
+        columns("--fill-down", "Columns in which a blank means the value above."),
+        columns("--percent", "Columns in which every number is a percentage, with a sign or without."),
+        click.option("--member", metavar="NAME", help="The file to read in a zip archive of several."),
     )
 
 
@@ -62,6 +72,6 @@ def take_table(arguments: dict[str, Any]) -> pd.DataFrame:
     """Remove the file and the flags for reading it from a command's arguments, and read it."""
     from torchfrontier.data.reading.read import read
 
-    options = ("sheet", "encoding", "delimiter", "header_row", "decimal", "date_order", "missing")
+    options = [name for name in inspect.signature(read).parameters if name not in ("path", "identifiers")]
     identifiers = [arguments[key] for key in ("entity", "by") if arguments[key] is not None]
     return read(arguments.pop("data"), identifiers=identifiers, **{name: arguments.pop(name) for name in options})

@@ -23,6 +23,13 @@ class FitConfig(Config):
     decimal: str | None = None
     date_order: str | None = None
     missing: list[str | int | float] | str | int | float | None = None
+    names: _Names | None = None
+    wide: bool | None = None
+    series: _Names | None = None
+    periods: int | None = None
+    fill_down: _Names | None = None
+    percent: _Names | None = None
+    member: str | None = None
 
     formula: str | None = None
     technology: str | None = None

@@ -11,6 +11,10 @@ from torchfrontier.core.protocol import Model
 from torchfrontier.core.sample import COLLINEAR, Observations, moments
 from torchfrontier.core.terms import DesignScaling
 
+_CROSS_SECTION = (
+    "Each firm is observed in one period only, and this model needs a panel. For a cross-section use model='sfa' "
+    "(--model sfa on the command line)."
+)
 _SMALLEST_PART = 1e-4
 """A term takes part in a collinearity if it accounts for more than this share of the other's standard deviation."""
 
@@ -22,7 +26,7 @@ def explain_refusal(estimator: Model, member: Panel, response: str, terms: list[
         return "Every row has a missing value. Fill them in, or drop the terms that lack data."
     for requirement in estimator.requirements(pattern, len(terms)):
         if not requirement.met:
-            return requirement.otherwise
+            return _CROSS_SECTION if _needs_a_panel(estimator, pattern, len(terms)) else requirement.otherwise
     y, x = member.y.detach(), member.x.detach()
     (data, scaling), covariance = (
         estimator.statistics(Observations(y, x, member.z, pattern)),
@@ -58,6 +62,12 @@ def explain_refusal(estimator: Model, member: Panel, response: str, terms: list[
     within = factor @ data.gram[0, :-1, :-1] @ factor.mT / pattern.nobs
     absorbed = f"{wording.absorbed}, so the {wording.effects} of {estimator.name} absorb it"
     return _describe(within, diagonal(covariance), noise, terms, absorbed, f" once the {wording.effects} are removed")
+
+
+def _needs_a_panel(estimator: Model, pattern: ObservationPattern, k: int) -> bool:
+    """Whether these data are a cross-section, and no number of firms would do."""
+    many = ObservationPattern.of(pattern.mask.new_ones(1, 100 * (k + 100), 1))
+    return bool(pattern.counts.max() == 1) and not all(needed.met for needed in estimator.requirements(many, k))
 
 
 def _describe(gram: Tensor, variances: Tensor, noise: Tensor, terms: list[str], vanishes: str, context: str) -> str:

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from torchfrontier.core.errors import DataError, count
-from torchfrontier.data.rows import show
+from torchfrontier.data.fiscal_years import across_centuries, fiscal_years
+from torchfrontier.data.rows import if_missing, show
 
 _NANOSECONDS = {"day": 86_400 * 10**9, "hour": 3_600 * 10**9, "minute": 60 * 10**9, "second": 10**9}
 _LABELS = {  # patterns with a year and a part of it, by the months in that part
@@ -18,9 +19,8 @@ _LABELS = {  # patterns with a year and a part of it, by the months in that part
     6: r"(?P<year>\d{4})\s*[-:./ ]?\s*[HS](?P<part>[12])|[HS](?P<part2>[12])\s*[-:./ ]?\s*(?P<year2>\d{4})",
     1: r"(?P<year>\d{4})\s*(?:-?M|-|/)(?P<part>0?[1-9]|1[0-2])|(?P<part2>0?[1-9]|1[0-2])[-/](?P<year2>\d{4})",
 }
-_FISCAL_YEAR = re.compile(r"(?:FY)?\s*(\d{4})(?:\s*[-/–]\s*(\d{2}|\d{4}))?", re.IGNORECASE)
 _ISO_DATE = re.compile(r"\d{4}[-/]\d{1,2}[-/]\d{1,2}([ T].*)?")
-_ACCEPTED = "whole numbers, dates, pandas Periods, labels such as 2001Q3 or 2001-07, or an ordered Categorical"
+_ACCEPTED = "whole numbers, dates, pandas Periods, labels such as 2001Q3, 2001-07 or FY01, or an ordered Categorical"
 
 
 class Placement(NamedTuple):
@@ -111,10 +111,9 @@ def _ticks(labels: list[Any], name: Hashable) -> tuple[Any, str]:
         return _number_ticks(numbers, name)
     texts = [str(label).strip() for label in labels]
     # Fiscal years come first, since 2001-02 is one if 2002-03 and the rest are too.
-    years = [_fiscal_year(text) for text in texts]
-    if None not in years:
+    if (years := fiscal_years(texts)) is not None:
         return years, ""
-    readable = np.isfinite(numbers)
+    readable = max(np.isfinite(numbers), np.array([fiscal_years([text]) is not None for text in texts]), key=np.sum)
     for months, pattern in _LABELS.items():
         matches = [re.fullmatch(pattern, text, re.IGNORECASE) for text in texts]
         found = [match for match in matches if match]
@@ -127,19 +126,15 @@ def _ticks(labels: list[Any], name: Hashable) -> tuple[Any, str]:
     odd = labels[int(max(readable, dated, key=np.sum).argmin())]
     raise DataError(
         f"The time column {name!r} has the value {show(odd)}, which cannot be placed on a calendar with the others. "
-        f"Use {_ACCEPTED}; write dates as 2001-07-31."
+        f"Use {_ACCEPTED}; write dates as 2001-07-31.{if_missing(odd)}"
     )
-
-
-def _fiscal_year(text: str) -> int | None:
-    match = _FISCAL_YEAR.fullmatch(text)
-    return int(match[1]) if match and (not match[2] or str(int(match[1]) + 1).endswith(match[2])) else None
 
 
 def _number_ticks(numbers: np.ndarray, name: Hashable) -> tuple[np.ndarray, str]:
     if np.abs(numbers).max() > 2**53:
         raise DataError(f"The time column {name!r} has numbers too large for a calendar. Use {_ACCEPTED}.")
     if (numbers == numbers.round()).all():
+        numbers = across_centuries(numbers, name)
         for base, parts, example in (
             (100, 12, "months, such as 2001-07"),
             (100, 53, "weekly Periods"),

@@ -17,7 +17,7 @@ import pandas as pd
 
 from torchfrontier.core.errors import DataError, SpecificationError, unknown, warn
 from torchfrontier.data.limits import MOST_OPERATIONS, TOO_DEEP
-from torchfrontier.data.rows import Table, plain, show
+from torchfrontier.data.rows import Table, if_missing, plain, show
 
 _FUNCTIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "log": np.log,
@@ -273,7 +273,7 @@ class _Evaluation:
             raise DataError(
                 f"The column {name!r} has text such as {show(values[text].iloc[0])} where a number is needed, in "
                 f"{self.table.where(np.flatnonzero(text))}. Correct those values or leave them empty; if the column "
-                f"holds categories, write C({name})."
+                f"holds categories, write C({name}).{if_missing(values[text].iloc[0])}"
             )
         return converted.iloc[self.rows].to_numpy(dtype=float)
 

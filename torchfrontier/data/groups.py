@@ -1,6 +1,6 @@
 """From a table and a formula to panels: the rows in use, their groups, and their cells on a grid."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from torchfrontier.core.errors import DataError, warn
+from torchfrontier.core.errors import DataError
 from torchfrontier.core.panel import Panel
 from torchfrontier.data.calendar import Calendar, Placement
+from torchfrontier.data.firms import warn_of_blanks, warn_of_lookalikes, warn_of_totals
 from torchfrontier.data.formula import DesignMatrices, Formula
 from torchfrontier.data.limits import check_grids
-from torchfrontier.data.names import folded
-from torchfrontier.data.rows import Table, show
+from torchfrontier.data.rows import Table
 from torchfrontier.data.sampling import FirmSampling, Sampling
 
 _FREE_PADDING = 2**20
@@ -75,6 +75,7 @@ def split(table: Table, formula: Formula, sampling: Sampling = _SIMPLE) -> list[
     absent = {name: table.column(name).isna().to_numpy() for name in needed}
     keyed = np.flatnonzero(~np.any([absent[key] for key in table.keys], 0))
     complete = ~np.any(list(absent.values()), 0)
+    warn_of_blanks(table, absent)
     absent = {name: flags for name, flags in absent.items() if flags.any()}
     used = np.flatnonzero(complete)
     if len(used) == 0:
@@ -85,8 +86,9 @@ def split(table: Table, formula: Formula, sampling: Sampling = _SIMPLE) -> list[
     entities, names = _codes(table.column(table.entity))
     calendar = Calendar.of(pd.Series(1, index=table.frame.index) if table.time is None else table.column(table.time))
     check_unique(table, keyed, codes[keyed], entities[keyed], calendar.ticks[calendar.codes[keyed]])
-    _warn_of_lookalikes(table.by, labels, codes, entities, calendar.codes)
-    _warn_of_lookalikes(table.entity, names, entities, codes, calendar.codes)
+    warn_of_lookalikes(table.by, labels, codes, entities, calendar.codes)
+    warn_of_lookalikes(table.entity, names, entities, codes, calendar.codes)
+    warn_of_totals(table, formula.columns, keyed, entities, codes, calendar.codes)
     design = formula.evaluate(table, used, calendar.periods)
     position = np.cumsum(complete) - 1  # of a complete row among those in use
 
@@ -180,20 +182,6 @@ def _codes(column: "pd.Series[Any]") -> tuple[np.ndarray, list[Hashable]]:
     except TypeError:  # values of kinds that have no order among them
         codes, labels = pd.factorize(column)
     return codes, labels.tolist()
-
-
-def _warn_of_lookalikes(column: Hashable, labels: Sequence[Hashable], codes: np.ndarray, *others: np.ndarray) -> None:
-    """Names that differ in spelling alone are probably one, unless they occur side by side under the other keys."""
-    seen: dict[str, int] = {}
-    for code, label in enumerate(labels):
-        if isinstance(label, str) and (first := seen.setdefault(folded(label).rstrip("."), code)) != code:
-            rows = np.flatnonzero((codes == first) | (codes == code))
-            if not pd.DataFrame(np.column_stack([other[rows] for other in others])).duplicated().any():
-                warn(
-                    f"{column} {show(labels[first])} and {show(label)} differ only in spelling, but count as two. If "
-                    "they are one, spell them alike."
-                )
-            return
 
 
 def check_unique(table: Table, rows: np.ndarray, *keys: np.ndarray) -> None:

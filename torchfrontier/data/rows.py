@@ -8,8 +8,11 @@ import numpy as np
 import pandas as pd
 
 from torchfrontier.core.errors import DataError, SpecificationError, count, unknown
+from torchfrontier.data.frames import AnyFrame, as_pandas
 from torchfrontier.data.learnt import Learnt
 from torchfrontier.data.names import spelled_like
+from torchfrontier.data.reading.options import passing
+from torchfrontier.data.reading.period_names import dated
 
 SCORE_COLUMNS = ("efficiency", "effect", "lower", "upper")
 """Of an efficiency table, beside the keys."""
@@ -28,12 +31,8 @@ class Table:
     """What expressions have taken from its rows, or must take from a fit's."""
 
     @staticmethod
-    def of(data: pd.DataFrame, entity: Hashable | None, time: Hashable | None, by: Hashable | None) -> "Table":
-        if not isinstance(data, pd.DataFrame):
-            raise DataError(
-                f"data must be a pandas DataFrame, not {type(data).__name__}. Read a file with torchfrontier.read, "
-                "or pass tensors to torchfrontier.Panel."
-            )
+    def of(data: AnyFrame, entity: Hashable | None, time: Hashable | None, by: Hashable | None) -> "Table":
+        data = as_pandas(data)
         for argument, name in (("entity", entity), ("time", time), ("by", by)):
             if not isinstance(name, Hashable):
                 raise SpecificationError(f"{argument} must name one column, not {name!r}. Combine several into one.")
@@ -91,7 +90,9 @@ class Table:
         if len(alike) > 1:
             raise DataError(f"{name!r} could mean the column {' or '.join(map(repr, alike))}. Spell it exactly.")
         if not alike:
-            raise DataError(unknown("column", name, self.frame.columns))
+            is_wide = sum(dated(str(column)) is not None for column in self.frame.columns) > 1
+            hint = f" For a file with a column for each year, read it with {passing('wide', True)}." if is_wide else ""
+            raise DataError(unknown("column", name, self.frame.columns) + hint)
         return alike[0]
 
     def check_spellings(self, names: Iterable[Hashable]) -> None:
@@ -147,6 +148,13 @@ def plain(value: object) -> str:
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
         return str(int(value))
     return str(value)
+
+
+def if_missing(value: object) -> str:
+    """What to add to a message about text that may stand for a missing value."""
+    if not isinstance(value, str) or any(map(str.isdigit, value)):
+        return ""
+    return f" If {show(value)} marks a missing value, read the file with {passing('missing', value.strip())}."
 
 
 def show(value: object) -> str:

@@ -2,6 +2,7 @@
 
 import csv
 import datetime
+import gzip
 import io
 import random
 
@@ -114,6 +115,45 @@ def test_files_with_types(tmp_path, seed, kind):
     else:
         (dated if kind == "parquet" else dated.set_index(["firm", "year"])).to_parquet(path)
     assert_same(tfr.read(path), data)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.filterwarnings("ignore::torchfrontier.FrontierWarning")
+def test_published_forms(tmp_path, seed):
+    """Marks, flags, units, totals, legends, names written once, a column a year, and archives, in any combination."""
+    for case in range(25 * seed, 25 * seed + 25):
+        pick, data = random.Random(case), panel(case).sort_values(["firm", "year"], ignore_index=True)
+        (decimal, thousands), wide, mark = (
+            pick.choice(MARKS),
+            pick.random() < 0.4,
+            pick.choice(["¹", " p", "*", " (2)"]),
+        )
+        variables, cells = list(data)[2:], data.astype(object)
+        if not wide and pick.random() < 0.4:
+            cells = pd.concat([cells, data.groupby("year")[variables].sum().reset_index().assign(firm="Total")])
+        for name, form in zip(variables, (",.2f", ",.0f", ".3f"), strict=True):
+            written = (format(v, form).translate({44: thousands, 46: decimal}).replace("nan", ":") for v in cells[name])
+            cells[name] = [text + mark * (pick.random() < 0.1 or row == 7) for row, text in enumerate(written)]
+        if wide:
+            cells = cells.melt(["firm", "year"], var_name="Indicator").pivot(
+                index=["firm", "Indicator"], columns="year"
+            )
+            cells = cells["value"].rename(columns=pick.choice(["{}", "{0} [YR{0}]", "FY{}"]).format).reset_index()
+        if pick.random() < 0.4:
+            cells["firm"] = cells["firm"].mask(cells["firm"].duplicated() & (cells["firm"] != "Total"), "")
+        units = [["", "", "£000", "'000", "%"]] * (not wide and pick.random() < 0.4)
+        legend = pick.choice([[], [[], ["Flags"], ["p", "provisional"], [":", "not available"]]])
+        rows = [*pick.choice([[], [["Source", "Our survey"], []]]), list(cells), *units, *cells.to_numpy(), *legend]
+        csv.writer(text := io.StringIO(), delimiter=pick.choice(",;\t")).writerows(rows)
+        (path := tmp_path / str(case)).write_bytes(pick.choice([bytes, gzip.compress])(text.getvalue().encode()))
+        assert_same(tfr.read(path, wide=wide)[list(data)], data)
+
+
+def test_a_wide_file_with_types(tmp_path):
+    data = panel(2).sort_values(["firm", "year"], ignore_index=True)
+    wide = data.pivot(index="firm", columns="year")
+    wide.set_axis([f"{name}{year}" for name, year in wide], axis=1).to_stata(tmp_path / "wide.dta")
+    assert_same(tfr.read(tmp_path / "wide.dta", wide=True), data)
 
 
 def test_a_messy_file_gives_the_clean_fit(tmp_path):

@@ -1,6 +1,5 @@
 """Giving each column a type, from all its cells and from what the others show of the file's habits."""
 
-import re
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, get_args
 
@@ -9,26 +8,44 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchfrontier.core.errors import DataError, warn
+from torchfrontier.core.errors import DataError
 from torchfrontier.data.names import folded
-from torchfrontier.data.reading import dates, numbers
+from torchfrontier.data.reading import dates, doubts, numbers
 from torchfrontier.data.reading.cells import IN_TEXT, MISSING, Cells, Column
-from torchfrontier.data.reading.numbers import Reading
-from torchfrontier.data.reading.options import DateOrder, Decimal, Options, passing
-from torchfrontier.data.reading.text import Text, contains, distinct, emptied, tidied
+from torchfrontier.data.reading.numbers import Figures, Reading
+from torchfrontier.data.reading.options import DateOrder, Decimal, Options, passing, places_of
+from torchfrontier.data.reading.text import Text, distinct, emptied
 
-_PLAIN_INTEGER = r"^(0|-?[1-9][0-9]{0,17})(?:[.,]0)?$"
-_OVERALL = re.compile(r"(?P<sum>(grand )?totals?|sum)\W*|(mean|average)\W*", re.IGNORECASE)
+_PLAIN_INTEGER = r"^(0|-?[1-9][0-9]{0,17})(?:[.,](?:00?|00000*))?$"  # 1.000 may be a thousand
 _TRUTH = {"true": True, "false": False}
 _EXACT = 2**53
 
 
 def typed(cells: Cells, options: Options) -> pd.DataFrame:
-    table = _typed(cells, options)
-    if _ends_in_totals(cells, table):
-        warn(f"Row {cells.lines[-1]:,} holds the totals or means of the rows above, and is left out.")
-        return _typed(cells.take(np.arange(len(table) - 1)), options)
-    return table
+    identifiers, missing = set(map(folded, options.identifiers)), frozenset(options.missing)
+    marks: tuple[Decimal, ...] = (options.decimal,) if options.decimal else get_args(Decimal)
+    named = dict(zip(cells.header, cells.columns, strict=True))
+
+    def first_pass(name: str) -> "pd.Series[Any] | Figures":
+        if folded(name) in identifiers:
+            return _identifier(named[name].text, missing)
+        return _figures(named[name], marks, missing) or _other(name, named[name], cells, options)
+
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:  # Arrow and NumPy do their work outside Python's lock
+        found = dict(zip(named, pool.map(first_pass, named), strict=True))
+    numeric = {name: figures for name, figures in found.items() if isinstance(figures, Figures)}
+    # A colon is known to be Eurostat's only beside its flags, or in its layout.
+    if not options.wide and not any(len(figures.marked) for figures in numeric.values()):
+        for name in [name for name, figures in numeric.items() if len(figures.colons)]:
+            del numeric[name]
+            found[name] = text_column(named[name].text, options.missing)
+    shown = {mark for figures in numeric.values() if len(figures.readings) == 1 for mark in figures.readings}
+    percent = [cells.header[place] for place in places_of("percent", options.percent, cells.header)]
+    for name, figures in numeric.items():
+        values = _narrowed(doubts.settled(name, cells, figures, shown), named[name].stored)
+        found[name] = doubts.on_one_scale(name, cells, figures, without_codes(values, options), name in percent)
+    doubts.warn_of_marks(cells, numeric)
+    return pd.DataFrame(found, copy=False)
 
 
 def text_column(text: Text, missing: tuple[str, ...]) -> "pd.Series[Any]":
@@ -36,48 +53,18 @@ def text_column(text: Text, missing: tuple[str, ...]) -> "pd.Series[Any]":
     return _spread(values.to_pandas(), codes)
 
 
-def _typed(cells: Cells, options: Options) -> pd.DataFrame:
-    identifiers, missing = set(map(folded, options.identifiers)), frozenset(options.missing)
-    marks: tuple[Decimal, ...] = (options.decimal,) if options.decimal else get_args(Decimal)
-    named = dict(zip(cells.header, cells.columns, strict=True))
-
-    def first_pass(name: str) -> "pd.Series[Any] | dict[Decimal, Reading]":
-        if folded(name) in identifiers:
-            return _identifier(named[name].text, missing)
-        return _numbers(named[name], marks, missing) or _other(name, named[name], cells, options)
-
-    with ThreadPoolExecutor(pa.cpu_count()) as pool:  # Arrow and NumPy do their work outside Python's lock
-        found = dict(zip(named, pool.map(first_pass, named), strict=True))
-    numeric = {name: readings for name, readings in found.items() if isinstance(readings, dict)}
-    shown = {mark for readings in numeric.values() if len(readings) == 1 for mark in readings}
-    for name, readings in numeric.items():
-        found[name] = _narrowed(_settled(name, named[name], cells, readings, shown), named[name].stored)
-    return pd.DataFrame(found, copy=False)
+def without_codes(column: "pd.Series[Any]", options: Options) -> "pd.Series[Any]":
+    """A missing value's code, such as -999, is the same number however it is written."""
+    codes = pd.to_numeric(pd.Series(options.missing, dtype=object), errors="coerce").dropna() if options.missing else ()
+    return column.mask(column.isin(codes)) if len(codes) and column.dtype.kind in "iuf" else column
 
 
-def _numbers(column: Column, marks: tuple[Decimal, ...], missing: frozenset[str]) -> dict[Decimal, Reading]:
+def _figures(column: Column, marks: tuple[Decimal, ...], missing: frozenset[str]) -> Figures | None:
     text = column.text
     if column.stored is not None:
         column.stored[pc.is_in(text, pa.array(missing, text.type)).to_numpy(zero_copy_only=False)] = np.nan
         text = emptied(text, np.flatnonzero(~np.isnan(column.stored)))
-    return numbers.readings(text, marks, missing)
-
-
-def _settled(name: str, column: Column, cells: Cells, readings: dict[Decimal, Reading], shown: set[Decimal]) -> Reading:
-    """Where a column has two readings, the decimal mark that the other columns have decides."""
-    first, last = (list(readings.values())[end] for end in (0, -1))
-    if first is last or not len(differ := np.flatnonzero((first.values != last.values) & ~np.isnan(first.values))):
-        return first
-    if len(shown) == 1:
-        return readings[next(iter(shown))]
-    cell = tidied(column.text[differ[0]].as_py())
-    if cells.plain_points and not contains(column.text, ","):
-        return readings["."]
-    raise DataError(
-        f"{cell!r} in the column {name!r} (row {cells.lines[differ[0]]:,}) is {first.values[differ[0]]:.15g} if the "
-        f"decimal mark is a point and {last.values[differ[0]]:.15g} if it is a comma, and no other number tells which. "
-        f"Pass {passing('decimal', '.', ',')}."
-    )
+    return numbers.figures(text, marks, missing)
 
 
 def _narrowed(reading: Reading, stored: np.ndarray | None) -> "pd.Series[Any]":
@@ -122,9 +109,8 @@ def _other(name: str, column: Column, cells: Cells, options: Options) -> "pd.Ser
     for row in np.flatnonzero(days[0].ne(days[-1]) & days[0].notna())[:1]:
         by_day, by_month = (f"{found.iloc[codes[row]]:%Y-%m-%d}" for found in by_text)
         raise DataError(
-            f"{values[codes[row]]!r} in the column {name!r} (row {cells.lines[row]:,}) is {by_day} if the day comes "
-            f"first and {by_month} if the month does, and no other date tells which. Pass "
-            f"{passing('date_order', 'dmy', 'mdy')}."
+            f"{cells.where(name, row)} is {by_day} if the day comes first and {by_month} if the month does, and no "
+            f"other date tells which. Pass {passing('date_order', 'dmy', 'mdy')}."
         )
     return days[0]
 
@@ -138,14 +124,3 @@ def dates_or_years(name: str, days: "pd.Series[Any]") -> "pd.Series[Any]":
 
 def _spread(values: "pd.Series[Any]", codes: np.ndarray) -> "pd.Series[Any]":
     return pd.Series(values.array.take(codes, allow_fill=True), dtype=values.dtype, copy=False)
-
-
-def _ends_in_totals(cells: Cells, table: pd.DataFrame) -> bool:
-    """A firm may be called Total, so the numbers must add up too."""
-    label = next(filter(None, map(_OVERALL.fullmatch, cells.row(len(table) - 1))), None)
-    if label is None or len(table) < 4:
-        return False
-    figures = table.select_dtypes("number").astype(float)
-    figures = figures.loc[:, figures.nunique() > 2]
-    expected = figures.iloc[:-1].sum() if label["sum"] else figures.iloc[:-1].mean()
-    return bool(np.isclose(figures.iloc[-1], expected, rtol=1e-3, atol=0).any())

@@ -12,9 +12,10 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from torchfrontier.core.errors import DataError, count, warn
-from torchfrontier.data.reading.cells import Cells, Column, is_number
+from torchfrontier.data.reading import spacing
+from torchfrontier.data.reading.cells import SAMPLE_ROWS, Cells, Column, is_number
 from torchfrontier.data.reading.encoding import as_utf8
-from torchfrontier.data.reading.layout import SAMPLE_ROWS, find_header
+from torchfrontier.data.reading.header import find_header
 from torchfrontier.data.reading.options import Options, passing
 from torchfrontier.data.reading.text import Text, contains, tidied, trimmed
 
@@ -30,24 +31,30 @@ def read_delimited(content: memoryview, options: Options) -> Cells:
     first = _first_lines(content, size)
     delimiter = options.delimiter or _delimiter(first)
     if delimiter == " " or any(f'{delimiter} "' in line or f'" {delimiter}' in line for line in first):
-        content = memoryview(_without_padding(bytes(content), delimiter))
+        content = memoryview(spacing.without_padding(bytes(content), delimiter))
         first = _first_lines(content, size)
-
     rows, ends = _split(first, delimiter)
-    place = find_header(rows, list(range(1, len(rows) + 1)), options.header_row)
-    header, start = rows[place], sum(len(line.encode()) for line in first[: ends[place]])
+    if delimiter == "\t" and (corner := spacing.aligned_by_tabs(rows)) is not None:
+        content = memoryview(spacing.with_single_tabs(bytes(content), corner))
+        rows, ends = _split(first := _first_lines(content, size), delimiter)
+
+    names, top = find_header(rows, list(range(1, len(rows) + 1)), options, spaced=delimiter in " \t")
+    labelled = top > 0 and spacing.has_row_names(names, rows[top:], first[ends[top - 1] :], delimiter)
+    header, above = [spacing.ROW_NAMES, *names] if labelled else names, ends[top - 1] if top else 0
+    start = sum(len(line.encode()) for line in first[:above])
     # A separator at the end of every row but the header would otherwise send them all down the slow path.
-    widths = [len(row) for row in rows[place + 1 :] if len(row) > 1 and not any(row[len(header) :])]
+    widths = [len(row) for row in rows[top:] if len(row) > 1 and not any(row[len(header) :])]
     named, quoted = len(header), cast(bytes, content.obj).find(b'"') >= 0
     table, ragged = _body(pa.py_buffer(content)[start:], delimiter, max(named, min(widths, default=0)), quoted)
-    lines = ends[place] + 1 + np.arange(len(table) + len(ragged))
+    lines = above + 1 + np.arange(len(table) + len(ragged))
     columns = _columns(table, _evened(ragged, lines, delimiter, table.num_columns, named))
     for column in columns[named:]:
         for row in pc.indices_nonzero(pc.not_equal(trimmed(column), ""))[:1].to_pylist():
             raise DataError(_too_long(lines[row], named, delimiter))
     for column in columns if quoted else ():
         _check_quotes(column, lines, delimiter, named)
-    return Cells(header, [Column(text) for text in columns[:named]], lines, plain_points=delimiter != ";")
+    kept = slice(int(labelled and rows[top][0].isdecimal()), named)  # the numbers of rows say nothing
+    return Cells(header[kept], [Column(text) for text in columns[kept]], lines, plain_points=delimiter != ";")
 
 
 def _first_lines(content: memoryview, size: int) -> list[str]:
@@ -79,17 +86,11 @@ def _delimiter(lines: list[str]) -> str:
         return sum(is_number(cell) for row in rows for cell in row), len(rows)
 
     best, filled = max(_DELIMITERS, key=merit), [line for line in lines if line.strip()]
+    if best == "\t" and spacing.mixes_tabs_and_spaces(filled):
+        return " "
     if any(best in line for line in filled[:1] + filled[-2:-1]):
         return best
     return " " if 2 * sum(sum(map(is_number, line.split())) > 1 for line in filled) >= len(filled) else best
-
-
-def _without_padding(content: bytes, delimiter: str) -> bytes:
-    """Arrow takes a quotation mark for one only straight after a separator."""
-    quoted = rb'("(?:[^"]|"")*+")'
-    if delimiter == " ":
-        return re.sub(quoted + rb"|(?m:^ +| +(?=\r?$))|( ) +", rb"\1\2", content)
-    return re.sub(rb" *+" + quoted + rb" *", rb"\1", content)
 
 
 def _body(content: pa.Buffer, delimiter: str, width: int, quoted: bool) -> tuple[pa.Table, dict[int, str]]:
@@ -148,7 +149,7 @@ def _evened(
             raise DataError(f"Row {lines[place]:,} has {_UNCLOSED}") from None
         if len(row) < named and any(cell.count("\n") and cell.count(delimiter) >= named - len(row) for cell in row):
             raise DataError(f"Row {lines[place]:,} has {_UNCLOSED}")
-        numbers = len(row) > 1 and any(is_number(tidied(cell)) for cell in row)
+        numbers = any(is_number(tidied(cell)) for cell in row[1:])
         if any(map(tidied, row[named:])):
             raise DataError(_too_long(lines[place], named, delimiter))
         if len(row) < named and numbers:

@@ -26,7 +26,7 @@ def as_utf8(content: memoryview, encoding: str | None) -> memoryview:
     start = content[:2000].tobytes()
     chosen = encoding or marked_encoding(start) or _unmarked_utf16(start)
     if chosen is None and len(_CONTROLS.findall(start)) > 0.05 * len(start):
-        raise DataError("It is not text, nor an Excel, Stata or Parquet file. Unpack it, or export the table as CSV.")
+        raise DataError("It is not text, nor a kind of file that is known here. Export the table as CSV or Excel.")
     if chosen in (None, "utf-8-sig"):
         unmarked = content[len(codecs.BOM_UTF8) :] if start.startswith(codecs.BOM_UTF8) else content
         if _is_utf8(unmarked):

@@ -1,6 +1,5 @@
 """Columns of text as numbers, with decimal points or decimal commas."""
 
-import unicodedata
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -9,12 +8,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchfrontier.data.reading.cells import MISSING, is_number
+from torchfrontier.data.reading.marks import NOT_AVAILABLE, unmarked, without_marks
 from torchfrontier.data.reading.options import Decimal
 from torchfrontier.data.reading.text import (
     Text,
     contains,
     emptied,
+    equal,
     initials,
+    narrow,
     odd_rows,
     picked,
     pointed,
@@ -26,8 +28,9 @@ from torchfrontier.data.reading.text import (
 _PROBE = 200
 _OTHER: dict[Decimal, Decimal] = {".": ",", ",": "."}
 _BOTH_WAYS = r"^[-+]?([1-9]\d{0,2}[.,]\d{3}|\d+)$"
-_IN_ASCII = str.maketrans("−’", "-'")
 _CURRENCY = "$€£¥"
+_WORDS = ("inf", "infinity", NOT_AVAILABLE)
+_NO_ROWS = np.zeros(0, dtype=int)
 
 
 class Reading(NamedTuple):
@@ -35,24 +38,48 @@ class Reading(NamedTuple):
     whole: Text | None = None  # the same as integers with nulls, which keep digits that a float loses
 
 
-def readings(text: Text, marks: tuple[Decimal, ...], missing: frozenset[str]) -> dict[Decimal, Reading]:
-    """A column's numbers under each decimal mark that gives a number for all its cells. Codes have none."""
-    first = (cell for cell in map(tidied, _probe(text).to_pylist()) if cell not in MISSING and cell not in missing)
-    if not all(is_number(cell) or cell.lower().lstrip("+-") in ("inf", "infinity") for cell in first):
-        return {}
+class Figures(NamedTuple):
+    """A column of numbers, and the rows in which more than a number is written."""
+
+    readings: dict[Decimal, Reading]
+    """Under each decimal mark that gives a number for all its cells."""
+    marked: np.ndarray = _NO_ROWS
+    colons: np.ndarray = _NO_ROWS
+    percentages: np.ndarray = _NO_ROWS
+    bracketed: np.ndarray = _NO_ROWS
+
+
+def figures(text: Text, marks: tuple[Decimal, ...], missing: frozenset[str]) -> Figures | None:
+    """None for a column of words or codes."""
+    absent = MISSING | missing
+    first = (unmarked(cell) for cell in map(tidied, _probe(text).to_pylist()) if cell not in absent)
+    if not all(is_number(cell) or cell in absent or cell.lower().lstrip("+-") in _WORDS for cell in first):
+        return None
     starts = initials(text)
     # Only the user's own marks for a missing value can start like a number.
-    text = _without_marks(text, np.arange(len(text)) if missing else odd_rows(starts), MISSING | missing)
-    if not (found := _plain_readings(text, marks)):
-        text = trimmed(text)
-        found, starts = _plain_readings(text, marks), initials(text)
-    if not found and not pc.all(pc.ascii_is_decimal(text)).as_py():
-        bare, factor = _bare(text)
-        grouped = {mark: _grouped(bare, mark) for mark in marks}
-        found = {mark: Reading(values / factor) for mark, values in grouped.items() if values is not None}
+    text = _without_missing(text, np.arange(len(text)) if missing else odd_rows(starts), absent)
+    if not (found := Figures(_plain_readings(text, marks))).readings:
+        text, found = _untidy_figures(text, marks, absent)
+        starts = initials(text)
     # A code such as 007 lies between these two in the order of text, where the colon follows the digits.
     zeros = picked(text, np.flatnonzero(starts == ord("0")))
-    return {} if pc.any(pc.and_(pc.greater_equal(zeros, "00"), pc.less(zeros, "0:"))).as_py() else found
+    codes = pc.any(pc.and_(pc.greater_equal(zeros, "00"), pc.less(zeros, "0:"))).as_py()
+    return found if found.readings and not codes else None
+
+
+def _untidy_figures(text: Text, marks: tuple[Decimal, ...], absent: frozenset[str]) -> tuple[Text, Figures]:
+    """Those with spaces, footnotes, signs or separators, and their text without the first two."""
+    text, marked = without_marks(trimmed(text))
+    text, odd = _without_missing(text, marked, absent), odd_rows(initials(text))
+    colons = odd[equal(picked(text, odd), NOT_AVAILABLE)]
+    text = emptied(text, colons) if len(colons) else text
+    found = Figures(_plain_readings(text, marks), marked, colons)
+    if found.readings or pc.all(pc.ascii_is_decimal(text)).as_py():
+        return text, found
+    bare, factor = _bare(text)
+    grouped = {mark: _grouped(bare, mark) for mark in marks}
+    readings = {mark: Reading(values / factor) for mark, values in grouped.items() if values is not None}
+    return text, Figures(readings, marked, colons, np.flatnonzero(abs(factor) > 1), np.flatnonzero(factor < 0))
 
 
 def _probe(text: Text) -> Text:
@@ -60,7 +87,7 @@ def _probe(text: Text) -> Text:
     return first if len(first) else text.drop_null()[:_PROBE]
 
 
-def _without_marks(text: Text, rows: np.ndarray, missing: frozenset[str]) -> Text:
+def _without_missing(text: Text, rows: np.ndarray, missing: frozenset[str]) -> Text:
     """With nulls where these rows have a mark for a missing value."""
     marked = rows[pc.is_in(trimmed(picked(text, rows)), pa.array(missing, text.type)).to_numpy()]
     return emptied(text, marked) if len(marked) else text
@@ -100,11 +127,12 @@ def _bare(text: Text) -> tuple[Text, np.ndarray]:
     if not pc.all(pc.string_is_ascii(text)).as_py():
         text = pc.replace_substring_regex(text, "[\xa0\u2009\u202f]", " ")
     if not pc.all(pc.string_is_ascii(text)).as_py():
-        cells = (cell and unicodedata.normalize("NFKC", tidied(cell)).translate(_IN_ASCII) for cell in text.to_pylist())
-        text = text_of(cells)
+        text = text_of(cell and narrow(tidied(cell)) for cell in text.to_pylist())
     signs = "$" if pc.all(pc.string_is_ascii(text)).as_py() else _CURRENCY
     if sum(bool(pc.any(pc.match_substring(text, sign)).as_py()) for sign in signs) == 1:
         text = pc.replace_substring_regex(text, f"^([-+(]?) ?[{_CURRENCY}] ?| ?[{_CURRENCY}]$", r"\1")
+    if contains(text, "D") or contains(text, "d"):  # Fortran's exponent
+        text = pc.replace_substring_regex(text, r"(\.\d+)[dD]([-+]\d\d)$", r"\1e\2")
     factor = np.ones(len(text))
     for ending, pattern, divisor in ((")", r"^\(([^-+]*)\)$", -1.0), ("%", "^(.*?) ?%$", 100.0)):
         if contains(text, ending):

@@ -1,4 +1,4 @@
-"""Stata and Parquet files, whose columns have types already."""
+"""Stata, SPSS, SAS and Parquet files, whose columns have types already."""
 
 import io
 import warnings
@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchfrontier.data.reading.columns import dates_or_years, text_column
-from torchfrontier.data.reading.layout import check_distinct_names
+from torchfrontier.data.reading.cells import Cells, Column
+from torchfrontier.data.reading.columns import dates_or_years, text_column, without_codes
+from torchfrontier.data.reading.layout import check_distinct_names, renamed
 from torchfrontier.data.reading.options import Options
 from torchfrontier.data.reading.text import text_of, tidied
+from torchfrontier.system.extras import from_extra
 
 
 def read_stata(content: memoryview, options: Options) -> pd.DataFrame:
@@ -43,10 +45,32 @@ def read_parquet(content: memoryview, options: Options) -> pd.DataFrame:
     return _tidied((table.reset_index(levels) if levels else table).reset_index(drop=True), options)
 
 
+def read_spss_or_sas(reader: str, extra: str, content: memoryview, options: Options) -> pd.DataFrame:
+    """reader: the name of pyreadstat's function. Labels replace codes as in Stata."""
+    pyreadstat = from_extra("pyreadstat", extra, f"Reading {extra.upper()} files")
+    encoding = {"encoding": options.encoding} if options.encoding and reader != "read_por" else {}
+    table, described = getattr(pyreadstat, reader)(io.BytesIO(content), **encoding)
+    for name, labels in described.variable_value_labels.items():
+        if len(set(labels.values())) == len(labels) and table[name].dropna().isin(labels).all():
+            table[name] = pd.Categorical(table[name].map(labels), [labels[code] for code in sorted(labels)], True)
+    return _tidied(table, options)
+
+
+def as_cells(table: pd.DataFrame) -> Cells:
+    """As a spreadsheet would hold it, for the options that rearrange a table."""
+
+    def cells(column: "pd.Series[Any]") -> Column:
+        text = text_of(column.astype(str).astype(object).where(column.notna(), None))
+        if column.dtype.kind != "f":
+            return Column(text)
+        return Column(text, column.to_numpy(dtype=float, na_value=np.nan, copy=True))
+
+    return Cells(list(table.columns), [cells(column) for _, column in table.items()], np.arange(len(table)) + 1)
+
+
 def _tidied(table: pd.DataFrame, options: Options) -> pd.DataFrame:
-    names = [" ".join(tidied(str(name)).split()) for name in table.columns]
+    names = renamed([" ".join(tidied(str(name)).split()) for name in table.columns], options)
     check_distinct_names(names)
-    codes = pd.to_numeric(pd.Series(options.missing, dtype=object), errors="coerce").dropna()
     columns = {}
     for name, (_, column) in zip(names, table.items(), strict=True):
         kind = pd.api.types.infer_dtype(column)
@@ -56,8 +80,7 @@ def _tidied(table: pd.DataFrame, options: Options) -> pd.DataFrame:
             column = column.astype(float)
         elif kind in ("date", "datetime64"):
             column = dates_or_years(name, pd.to_datetime(column))
-        if column.dtype.kind in "iuf" and len(codes):
-            column = column.mask(column.isin(codes))
+        column = without_codes(column, options)
         if column.dtype == np.float64 and (column.abs() < 2**53).all() and not (column % 1).any():
             column = column.astype(np.int64)
         columns[name] = column

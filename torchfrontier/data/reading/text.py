@@ -14,6 +14,8 @@ Text: TypeAlias = pa.ChunkedArray
 
 _INVISIBLE = re.compile("[\0\ufeff\u200b\u200e\u200f]")
 _SPACES = re.compile("[ \xa0\u2009\u202f]+")
+_NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans("−’￥￡", "-'¥£")
+_NARROW |= dict.fromkeys([*range(0x2000, 0x200B), 0x3000], ord(" "))
 
 
 def text_of(cells: Iterable[str | None]) -> Text:
@@ -25,6 +27,11 @@ def tidied(cell: str) -> str:
     if cell.isascii() and "  " not in cell and "\0" not in cell:
         return cell.strip()
     return unicodedata.normalize("NFC", _SPACES.sub(" ", _INVISIBLE.sub("", cell))).strip()
+
+
+def narrow(cell: str) -> str:
+    """With ASCII for the full-width forms. Unicode's own folding would also make a digit of a footnote's ¹."""
+    return cell if cell.isascii() else cell.translate(_NARROW)
 
 
 def trimmed(text: Text) -> Text:
@@ -45,10 +52,20 @@ def contains(text: Text, sign: str) -> bool:
 
 def initials(text: Text) -> np.ndarray:
     """Each cell's first byte, or zero."""
+    return _edges(text, last=False)
+
+
+def finals(text: Text) -> np.ndarray:
+    """Each cell's last byte, or zero."""
+    return _edges(text, last=True)
+
+
+def _edges(text: Text, *, last: bool) -> np.ndarray:
     parts = [np.zeros(0, np.uint8)]
     for offsets, data in map(_bytes, text.chunks):
-        first = data.take(offsets[:-1], mode="clip") if len(data) else np.zeros(len(offsets) - 1, np.uint8)
-        parts.append(first * (offsets[1:] != offsets[:-1]))
+        places = offsets[1:] - 1 if last else offsets[:-1]
+        edge = data.take(places, mode="clip") if len(data) else np.zeros(len(places), np.uint8)
+        parts.append(edge * (offsets[1:] != offsets[:-1]))
     return np.concatenate(parts)
 
 
@@ -65,6 +82,22 @@ def emptied(text: Text, rows: np.ndarray) -> Text:
     return _joined(
         _chunk(pc.and_(chunk.is_valid(), part), *_bytes(chunk)) for chunk, part in zip(text.chunks, parts, strict=True)
     )
+
+
+def replaced(text: Text, rows: np.ndarray, cells: Text) -> Text:
+    """With other cells in these rows, which ascend."""
+    starts = np.cumsum([0, *map(len, text.chunks)])
+    cuts, chunks = np.searchsorted(rows, starts), text.chunks
+    for place in np.flatnonzero(np.diff(cuts)):
+        chosen, own = np.zeros(len(chunks[place]), dtype=bool), slice(cuts[place], cuts[place + 1])
+        chosen[rows[own] - starts[place]] = True
+        chunks[place] = pc.replace_with_mask(chunks[place], pa.array(chosen), cells[own].combine_chunks())
+    return _joined(chunks)
+
+
+def equal(text: Text, value: str) -> np.ndarray:
+    """Which cells hold this, where an empty one holds ""."""
+    return np.asarray(pc.equal(trimmed(text), value).fill_null(not value).to_numpy(zero_copy_only=False))
 
 
 def pointed(chunk: pa.Array) -> pa.Array:

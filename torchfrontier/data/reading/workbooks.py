@@ -4,7 +4,6 @@ import datetime
 import io
 import re
 import warnings
-import zipfile
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import islice
@@ -13,19 +12,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchfrontier.core.errors import DataError, unknown
-from torchfrontier.data.reading.cells import Cells, Column
-from torchfrontier.data.reading.layout import SAMPLE_ROWS, find_header, holds_table
+from torchfrontier.data.reading.archives import check_unpacked
+from torchfrontier.data.reading.cells import MOST_CELLS, SAMPLE_ROWS, Cells, Column, is_number
+from torchfrontier.data.reading.header import find_header
 from torchfrontier.data.reading.options import Options, passing
+from torchfrontier.data.reading.superscripts import SpelledArchive, spelled_runs
 from torchfrontier.data.reading.text import text_of, tidied
 
-MOST_CELLS = 10**8
 _MOST_UNPACKED = 2**32
 _MERGED = re.compile(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
+_LITERALS = re.compile(r'"[^"]*"|\\.')
 
 Row = dict[int, Any]
 """The values of the cells that have one, by column."""
 Merge = tuple[int, int, int]
 """A cell that spans several rows: its column, and its first and last row."""
+
+
+class _Percentage(float):
+    """A fraction that the sheet shows with a percent sign."""
 
 
 class Sheet(NamedTuple):
@@ -47,14 +52,14 @@ def read_workbook(content: memoryview, options: Options) -> Cells:
 
     sample = lines[: max(SAMPLE_ROWS, options.header_row or 0)]
     texts = [[tidied(_text(rows[line].get(place))) for place in places] for line in sample]
-    header = find_header(texts, sample, options.header_row)
+    names, top = find_header(texts, sample, options)
     for place, first, last in merges:  # a firm's name beside all its years is stored in the first of them
         if place in rows.get(first, {}):
             for line in lines[np.searchsorted(lines, first) : np.searchsorted(lines, last, "right")]:
                 rows[line][place] = rows[first][place]
-    names = [tidied(_text(rows[lines[header]].get(place))) for place in places]
-    body = [rows[line] for line in lines[header + 1 :]]
-    return Cells(names, [_column([row.get(place) for row in body]) for place in places], np.array(lines[header + 1 :]))
+    names = [name or tidied(_text(rows[lines[top - 1]].get(place))) for name, place in zip(names, places, strict=True)]
+    body = [rows[line] for line in lines[top:]]
+    return Cells(names, [_column([row.get(place) for row in body]) for place in places], np.array(lines[top:]))
 
 
 def _chosen(sheets: list[Sheet], wanted: str | int | None) -> Sheet:
@@ -69,7 +74,7 @@ def _chosen(sheets: list[Sheet], wanted: str | int | None) -> Sheet:
 
     def has_table(sheet: Sheet) -> bool:
         rows = islice((row for _, row in sheet.rows() if row), SAMPLE_ROWS)
-        return holds_table([[tidied(_text(value)) for value in row.values()] for row in rows])
+        return sum(sum(is_number(tidied(_text(value))) for value in row.values()) >= 2 for row in rows) >= 2
 
     visible = [sheet for sheet in sheets if sheet.visible] or sheets
     tables = [sheet for sheet in visible if has_table(sheet)] if len(visible) > 1 else visible
@@ -86,12 +91,13 @@ def _xlsx_sheets(content: memoryview) -> list[Sheet]:
     from openpyxl.reader.excel import ExcelReader
     from openpyxl.utils import range_boundaries
 
-    archive = zipfile.ZipFile(io.BytesIO(content))
+    archive = SpelledArchive(io.BytesIO(content))
     if not any(name.endswith("workbook.xml") for name in archive.namelist()):
-        raise DataError("It is an archive, or a workbook of another kind. Unpack it, or save it as .xlsx or CSV.")
-    if sum(entry.file_size for entry in archive.infolist()) > _MOST_UNPACKED:
-        raise DataError(f"It unpacks to more than {_MOST_UNPACKED // 2**30} GiB. Export its table as CSV.")
+        raise DataError("It is a document, or a workbook of another kind. Save its table as .xlsx or CSV.")
+    size = sum(entry.file_size for entry in archive.infolist())
+    check_unpacked(size, len(content), _MOST_UNPACKED, "Export its table as CSV.")
     reader = ExcelReader(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
+    reader.archive = archive
     reader.read()
     parts = {sheet.name: relation.target for sheet, relation in reader.parser.find_sheets()}
 
@@ -128,7 +134,13 @@ def _xls_sheets(content: memoryview) -> list[Sheet]:
 
     def rows(sheet: Any) -> Iterator[tuple[int, Row]]:
         for line, cells in enumerate(sheet.get_rows(), 1):
-            yield line, {place: value(cell) for place, cell in enumerate(cells) if cell.value != ""}
+            row = {place: value(cell) for place, cell in enumerate(cells) if cell.value != ""}
+            for place in row:
+                if runs := sheet.rich_text_runlist_map.get((line - 1, place)):
+                    own = book.xf_list[cells[place].xf_index].font_index
+                    heights = [(start, book.font_list[font].escapement) for start, font in [(0, own), *runs]]
+                    row[place] = spelled_runs(row[place], heights)
+            yield line, row
 
     def merges(sheet: Any) -> list[Merge]:
         return [(left, top + 1, bottom) for top, bottom, left, _ in sheet.merged_cells]
@@ -138,6 +150,8 @@ def _xls_sheets(content: memoryview) -> list[Sheet]:
 
 def _shown(value: Any, number_format: str | None) -> Any:
     """A code such as 007 may be stored as 7, with the format 000."""
+    if _is_stored(value) and number_format and "%" in _LITERALS.sub("", number_format):
+        return _Percentage(value)
     if _is_stored(value) and number_format and not number_format.strip("0") and value >= 0 and value % 1 == 0:
         digits = f"{int(value):0{len(number_format)}d}"
         return digits if digits != str(int(value)) else value
@@ -159,5 +173,6 @@ def _text(value: Any) -> str:
 def _column(values: list[Any]) -> Column:
     """Whole numbers are the same in every spelling, so they can pass as text."""
     texts = [_text(value) or None for value in values]
-    stored = [value if type(value) is float and not value.is_integer() else np.nan for value in values]
-    return Column(text_of(texts), np.array(stored, dtype=float))
+    stored = [value if isinstance(value, float) and not value.is_integer() else np.nan for value in values]
+    percent = np.array([isinstance(value, _Percentage) for value in values], dtype=bool)
+    return Column(text_of(texts), np.array(stored, dtype=float), percent)

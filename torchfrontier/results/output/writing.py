@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from torchfrontier.core.errors import SpecificationError, unknown
+from torchfrontier.data.frames import as_pandas, is_frame
 from torchfrontier.data.rows import plain
 from torchfrontier.results.output.spreadsheets import to_csv, to_excel
 from torchfrontier.results.output.summary import Block, Summary, number
@@ -92,12 +93,13 @@ def _flat(table: Any) -> pd.DataFrame | Summary:
         return table
     if isinstance(table, pd.Series):
         table = table.to_frame("value" if table.name is None else table.name)
-    if not isinstance(table, pd.DataFrame):
+    if not is_frame(table):
         sheets = " Only .xlsx holds several, in a dict." if isinstance(table, Mapping) else ""
         raise SpecificationError(
             f"write takes a summary or a DataFrame, such as result.summary() or result.ranking(), not "
             f"{type(table).__name__}.{sheets}"
         )
+    table = as_pandas(table)
     if table.columns.nlevels > 1:
         table = table.set_axis([" ".join(map(plain, parts)).strip() for parts in table.columns], axis=1)
     index = table.index
