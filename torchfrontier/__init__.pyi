@@ -31,6 +31,7 @@ from .results.comparison import compare as compare
 from .results.grouped import GroupedResults as GroupedResults
 from .results.output.report import write_report as write_report
 from .results.output.writing import write as write
+from .results.paper import paper_table as paper_table
 from .results.results import Results as Results
 from .results.saving.files import load as load
 from .results.study import Study as Study

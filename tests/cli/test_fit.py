@@ -1,3 +1,6 @@
+import errno
+import itertools
+import os
 import subprocess
 import sys
 
@@ -8,6 +11,8 @@ from support import FARMS, close
 
 import torchfrontier as tfr
 from torchfrontier.cli import main
+from torchfrontier.cli.contents import REPORT, with_contents
+from torchfrontier.results.output.figures import Figures
 
 
 @pytest.fixture
@@ -161,3 +166,63 @@ def test_flags_settle_an_ambiguous_file(tmp_path):
     arguments = ["fit", str(path), "--formula", "y ~ x", "--entity", "f", "--time", "t", "--model", "fe"]
     assert "--decimal" in CliRunner().invoke(main, arguments).stderr
     assert " 2400.0000" in CliRunner().invoke(main, [*arguments, "--decimal", ","]).stdout
+
+
+def contents(folder):
+    return {path.relative_to(folder).as_posix(): path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+
+
+@pytest.fixture
+def quick(run, farms, tmp_path, monkeypatch):
+    """Writes to the folder "out", with figures that take no time."""
+    monkeypatch.setattr(Figures, "files", lambda self, results, ending, names=(): [("ranking", ending.encode())])
+    return lambda *arguments: run("--out", tmp_path / "out", "--overwrite", *arguments, data=farms[:120])
+
+
+def test_overwriting_removes_the_earlier_fit_and_nothing_else(quick, tmp_path):
+    out = tmp_path / "out"
+    quick("--model", "fe")
+    alone = set(contents(out))
+    quick("--model", "fe", "--model", "re", "--format", "tex,docx,png,xlsx")
+    mine = {"summary.tex": b"edited", "ranking.md": b"mine", "result-mine.safetensors": b"mine"}
+    for name, content in mine.items():
+        (out / name).write_bytes(content)
+    assert "may be yours now, and stay: summary.tex." in quick("--model", "re").stderr
+    assert set(contents(out)) == alone | set(mine) and mine.items() <= contents(out).items()
+
+
+def test_a_report_cannot_name_files_elsewhere_for_removal(quick, tmp_path):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "mine.txt").write_bytes(b"mine")
+    (tmp_path / "out/report.html").write_bytes(with_contents({REPORT: b"", "../mine.txt": b"mine"}, "fit")[REPORT])
+    assert quick("--model", "fe").exit_code == 0 and (tmp_path / "mine.txt").exists()
+
+
+@pytest.mark.parametrize(("step", "call"), [("fsync", 4), ("replace", 3), ("replace", 11)])
+def test_a_failed_write_leaves_the_earlier_fit_whole(quick, tmp_path, monkeypatch, step, call):
+    quick("--model", "fe", "--format", "tex")
+    before, calls, real = contents(tmp_path / "out"), itertools.count(1), getattr(os, step)
+
+    def failing(*arguments):
+        if next(calls) == call:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        return real(*arguments)
+
+    monkeypatch.setattr(os, step, failing)
+    outcome = quick("--model", "re", "--format", "png")
+    assert outcome.exit_code == 1 and "Make room" in outcome.stderr and "None" not in outcome.stderr
+    assert contents(tmp_path / "out") == before
+
+
+def test_wide_and_nameless_files(farms, tmp_path):
+    data = farms[["id", "season", "goutput", "size"]].assign(season=farms["season"] + 2000)
+    data.melt(["id", "season"]).pivot(index=["id", "variable"], columns="season")["value"].to_csv(tmp_path / "wide")
+    data.sort_values(["season", "id"]).iloc[:, 2:].to_csv(tmp_path / "deap", sep=" ", header=False, index=False)
+    formula = "log(goutput) ~ log(size)"
+    slope = tfr.fit(formula, data, entity="id", time="season", model="fe").params.iloc[0]
+    for name, flags in {
+        "wide": "--wide --entity id --time year",
+        "deap": "--names goutput,size --periods 6 --entity firm --time period",
+    }.items():
+        arguments = ["fit", str(tmp_path / name), "--formula", formula, "--model", "fe", *flags.split()]
+        assert f"{slope:.4f}***" in CliRunner().invoke(main, arguments).stdout

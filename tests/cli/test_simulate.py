@@ -1,3 +1,5 @@
+import errno
+import os
 from pathlib import Path
 
 import pandas as pd
@@ -71,3 +73,13 @@ def test_the_shipped_configs_run(path):
     # Under effects that are nothing like its own, bc92 often has no finite optimum.
     excused = (table.index.get_level_values("estimator") == "bc92") & (path.stem == "kss_table3")
     assert (table["mse_beta"].notna() | excused).all()
+
+
+def test_a_failed_write_names_the_file(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(errno.EFBIG, "File too large")
+
+    (tmp_path / "study.toml").write_text('design = "dks3"\nn_firms = 10\nn_periods = 5\nestimators = ["fe"]\n')
+    monkeypatch.setattr(os, "fsync", full)
+    outcome = CliRunner().invoke(main, ["simulate", str(tmp_path / "study.toml"), "--out", str(tmp_path / "out")])
+    assert outcome.stderr.startswith(f"Error: {tmp_path / 'out'}") and "File too large. Make room" in outcome.stderr

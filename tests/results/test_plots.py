@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from saved import KEYS, fitted
+from saved import KEYS, PLANTS, fitted
 from support import STATES, close, draw, frame
 
 import torchfrontier as tfr
@@ -76,6 +76,32 @@ def test_the_bars_of_growth_add_up(result):
     )
     totals = pd.Series([bar.get_height() for bar in axes.patches]).groupby([bar.get_x() for bar in axes.patches]).sum()
     close(totals, 100 * table["growth"] / table["periods"])
+
+
+def test_growth_over_spans_has_a_panel_for_each(result):
+    assert_legible(figure := result.plot_growth_accounting(spans=3))
+    assert len(figure.axes) == 3 and len({axes.get_xlim() for axes in figure.axes}) == 1
+
+
+def test_the_bars_of_a_span_are_mean_growth_within_it(states):
+    data = states[(states["region"] < 4) & ((states["region"] != 1) | (states["year"] > 1975))]
+    regions = tfr.fit(data=data, by="region", model="tv", **STATES)
+    figure = regions.plot_growth_accounting(spans=8)
+    assert [axes.get_title("left") for axes in figure.axes] == ["1971 to 1978", "1979 to 1986"]
+    logs = np.log(data.pivot(index=["region", "state"], columns="year", values="gsp"))
+    growth, last = 100 * (logs[1986] - logs[1978]) / 8, figure.axes[1]
+    totals = pd.Series([bar.get_width() for bar in last.patches]).groupby([bar.get_y() for bar in last.patches]).sum()
+    close(totals, growth.groupby("region").mean()[[int(text.get_text()) for text in figure.axes[0].get_yticklabels()]])
+    ohio = regions.plot_growth_accounting(spans=[(1979, 1986)], entity="OHIO").axes[0]
+    close(sum(bar.get_width() for bar in ohio.patches), growth[3, "OHIO"])
+    with pytest.raises(tfr.SpecificationError, match="spans must be"):
+        regions.plot_growth_accounting(spans=0)
+
+
+def test_dynamic_inefficiency_is_drawn_by_year():
+    result = tfr.fit_structural(tfr.simulate_plants(n_firms=150), **PLANTS, factors=(1, 1, 1))
+    assert_legible(figure := result.plot_dynamic_inefficiency())
+    close(figure.axes[0].lines[-1].get_ydata(), result.by_period()["dynamic_inefficiency"][:-1])
 
 
 def test_models_and_groups_share_one_calendar(states):

@@ -7,6 +7,7 @@ import subprocess
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
+import docx
 import openpyxl
 import pandas as pd
 import pytest
@@ -66,6 +67,18 @@ def test_names_stay_text_in_markdown_and_html(odd, tmp_path):
             assert not page.tags & {"script", "a", "code", "s"}
 
 
+def test_names_stay_text_in_word(odd, tmp_path):
+    tfr.write(odd.ranking(), tmp_path / "t.docx")
+    document = docx.Document(tmp_path / "t.docx")
+    assert set(NAMES) <= {cell.text for cell in document.tables[0].columns[2].cells}
+    tfr.write(tfr.paper_table(odd, title="a\0{b}", notes=NAMES), tmp_path / "t.docx")
+    document = docx.Document(tmp_path / "t.docx")
+    assert document.paragraphs[0].text == r"a\x00{b}" and document.paragraphs[-1].text.endswith(" ".join(NAMES))
+    header, first = document.tables[0].rows[:2]
+    estimate, stars = first.cells[1].paragraphs[0].runs
+    assert (estimate.text, stars.font.superscript) == (f"{odd[header.cells[1].text].params.iloc[0]:.3f}", True)
+
+
 def test_no_cell_of_a_workbook_is_a_formula(odd, tmp_path):
     tfr.write({"a/b": odd.ranking(), "summary": odd.summary()}, tmp_path / "t.xlsx")
     ranking, summary = openpyxl.load_workbook(tmp_path / "t.xlsx")
@@ -113,6 +126,7 @@ def test_names_stay_text_in_latex(odd, tmp_path):
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs LaTeX")
 def test_latex_compiles(odd, tmp_path):
     tables = [odd.ranking(), odd.summary(), tfr.compare(odd, odd).summary(), fitted("dynamic").summary()]
+    tables.append(tfr.paper_table(odd, rename={"emp": NAMES[7]}, title=NAMES[7], notes=NAMES, label="tab:a_b"))
     body = "\n".join(written(table, tmp_path / "t.tex") for table in tables)
     (tmp_path / "paper.tex").write_text(
         rf"\documentclass{{article}}\usepackage{{booktabs,longtable}}\begin{{document}}{body}\end{{document}}", "utf-8"

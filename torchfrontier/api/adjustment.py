@@ -17,6 +17,7 @@ from torchfrontier.core.panel import Panel, usable_device
 from torchfrontier.core.random import Random
 from torchfrontier.core.terms import Regressors, Terms
 from torchfrontier.data.formula import Formula
+from torchfrontier.data.frames import AnyFrame
 from torchfrontier.data.groups import Group, split, to_panel
 from torchfrontier.data.quantities import warn_of_missing
 from torchfrontier.data.rows import Table, show
@@ -35,7 +36,7 @@ class UnitRootTest(HypothesisTest):
 
 def lagged_inputs_test(
     formula: str,
-    data: pd.DataFrame,
+    data: AnyFrame,
     *,
     entity: Hashable | None = None,
     time: Hashable | None = None,
@@ -94,7 +95,7 @@ def lagged_inputs_test(
 
 def attrition_test(
     formula: str,
-    data: pd.DataFrame,
+    data: AnyFrame,
     *,
     entity: Hashable | None = None,
     time: Hashable | None = None,
@@ -161,7 +162,7 @@ def attrition_test(
 
 def unit_root_test(
     variable: str,
-    data: pd.DataFrame,
+    data: AnyFrame,
     *,
     entity: Hashable | None = None,
     time: Hashable | None = None,
@@ -230,7 +231,7 @@ def unit_root_test(
     return UnitRootTest(outcome.statistic, outcome.df, outcome.pvalue, outcome.null, firms)
 
 
-def _read(formula: Formula, data: pd.DataFrame, entity: Hashable, time: Hashable) -> tuple[Table, Group, Panel]:
+def _read(formula: Formula, data: AnyFrame, entity: Hashable, time: Hashable) -> tuple[Table, Group, Panel]:
     table = Table.of(data, entity, time, None)
     (group,) = split(table, formula)
     if group.calendar.length < 2:

@@ -4,7 +4,6 @@ from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, overload
 
-import pandas as pd
 import torch
 
 from torchfrontier.core.errors import DataError, SpecificationError, count, warn
@@ -13,6 +12,7 @@ from torchfrontier.core.inference.covariance import CovType
 from torchfrontier.core.options import checked, formula_options
 from torchfrontier.core.panel import usable_device
 from torchfrontier.data.formula import Formula
+from torchfrontier.data.frames import AnyFrame
 from torchfrontier.data.groups import Group, batches, split, to_panel
 from torchfrontier.data.quantities import warn_of_missing
 from torchfrontier.data.rows import Table, show
@@ -30,12 +30,12 @@ from torchfrontier.results.results import Results
 
 
 @overload
-def fit(formula: str | Technology, data: pd.DataFrame, *, by: None = None, **arguments: Any) -> Results: ...
+def fit(formula: str | Technology, data: AnyFrame, *, by: None = None, **arguments: Any) -> Results: ...
 @overload
-def fit(formula: str | Technology, data: pd.DataFrame, *, by: str | int, **arguments: Any) -> GroupedResults: ...
+def fit(formula: str | Technology, data: AnyFrame, *, by: str | int, **arguments: Any) -> GroupedResults: ...
 def fit(
     formula: str | Technology,
-    data: pd.DataFrame,
+    data: AnyFrame,
     *,
     entity: Hashable | None = None,
     time: Hashable | None = None,
@@ -201,9 +201,14 @@ def _reported_groups(results: GroupedResults) -> GroupedResults:
     suspect = [group for group, result in results.items() if _suspect(result)]
     if not any(result.member.estimated for result in results.values()):
         raise DataError(f"No group can be fitted. {describe_groups(results, suspect)}")
+    doubts = []
     if suspect:
-        warn(f"Check {len(suspect):,} of {count(len(results), 'group')}. {describe_groups(results, suspect)}")
+        doubts.append(f"Check {len(suspect):,} of {count(len(results), 'group')}. {describe_groups(results, suspect)}")
     if sized := {group: size for group, result in results.items() if (size := ruled_by_size(result.member))}:
         group, size = next(iter(sized.items()))
-        warn(f"In {len(sized):,} of {count(len(results), 'group')}, such as {results.by} {show(group)}: {size}")
+        doubts.append(
+            f"In {len(sized):,} of {count(len(results), 'group')}, such as {results.by} {show(group)}: {size}"
+        )
+    if doubts:
+        warn(" ".join(doubts))
     return results

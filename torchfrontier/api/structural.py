@@ -14,6 +14,7 @@ from torchfrontier.core.errors import DataError, SpecificationError, count, unkn
 from torchfrontier.core.options import Between, Seed, checked, option_types
 from torchfrontier.core.panel import usable_device
 from torchfrontier.core.random import Random
+from torchfrontier.data.frames import AnyFrame
 from torchfrontier.data.plants import Grids, Roles, prices_follow_time
 from torchfrontier.data.quantities import Columns
 from torchfrontier.data.rows import Table
@@ -29,11 +30,11 @@ _Size = Annotated[int, Between(1, 10**8)]
 
 
 @overload
-def fit_structural(data: pd.DataFrame, *, by: None = None, **arguments: Any) -> StructuralResults: ...
+def fit_structural(data: AnyFrame, *, by: None = None, **arguments: Any) -> StructuralResults: ...
 @overload
-def fit_structural(data: pd.DataFrame, *, by: str | int, **arguments: Any) -> StructuralBatch: ...
+def fit_structural(data: AnyFrame, *, by: str | int, **arguments: Any) -> StructuralBatch: ...
 def fit_structural(  # type: ignore[misc]
-    data: pd.DataFrame,
+    data: AnyFrame,
     *,
     variable_cost: str,
     input_prices: Sequence[str],

@@ -80,7 +80,7 @@ def _options(_context: click.Context, _parameter: click.Parameter, pairs: tuple[
 @output_flags(_FORMATS)
 @click.pass_context
 def fit(context: click.Context, /, config: Path | None, **arguments: Any) -> None:
-    """Fit a frontier to DATA, a CSV, Excel, Stata or Parquet file, and print the summary.
+    """Fit a frontier to DATA, a text, Excel, Stata, SPSS, SAS or Parquet file, and print the summary.
 
     --out gets report.html, the saved result, and the coefficients, efficiency and ranking as CSV. The exit status is
     0 if every fit converged, 3 if some did not, and 1 or 2 after a mistake.

@@ -9,6 +9,7 @@ import click
 
 from torchfrontier.core.errors import FrontierError, FrontierWarning
 from torchfrontier.results.output.markup import printable
+from torchfrontier.system.files import remedy
 
 
 @contextmanager
@@ -22,9 +23,8 @@ def plain_messages(about: str = "") -> Iterator[None]:
         except BrokenPipeError:
             raise  # click ends quietly when the reader of the output has gone
         except OSError as error:
-            raise click.ClickException(
-                f"{error.filename}: {error.strerror}. Check the path and its permissions."
-            ) from None
+            place = "" if error.filename is None else f"{error.filename}: "
+            raise click.ClickException(printable(f"{place}{error.strerror or error}. {remedy(error)}")) from None
         finally:
             for message in dict.fromkeys(str(warning.message) for warning in caught):
                 click.echo(printable(f"Warning: {about}{message}"), err=True)

@@ -9,6 +9,7 @@ import pandas as pd
 from torchfrontier.core.errors import DataError, warn
 from torchfrontier.data.calendar import Calendar
 from torchfrontier.data.formula import DesignMatrices, Formula
+from torchfrontier.data.frames import AnyFrame
 from torchfrontier.data.groups import Group, check_unique
 from torchfrontier.data.learnt import Learnt
 from torchfrontier.data.names import spelled_like
@@ -25,7 +26,7 @@ class NewRows(NamedTuple):
     design: DesignMatrices  # whose y is NaN where the response is not given
 
 
-def table_like(keys: Table, data: pd.DataFrame, *, grouped: bool) -> Table:
+def table_like(keys: Table, data: AnyFrame, *, grouped: bool) -> Table:
     """With a fit's keys. Rows for a single group need not say which it is."""
     if isinstance(data, pd.DataFrame) and list(data.index.names) == [None, None] and keys.entity not in data.columns:
         data = data.rename_axis([keys.entity, keys.time])

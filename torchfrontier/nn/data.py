@@ -14,6 +14,7 @@ from torchfrontier.core.options import Between, Seed, checked
 from torchfrontier.core.panel import Panel
 from torchfrontier.core.random import Random
 from torchfrontier.data.formula import Formula
+from torchfrontier.data.frames import AnyFrame
 from torchfrontier.data.groups import Group, describe_missing, split, to_panel
 from torchfrontier.data.rows import Table
 
@@ -53,7 +54,7 @@ class PanelDataModule(LightningDataModule):
     def __init__(
         self,
         formula: str,
-        data: pd.DataFrame,
+        data: AnyFrame,
         *,
         entity: Hashable | None = None,
         time: Hashable | None = None,

@@ -8,15 +8,18 @@ import numpy as np
 import pandas as pd
 
 from torchfrontier.core.errors import SpecificationError
-from torchfrontier.results import agreement
+from torchfrontier.data.frames import AnyFrame, as_pandas, is_frame
+from torchfrontier.results import agreement, summaries
 from torchfrontier.results.diagnostics import cautions
 from torchfrontier.results.member import Member
 from torchfrontier.results.naming import Fitted, by_group, named_fits
-from torchfrontier.results.output.summary import Block, Summary
+from torchfrontier.results.output.estimates import EstimateTable
+from torchfrontier.results.output.summary import Block, Summary, number
 from torchfrontier.results.results import Results
 from torchfrontier.results.score_views import scored
 from torchfrontier.results.scores import ScoreTable
-from torchfrontier.results.summaries import STARS, coefficient_rows, fixed, short_errors, short_status
+from torchfrontier.results.summaries import STARS, fixed, short_errors, short_status
+from torchfrontier.results.technology import describe
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,6 +41,8 @@ _STATISTICS = {
 """In the order of the summary."""
 _COLUMNS = ["nobs", "parameters", "r2", "adjusted_r2", "aic", "bic", "loglik", "mean_efficiency"]
 _COLUMNS += ["likelihood_aic", "likelihood_bic"]
+_MOST_GROUPS = 12
+_OF_MEDIANS = "Medians over the groups that converged. params and statistics have every group's."
 _OF_LIKELIHOOD = "AIC and BIC are from the likelihood, and are given for models in which it can be compared."
 _OF_RESIDUALS = (
     "Residual AIC and BIC are Peyrache and Rambaldi's: log(e'e/n) + 2K/n and log(e'e/n) + K log(n)/n, for n residuals "
@@ -47,7 +52,7 @@ _OF_RESIDUALS = (
 
 
 def compare(
-    *fits: Fitted | pd.DataFrame | Sequence[Fitted | pd.DataFrame] | Mapping[str, Fitted | pd.DataFrame],
+    *fits: Fitted | AnyFrame | Sequence[Fitted | AnyFrame] | Mapping[str, Fitted | AnyFrame],
 ) -> "Comparison":
     """Set fitted models side by side: `compare(a, b)`, or `compare({"FE": a, "TV": b})` to name them.
 
@@ -74,7 +79,7 @@ def compare(
     ['fe', 're']
     """
     named = named_fits(fits)
-    tables = {name: item.copy() for name, item in named.items() if isinstance(item, pd.DataFrame)}
+    tables = {name: as_pandas(item).copy() for name, item in named.items() if is_frame(item)}
     fitted = {name: item for name, item in named.items() if isinstance(item, Fitted)}
     if not fitted or not len(fitted) + len(tables) == len(named) > 1:
         raise SpecificationError("compare takes two or more results of torchfrontier.fit, or a dict that names them.")
@@ -133,6 +138,11 @@ class Comparison:
         return self._table(_statistics)
 
     @property
+    def elasticities(self) -> pd.DataFrame:
+        """Of the technologies, at the mean, with returns to scale: a row per quantity and a column per model."""
+        return self._table(_elasticities)
+
+    @property
     def rank_correlations(self) -> pd.DataFrame:
         """Spearman's, between the models' efficiency scores, over the rows that each pair shares."""
         return self._table(lambda fits: agreement.rank_correlations(self._sources(fits)))
@@ -166,39 +176,28 @@ class Comparison:
         -------
         Summary
         """
-        blocks, notes = [], []
+        blocks, notes, legend = [], [], f"Standard errors in parentheses. {STARS}"
+        statistics = {label: _statistics(fits) for label, fits in self._groups.items()}
         for label, fits in self._groups.items():
-            corner = "" if self._by is None else f"{self._by} {label}"
-            statistics, correlations = _statistics(fits), agreement.rank_correlations(self._sources(fits))
-            footer = [
-                [title, *(fixed(value, decimals) for value in statistics[name])]
-                for name, (title, decimals) in _STATISTICS.items()
-                if not (name.startswith("likelihood") and statistics[name].isna().all())
-            ]
-            left_out = [result.member.group.left_out for result in fits.values()]
-            if any(left_out):
-                footer.insert(1, ["Left out as missing", *map(str, left_out)])
-            footer.append(["Standard errors", *(short_errors(result) for result in fits.values())])
-            footer.append(["Scores", *map(agreement.kind_of, fits.values())])
-            footer.append(["Status", *map(short_status, fits.values())])
-            names = list(_by_parameter(fits, "params").index)
-            rows = coefficient_rows(list(fits.values()), names, list(_row_labels(fits).values()))
-            blocks.append(Block([corner, *fits], rows, tuple(footer)))
-            ranks = [[str(name), *(fixed(value, 3) for value in row)] for name, row in correlations.iterrows()]
-            blocks.append(Block(["Rank correlation", *correlations], ranks))
-            notes += [_OF_LIKELIHOOD] if statistics["likelihood_aic"].notna().any() else []
-            notes += [_OF_RESIDUALS, *_cautions(fits, statistics)]
+            if len(self._groups) <= _MOST_GROUPS:
+                correlations = agreement.rank_correlations(self._sources(fits))
+                ranks = [[str(name), *(fixed(value, 3) for value in row)] for name, row in correlations.iterrows()]
+                blocks.append(_estimates(self._by, label, fits, statistics[label]).block())
+                blocks.append(Block(["Rank correlation", *correlations], ranks))
+            notes += [_OF_LIKELIHOOD] if statistics[label]["likelihood_aic"].notna().any() else []
+            notes += [_OF_RESIDUALS, *_cautions(fits, statistics[label])]
+        if not blocks:
+            blocks, legend = [_medians(list(self._groups.values()), list(statistics.values()))], _OF_MEDIANS
         models = {name: result for fits in self._groups.values() for name, result in fits.items()}
-        facts = [
-            (name, f"{result.estimator.name}: {' '.join(result.formula.split())}") for name, result in models.items()
-        ]
+        facts = _specifications(models)
         facts += [(name, "a table of relative scores") for name in self._tables]
         return Summary(
             "Comparison of models",
             facts,
             blocks,
-            [f"Standard errors in parentheses. {STARS}", *dict.fromkeys(notes)],
+            [legend, *dict.fromkeys(notes)],
             self._warnings(),
+            summaries.labels(result for fits in self._groups.values() for result in fits.values()),
         )
 
     def plot_mean_efficiency(self) -> "Figure":
@@ -248,6 +247,62 @@ class Comparison:
         if self._by is None:
             return of(self._groups[None])
         return pd.concat([of(fits) for fits in self._groups.values()], keys=list(self._groups), names=[self._by])
+
+
+def comparison_tables(comparison: Comparison) -> list[EstimateTable]:
+    """One for each group."""
+    return [_estimates(comparison._by, label, fits, _statistics(fits)) for label, fits in comparison._groups.items()]
+
+
+def _estimates(by: Hashable | None, label: Hashable, fits: _Fits, statistics: pd.DataFrame) -> EstimateTable:
+    results, footer = list(fits.values()), {}
+    for name, (title, decimals) in _STATISTICS.items():
+        if not (name.startswith("likelihood") and statistics[name].isna().all()):
+            footer[title] = [fixed(value, decimals) for value in statistics[name]]
+        if name == "nobs" and any(left_out := [result.member.group.left_out for result in results]):
+            footer["Left out as missing"] = list(map(str, left_out))
+    for title, describe_one in (("Standard errors", short_errors), ("Scores", agreement.kind_of)):
+        footer[title] = list(map(describe_one, results))
+    footer["Status"] = list(map(short_status, results))
+    columns = [
+        {renamed.get(name, name): coefficient for name, coefficient in own.items()}
+        for own, renamed in zip(summaries.coefficients([*results]), _row_labels(fits).values(), strict=True)
+    ]
+    header, names = ["" if by is None else f"{by} {label}", *fits], list(_by_parameter(fits, "params").index)
+    return summaries.with_elasticities(EstimateTable.of(header, names, columns, footer), [*results])
+
+
+def _medians(groups: list[_Fits], statistics: list[pd.DataFrame]) -> Block:
+    converged = [{name: result for name, result in fits.items() if result.converged} for fits in groups]
+    models = list(dict.fromkeys(name for fits in groups for name in fits))
+    params = pd.concat(
+        [pd.DataFrame(columns=models, dtype=float), *(_by_parameter(f, "params") for f in converged if f)]
+    )
+    rows = [[str(name), *map(number, row)] for name, row in params.groupby(level=0, sort=False).median().iterrows()]
+    medians = pd.concat(statistics).groupby(level=0).median().loc[models]
+    footer = [[title, *(fixed(v, decimals) for v in medians[name])] for name, (title, decimals) in _STATISTICS.items()]
+    footer.append(["Groups converged", *(f"{sum(model in fits for fits in converged):,}" for model in models)])
+    return Block([f"Median of {len(groups):,} groups", *models], rows, tuple(row for row in footer if any(row[1:])))
+
+
+def _specifications(models: _Fits) -> list[tuple[str, str]]:
+    """What the models share is said once."""
+    texts = {
+        name: "; ".join(text for _, text in describe(result.member)) or summaries.brief_formula(result)
+        for name, result in models.items()
+    }
+    if len(set(texts.values())) > 1:
+        return [(name, f"{result.estimator.name}: {texts[name]}") for name, result in models.items()]
+    named = [(name, result.estimator.name) for name, result in models.items() if name != result.estimator.name]
+    return [("Technology" if next(iter(models.values())).technology else "Formula", texts.popitem()[1]), *named]
+
+
+def _elasticities(fits: _Fits) -> pd.DataFrame:
+    described = {name: result for name, result in fits.items() if result.technology} or fits  # which then refuse
+    columns = {
+        name: result.elasticities(at="mean")["estimate"] for name, result in described.items() if result.converged
+    }
+    return pd.concat(columns, axis=1, names=["model"]) if columns else pd.DataFrame()
 
 
 def _row_labels(fits: _Fits) -> dict[str, dict[str, str]]:

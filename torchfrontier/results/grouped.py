@@ -1,6 +1,7 @@
 """The fits of many groups, from `fit(..., by=...)`."""
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from functools import partial, wraps
 from inspect import isfunction
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -11,8 +12,11 @@ from torch import Tensor
 
 from torchfrontier.core.errors import DataError, SpecificationError, unknown, warn
 from torchfrontier.core.fit import Fit
+from torchfrontier.data.frames import AnyFrame
 from torchfrontier.data.new_rows import table_like
 from torchfrontier.data.rows import plain, show
+from torchfrontier.results.families.tv import Spans, common_spans
+from torchfrontier.results.group_summary import summarise_groups
 from torchfrontier.results.grouped_bootstrap import GroupedBootstrap
 from torchfrontier.results.mapping import ResultsByLabel, by_label, index_of
 from torchfrontier.results.member import Member
@@ -23,7 +27,8 @@ from torchfrontier.results.saving.frontiers import archive_members
 from torchfrontier.results.saving.method import archived, describe_mapping
 from torchfrontier.results.score_views import scored
 from torchfrontier.results.scores import ScoreTable
-from torchfrontier.results.summaries import parameter_names, summarise_groups
+from torchfrontier.results.summaries import parameter_names
+from torchfrontier.results.tally import tallied
 from torchfrontier.results.targets import Benchmark
 from torchfrontier.results.tidy import COLUMNS, tidy_values
 from torchfrontier.simulation.bootstrap import Method
@@ -31,7 +36,6 @@ from torchfrontier.simulation.bootstrap import Method
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_GROUPS_NAMED = 5
 Value = TypeVar("Value")
 
 
@@ -155,13 +159,12 @@ class GroupedResults(ResultsByLabel[Results]):
         table, keys = self.efficiency(level=level), next(iter(self.values())).member.keys
         ranked = ScoreTable.of(table, keys).ranking(time)
         places = index_of(self).get_indexer(pd.Index(ranked[self.by], tupleize_cols=False))
-        for place in np.setdiff1d(np.arange(len(self)), places):
-            if self[group := list(self)[place]].member.estimated:
-                when = "" if time is None else f" in {show(time)}"
-                warn(f"ranking() leaves out {self.by} {show(group)}, which has no scores{when}.")
+        scored_places, when = set(places), "" if time is None else f" in {show(time)}"
+        if lost := [g for place, g in enumerate(self) if place not in scored_places and self[g].member.estimated]:
+            warn(f"ranking() leaves out {tallied(self.by, ((g, f', which has no scores{when}.') for g in lost))}")
         return ranked.iloc[np.argsort(places, kind="stable")].reset_index(drop=True)
 
-    def efficiency(self, *, data: pd.DataFrame | None = None, level: float = 0.95) -> pd.DataFrame:
+    def efficiency(self, *, data: AnyFrame | None = None, level: float = 0.95) -> pd.DataFrame:
         """`Results.efficiency` of all groups, in the order of the data. Each has its own frontier.
 
         Parameters
@@ -179,7 +182,7 @@ class GroupedResults(ResultsByLabel[Results]):
             return self._applied("efficiency", data, level=level)
         return self._by_row(lambda member: member.efficiency_columns(level))
 
-    def predict(self, data: pd.DataFrame | None = None, *, level: float = 0.95) -> pd.DataFrame:
+    def predict(self, data: AnyFrame | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """`Results.predict` of all groups, in the order of the data.
 
         Parameters
@@ -199,7 +202,7 @@ class GroupedResults(ResultsByLabel[Results]):
         self,
         benchmark: Benchmark = "frontier",
         *,
-        data: pd.DataFrame | None = None,
+        data: AnyFrame | None = None,
         time: Hashable | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
@@ -237,7 +240,7 @@ class GroupedResults(ResultsByLabel[Results]):
         return self._by_row(lambda member: member.effect_columns(level))
 
     def summary(self) -> Summary:
-        """The groups side by side.
+        """One table: the groups side by side, a row for each, or past 50 the distribution of their estimates.
 
         Returns
         -------
@@ -267,8 +270,15 @@ class GroupedResults(ResultsByLabel[Results]):
 
         return several.boxes({group: s.values["efficiency"].to_numpy() for group, s in self._scores().items()}, self.by)
 
-    def plot_growth_accounting(self) -> "Figure":
+    def plot_growth_accounting(self, *, spans: Spans | None = None, entity: Hashable | None = None) -> "Figure":
         """For `tv`: the parts of growth by period and by group. More than 30 groups are pooled in tenths.
+
+        Parameters
+        ----------
+        spans : int or list, optional
+            As in `growth_accounting`: draw a panel of the groups for each span of periods instead.
+        entity : label, optional
+            Show this firm in each group, such as one country's sectors, in place of the mean of the firms.
 
         Returns
         -------
@@ -280,7 +290,16 @@ class GroupedResults(ResultsByLabel[Results]):
         if not hasattr(first, "growth_accounting"):
             raise SpecificationError(f"{first.estimator.name} has no growth accounting. Fit model='tv'.")
         converged = GroupedResults(self.by, {group: self[group] for group in self._scores()}, 0)
-        return paths.growth(converged.growth_accounting(), first.member.keys.time, self.by, "group")
+        keys = first.member.keys
+        if spans is None:
+            table = converged.growth_accounting()
+        else:
+            table = pd.concat(converged.growth_accounting(spans=[span]) for span in common_spans(spans, keys))
+        if entity is not None:
+            table = table.iloc[replace(keys, frame=table).rows_with(keys.entity, entity, np.arange(len(table)))]
+        if spans is not None:
+            return paths.growth_over_spans(table, self.by, "group")
+        return paths.growth(table, keys.time, self.by, "group")
 
     def _each(self, name: str, method: Callable[[Results], Value]) -> dict[Hashable, Value]:
         """For the groups that have values. One that refuses is left out with a warning, unless all do."""
@@ -293,11 +312,11 @@ class GroupedResults(ResultsByLabel[Results]):
                 refusals[group] = error
         if refusals and not values:
             raise next(iter(refusals.values()))
-        for group, refusal in refusals.items():
-            warn(f"{name}() leaves out {self.by} {show(group)}. {refusal}")
+        if refusals:
+            warn(f"{name}() leaves out {tallied(self.by, ((group, f'. {why}') for group, why in refusals.items()))}")
         return values
 
-    def _applied(self, name: str, data: pd.DataFrame | None, **options: Any) -> pd.DataFrame:
+    def _applied(self, name: str, data: AnyFrame | None, **options: Any) -> pd.DataFrame:
         """Each group's method on its part of a table, or on its own rows."""
         if data is None:
             return self._joined(self._each(name, lambda result: getattr(result, name)(**options)))
@@ -365,10 +384,5 @@ def _archived(results: GroupedResults) -> Archive:
 
 
 def describe_groups(results: GroupedResults, groups: list[Hashable]) -> str:
-    """The status and the message of the first few of these groups."""
-    named = [
-        f"{results.by} {show(group)} ({results[group].status}): {results[group].message}"
-        for group in groups[:_GROUPS_NAMED]
-    ]
-    rest = len(groups) - len(named)
-    return " ".join(named) + (f" For {rest:,} more, see .status and each group's .message." if rest else "")
+    """The statuses and the messages of these groups, each kind once."""
+    return tallied(results.by, ((group, f" ({results[group].status}): {results[group].message}") for group in groups))

@@ -13,6 +13,7 @@ from torchfrontier.core.forecasting.rows import forecast, scores
 from torchfrontier.core.numerics.batching import take
 from torchfrontier.core.options import checked_level
 from torchfrontier.data.new_rows import NewRows, placed, table_like, usable_rows
+from torchfrontier.data.frames import AnyFrame
 from torchfrontier.data.rows import SCORE_COLUMNS, Table
 from torchfrontier.results.member import Member
 from torchfrontier.results.technology import response_origin
@@ -23,7 +24,7 @@ def require_values(member: Member) -> None:
         raise DataError("This group could not be fitted, so it has no predictions or targets. See its message.")
 
 
-def new_rows(member: Member, data: pd.DataFrame, *, with_response: bool) -> tuple[Table, NewRows]:
+def new_rows(member: Member, data: AnyFrame, *, with_response: bool) -> tuple[Table, NewRows]:
     """Those of a table that are this member's and complete, and the table's keys."""
     require_values(member)
     table = table_like(member.keys, data, grouped=False)
@@ -47,12 +48,12 @@ def score_columns(member: Member, new: NewRows, level: float) -> dict[str, np.nd
     return dict(zip(SCORE_COLUMNS, (values.cpu().numpy() for values in found), strict=False))
 
 
-def efficiency_of(member: Member, data: pd.DataFrame, level: float) -> pd.DataFrame:
+def efficiency_of(member: Member, data: AnyFrame, level: float) -> pd.DataFrame:
     keys, new = new_rows(member, data, with_response=True)
     return keys.beside(new.rows, score_columns(member, new, level))
 
 
-def predictions(member: Member, data: pd.DataFrame | None, level: float) -> pd.DataFrame:
+def predictions(member: Member, data: AnyFrame | None, level: float) -> pd.DataFrame:
     require_values(member)
     group, level = member.group, checked_level(level)
     keys, new = member.keys, NewRows(group.rows, group.firm, group.calendar.period, group.design)

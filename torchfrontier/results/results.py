@@ -5,6 +5,7 @@ from collections.abc import Hashable
 import pandas as pd
 
 from torchfrontier.core.errors import SpecificationError, warn
+from torchfrontier.data.frames import AnyFrame
 from torchfrontier.results.base import FrontierTables
 from torchfrontier.results.bootstrap import BootstrapResults
 from torchfrontier.results.diagnostics import checks, size_check
@@ -61,7 +62,7 @@ class Results(FrontierTables, ScoreViews, Savable):
             raise SpecificationError(f"lr_test takes the Results of one fit, not {type(restricted).__name__}.")
         return lr_test(self, restricted)
 
-    def efficiency(self, *, data: pd.DataFrame | None = None, level: float = 0.95) -> pd.DataFrame:
+    def efficiency(self, *, data: AnyFrame | None = None, level: float = 0.95) -> pd.DataFrame:
         """A row for each row used, in the order and with the index of the data.
 
         The columns are entity and time, `efficiency`, `effect`, and, where the model gives an interval for
@@ -84,7 +85,7 @@ class Results(FrontierTables, ScoreViews, Savable):
             return efficiency_of(self.member, data, level)
         return self.member.table(self.member.efficiency_columns(level))
 
-    def predict(self, data: pd.DataFrame | None = None, *, level: float = 0.95) -> pd.DataFrame:
+    def predict(self, data: AnyFrame | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """The response that the model expects of each row, without any normalisation of a technology.
 
         `frontier` leaves out the firm's effect, and `fitted` adds it: as estimated in a row of the fit, as forecast in
@@ -109,7 +110,7 @@ class Results(FrontierTables, ScoreViews, Savable):
         self,
         benchmark: Benchmark = "frontier",
         *,
-        data: pd.DataFrame | None = None,
+        data: AnyFrame | None = None,
         time: Hashable | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import fields
 
 import numpy as np
@@ -17,9 +17,11 @@ from torchfrontier.core.status import Status
 from torchfrontier.data.groups import describe_missing
 from torchfrontier.results.base import FrontierTables, said
 from torchfrontier.results.commentary import Commentary
-from torchfrontier.results.diagnostics import leading_cautions, tallied_cautions
+from torchfrontier.results.diagnostics import leading_cautions
+from torchfrontier.results.output.estimates import Coefficient, EstimateTable, Notation
 from torchfrontier.results.output.summary import Block, Summary, number
-from torchfrontier.results.technology import describe, describe_normalisation, summary_blocks
+from torchfrontier.results.output.term_labels import term_label
+from torchfrontier.results.technology import describe, describe_normalisation, elasticities, summary_blocks
 from torchfrontier.results.tidy import tidy_values
 
 _ERRORS = {
@@ -29,15 +31,19 @@ _ERRORS = {
     "cluster": "clustered by firm",
     "newey_west": "Newey–West",
 }
-STARS = "* p < 0.10, ** p < 0.05, *** p < 0.01."
-_GROUPS_ACROSS = 6
+STARS = Notation().legend
+_ELASTICITY = "Elasticity: "
+_QUANTITIES = {
+    n: n.replace("_", " ").capitalize() for n in ("returns_to_density", "returns_to_scale", "technical_change")
+}
+_LONGEST_FORMULA = 200
 
 
 def summarise(result: FrontierTables) -> Summary:
     member, group = result.member, result.member.group
     rows = len(group.rows)
     balance = "balanced" if rows == group.firms * group.calendar.length else "unbalanced"
-    facts = _specification(result)
+    facts = specification(result)
     facts += describe_normalisation(member)
     if group.label is not None:
         facts.append(("Group", f"{member.keys.by} {group.label}"))
@@ -62,42 +68,15 @@ def summarise(result: FrontierTables) -> Summary:
         title, distribution = (declared.title, declared.distribution) if declared else ("Wald test", "chi2({df:g})")
         outcome = f"{distribution.format(df=test.df)} = {test.statistic:.2f}, p {pvalue_text(test.pvalue, '= ')}"
         facts.append((title, f"that {test.null}: {outcome}"))
-    scores = [] if np.isnan(_scores(result)).all() else [_distribution(_scores(result))]
+    scores = [] if np.isnan(scores_of(result)).all() else [_distribution(scores_of(result))]
     blocks = [
         _coefficients(result),
         *scores,
         *summary_blocks(member),
         *Commentary.on(result).blocks(),
     ]
-    notes = [STARS, *_notes(result), *_about_intervals(result)]
-    return Summary(result.estimator.info.title, facts, blocks, notes, leading_cautions(result))
-
-
-def summarise_groups(results: Mapping[Hashable, FrontierTables], by: Hashable, ungrouped_rows: int) -> Summary:
-    groups, first = list(results.values()), next(iter(results.values()))
-    facts = _specification(first)
-    facts.append(("Groups", f"{len(groups):,} by {by}, {sum(result.converged for result in groups):,} converged"))
-    left_out = ungrouped_rows + sum(result.member.group.left_out for result in groups)
-    if left_out:
-        facts.append(("Left out", f"{count(left_out, 'row')} with missing values"))
-    names = parameter_names(groups)
-    blocks = [
-        _side_by_side(groups[start : start + _GROUPS_ACROSS], names) for start in range(0, len(groups), _GROUPS_ACROSS)
-    ]
-
-    noted: dict[str, list[str]] = {}
-    for label, result in results.items():
-        for note in _notes(result):
-            noted.setdefault(note, []).append(str(label))
-    notes = [f"{', '.join(labels)}: {note}" for note, labels in noted.items()]
-    notes += _about_intervals(first)
-    return Summary(
-        first.estimator.info.title,
-        facts,
-        blocks,
-        [f"Standard errors in parentheses. {STARS}", *notes],
-        tallied_cautions(results, by),
-    )
+    notes = [STARS, *notes_of(result), *about_intervals(result)]
+    return Summary(result.estimator.info.title, facts, blocks, notes, leading_cautions(result), labels([result]))
 
 
 def parameter_names(results: Iterable[FrontierTables]) -> list[str]:
@@ -110,7 +89,7 @@ def parameter_names(results: Iterable[FrontierTables]) -> list[str]:
     ]
 
 
-def _specification(result: FrontierTables) -> list[tuple[str, str]]:
+def specification(result: FrontierTables) -> list[tuple[str, str]]:
     estimator = result.estimator
     shown_elsewhere = ("cost", "cov_type", "max_iterations", "backend")
     values = {field.name: getattr(estimator, field.name) for field in fields(estimator)}
@@ -123,7 +102,7 @@ def _specification(result: FrontierTables) -> list[tuple[str, str]]:
     classical = estimator.cov_type == "hessian" and math.isfinite(result.member.dof)
     weights, cluster, _ = result.member.sampling
     facts = [
-        *(describe(result.member) or [("Formula", " ".join(result.formula.split()))]),
+        *(describe(result.member) or [("Formula", brief_formula(result))]),
         ("Model", ", ".join([estimator.name, *options])),
         *([] if result.member.formula.correlated is None else [("Firms' means", _means(result))]),
         *([] if weights is None else [("Weights", str(weights))]),
@@ -158,7 +137,7 @@ def _coefficients(result: FrontierTables) -> Block:
     rows = [
         [
             name,
-            _starred(estimate, pvalue),
+            Notation().starred(estimate, pvalue),
             number(error),
             fixed(tstat, 2),
             pvalue_text(pvalue),
@@ -177,54 +156,79 @@ def _distribution(scores: np.ndarray) -> Block:
     return Block(header, [["Efficiency", *(fixed(figure, 3) for figure in figures)]])
 
 
-def coefficient_rows(
-    results: list[FrontierTables], names: list[str], labels: list[dict[str, str]] | None = None
-) -> list[list[str]]:
-    """A column for each fit, with each error beneath its estimate. labels: for each fit, its renamed parameters."""
-    tables = [
-        {renamed.get(name, name): row for name, row in table.items()}
-        for table, renamed in zip(_tested(results, None), labels or [{}] * len(results), strict=True)
+def coefficients(results: list[FrontierTables]) -> list[dict[str, Coefficient]]:
+    return [{name: Coefficient(*row[:2], row[3]) for name, row in table.items()} for table in _tested(results, None)]
+
+
+def with_elasticities(table: EstimateTable, results: list[FrontierTables]) -> EstimateTable:
+    """With those of technologies at the mean. They have no stars, since zero is not the null of interest."""
+    found = [
+        {
+            _QUANTITIES.get(str(name), f"{_ELASTICITY}{name}"): Coefficient(estimate, error)
+            for name, estimate, error, *_ in elasticities(result.member, "mean", False, 0.95).itertuples()
+        }
+        if result.technology and result.converged
+        else {}
+        for result in results
     ]
-    rows = []
-    for name in names:
-        cells = [table.get(name, [math.nan] * 4) for table in tables]
-        rows.append([name, *(_starred(estimate, pvalue) for estimate, _, _, pvalue in cells)])
-        rows.append(["", *("" if math.isnan(error) else f"({number(error)})  " for _, error, *_ in cells)])
-    return rows
+    names = sorted(dict.fromkeys(name for own in found for name in own), key=lambda n: n in _QUANTITIES.values())
+    return table._replace(rows=table.rows + EstimateTable.of([], names, found, {}).rows)
+
+
+def split_elasticity(name: str) -> tuple[str, str]:
+    """The heading of such a row, or nothing, and the rest of its name."""
+    return (_ELASTICITY if name.startswith(_ELASTICITY) else ""), name.removeprefix(_ELASTICITY)
+
+
+def labels(results: Iterable[FrontierTables]) -> dict[str, str]:
+    """For the terms of technologies, which nobody has typed."""
+    terms = {name for result in results if result.technology for name in result.member.group.design.names}
+    return {name: term_label(name, {}) for name in terms} | (_QUANTITIES if terms else {})
+
+
+def brief_formula(result: FrontierTables) -> str:
+    """A long one is not spelled out, since the table has its terms."""
+    text, terms = " ".join(result.formula.split()), result.member.group.design.names
+    if len(text) <= _LONGEST_FORMULA or not result.member.estimated:
+        return text
+    return f"{result.member.formula.response.text} ~ the table's {count(len(terms), 'term')}"
+
+
+def errors_of(result: FrontierTables) -> str:
+    return dict(specification(result))["Standard errors"]
 
 
 def short_errors(result: FrontierTables) -> str:
     """The kind of standard errors, in a word or two."""
-    kind = dict(_specification(result))["Standard errors"]
-    return re.split(",| by | standard", kind.removeprefix("observed "))[0]
+    return re.split(",| by | standard", errors_of(result).removeprefix("observed "))[0]
 
 
 def short_status(result: FrontierTables) -> str:
     return "boundary" if result.status == Status.BOUNDARY else str(result.status)
 
 
-def _side_by_side(results: list[FrontierTables], names: list[str]) -> Block:
+def side_by_side(results: list[FrontierTables]) -> EstimateTable:
     footer = {
         "Observations": [f"{result.nobs:,}" for result in results],
         "Firms": [f"{result.member.group.firms:,}" for result in results],
         "Periods": [f"{result.member.group.calendar.length:,}" for result in results],
         "Log-likelihood": [fixed(result.loglik, 2) for result in results],
-        "Mean efficiency": [fixed(_scores(r).mean(), 3) if r.member.estimated else "" for r in results],
+        "Mean efficiency": [fixed(scores_of(r).mean(), 3) if r.member.estimated else "" for r in results],
         "Status": list(map(short_status, results)),
     }
     header = ["", *(str(result.member.group.label) for result in results)]
-    return Block(header, coefficient_rows(results, names), tuple([name, *cells] for name, cells in footer.items()))
+    return EstimateTable.of(header, parameter_names(results), coefficients(results), footer)
 
 
-def _scores(result: FrontierTables) -> np.ndarray:
+def scores_of(result: FrontierTables) -> np.ndarray:
     return result.member.by_row(result.member.fit.efficiency)
 
 
-def _notes(result: FrontierTables) -> list[str]:
+def notes_of(result: FrontierTables) -> list[str]:
     return [*filter(None, [result.message]), *said(result, "note")]
 
 
-def _about_intervals(result: FrontierTables) -> list[str]:
+def about_intervals(result: FrontierTables) -> list[str]:
     caveat = Commentary.on(result).interval_caveat
     return [caveat] if caveat and has_intervals(result.estimator) else []
 
@@ -235,7 +239,3 @@ def fixed(value: float, decimals: int) -> str:
 
 def pvalue_text(value: float, equals: str = "") -> str:
     return ("< 0.001" if equals else "<0.001") if value < 0.001 else equals + fixed(value, 3)
-
-
-def _starred(estimate: float, pvalue: float) -> str:
-    return number(estimate) + ("*" * sum(pvalue < size for size in (0.10, 0.05, 0.01))).ljust(3)

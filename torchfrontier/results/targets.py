@@ -9,6 +9,7 @@ import pandas as pd
 from torchfrontier.core.errors import DataError
 from torchfrontier.core.options import Between, checked
 from torchfrontier.data.formula import DesignMatrices
+from torchfrontier.data.frames import AnyFrame
 from torchfrontier.data.rows import Table
 from torchfrontier.results.member import Member
 from torchfrontier.results.prediction import new_rows, require_values, score_columns
@@ -69,7 +70,7 @@ def in_period(keys: Table, rows: np.ndarray, time: Hashable | None) -> np.ndarra
 
 
 def targets(
-    member: Member, benchmark: object, data: pd.DataFrame | None, time: Hashable | None, level: float
+    member: Member, benchmark: object, data: AnyFrame | None, time: Hashable | None, level: float
 ) -> pd.DataFrame:
     require_values(member)
     keys, rows, design = member.keys, member.group.rows, member.group.design

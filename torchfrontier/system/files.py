@@ -1,10 +1,12 @@
 """What all reading and writing of files shares."""
 
 import codecs
+import errno
 import io
 import os
 import uuid
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from torchfrontier.core.errors import DataError, MissingFileError, SpecificationError
@@ -43,6 +45,11 @@ def opened(path: object) -> io.BufferedReader:
         raise kind(f"{path} cannot be opened: {error.strerror}. Check the path and its permissions.") from None
 
 
+def remedy(error: OSError) -> str:
+    full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    return "Make room there, or write somewhere else." if full else "Check the path and its permissions."
+
+
 def write_file(path: object, content: bytes) -> None:
     """To a path that the user gave."""
     try:
@@ -51,20 +58,57 @@ def write_file(path: object, content: bytes) -> None:
             raise DataError(f"{path} cannot be written: it is a folder or a device. Name a file.")
         write_atomically(target, content)
     except OSError as error:
-        raise DataError(f"{path} cannot be written: {error.strerror}. Check the path and its permissions.") from None
+        raise DataError(f"{path} cannot be written: {error.strerror}. {remedy(error)}") from None
 
 
 def write_atomically(path: Path, content: bytes) -> None:
     """A reader sees the old file or the new one, also if this process is killed or another writes the same path."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.parent / (f".{path.name[:50]}.{uuid.uuid4().hex}{DRAFT_SUFFIX}")
-    try:
-        with draft.open("wb") as file:
-            with suppress(OSError):  # a file that was private stays so
-                draft.chmod(path.stat().st_mode)
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
+    with _drafted(path, content) as draft:
         draft.replace(path)
+
+
+def write_together(files: Mapping[Path, bytes], obsolete: Sequence[Path]) -> None:
+    """Write all the files and remove the obsolete ones, or after a failure leave everything as it was.
+
+    All are on the disk before any is moved. The old ones leave before the new ones arrive, so that not even a killed
+    process leaves some of each. The first file is the last to leave and the first to arrive.
+    """
+    new_folders = {folder for path in files for folder in path.parents if not folder.exists()}
+    old = {path: _beside(path) for path in reversed([*files, *obsolete]) if os.path.lexists(path)}
+    try:
+        with ExitStack() as drafting, ExitStack() as undoing:
+            drafts = {path: drafting.enter_context(_drafted(path, content)) for path, content in files.items()}
+            for source, target in (*old.items(), *((draft, path) for path, draft in drafts.items())):
+                source.replace(target)
+                undoing.callback(target.replace, source)
+            undoing.pop_all()
+        for aside in old.values():
+            aside.unlink()
+    finally:
+        for folder in sorted(new_folders | {path.parent for path in obsolete}, reverse=True):
+            with suppress(OSError):  # unless it is empty
+                folder.rmdir()
+
+
+def _beside(path: Path) -> Path:
+    return path.parent / f".{path.name[:50]}.{uuid.uuid4().hex}{DRAFT_SUFFIX}"
+
+
+@contextmanager
+def _drafted(path: Path, content: bytes) -> Iterator[Path]:
+    """The content in a hidden file beside its path, which is removed unless it has been moved."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = _beside(path)
+    try:
+        try:
+            with draft.open("wb") as file:
+                with suppress(OSError):  # a file that was private stays so
+                    draft.chmod(path.stat().st_mode)
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+        except OSError as error:  # which names no file, or the draft
+            raise OSError(error.errno, error.strerror, str(path)) from None
+        yield draft
     finally:
         draft.unlink(missing_ok=True)

@@ -1,6 +1,6 @@
 """The tables of a time-varying frontier."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Integral
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
@@ -12,6 +12,7 @@ from torchfrontier.analysis.accounting import account
 from torchfrontier.core.errors import SpecificationError
 from torchfrontier.core.options import checked_level
 from torchfrontier.data.calendar import Calendar
+from torchfrontier.data.rows import Table
 from torchfrontier.models.tv.blocks import StateBlocks
 from torchfrontier.models.tv.fit import TimeVaryingFit
 from torchfrontier.models.tv.options import blocks_of
@@ -132,8 +133,13 @@ class TimeVaryingResults(Results):
         table = table[table["term"].isin(varying)]
         return paths.estimates(table, member.keys.time, table["term"], f"Bands are {canvas.percent(level)} intervals.")
 
-    def plot_growth_accounting(self) -> "Figure":
+    def plot_growth_accounting(self, *, spans: Spans | None = None) -> "Figure":
         """The parts of growth as stacked bars, by period and by firm. More than 30 firms are pooled in tenths.
+
+        Parameters
+        ----------
+        spans : int or list, optional
+            As in `growth_accounting`: draw a panel of the firms for each span of periods instead.
 
         Returns
         -------
@@ -141,6 +147,8 @@ class TimeVaryingResults(Results):
         """
         from torchfrontier.results.output.plots import paths
 
+        if spans is not None:
+            return paths.growth_over_spans(self.growth_accounting(spans=spans), self.member.keys.entity, "firm")
         return paths.growth(self.growth_accounting(), self.member.keys.time, self.member.keys.entity, "firm")
 
     def _spans(self, spans: Spans) -> list[tuple[Any, Any, np.ndarray]]:
@@ -164,6 +172,15 @@ class TimeVaryingResults(Results):
             f"spans must be a positive number of periods, or pairs of a first and a last period in the data, such as "
             f"{example}, not {spans!r}."
         )
+
+
+def common_spans(spans: Spans, keys: Table) -> list[Any]:
+    """Runs of so many periods of the whole table, which are the same for groups that start in different ones."""
+    if not isinstance(spans, Integral) or isinstance(spans, bool) or int(spans) < 1:
+        return list(spans) if isinstance(spans, Iterable) and spans else [spans]
+    periods = keys.column(keys.time).dropna().drop_duplicates()
+    times = periods.set_axis(Calendar.of(periods).periods(np.arange(len(periods)))).sort_index().iloc[1:]
+    return [(run.iloc[0], run.iloc[-1]) for _, run in times.groupby((times.index - 1) // int(spans))]
 
 
 def _banded(estimate: np.ndarray, error: np.ndarray, level: float) -> dict[str, np.ndarray]:

@@ -15,6 +15,7 @@ TITLES = {
     "distribution": "Distribution of efficiency",
     "slope_paths": "Slopes over time",
     "growth_accounting": "Growth accounting",
+    "dynamic_inefficiency": "Dynamic inefficiency over time",
     "factors": "Factors",
 }
 

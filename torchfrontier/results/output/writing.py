@@ -11,6 +11,7 @@ from torchfrontier.data.frames import as_pandas, is_frame
 from torchfrontier.data.rows import plain
 from torchfrontier.results.output.spreadsheets import to_csv, to_excel
 from torchfrontier.results.output.summary import Block, Summary, number
+from torchfrontier.results.output.word import to_word
 from torchfrontier.system.files import as_path, write_file
 
 _DOCUMENTS: dict[str, Callable[[Summary], str]] = {
@@ -24,8 +25,8 @@ _DOCUMENTS: dict[str, Callable[[Summary], str]] = {
 def write(table: Any, path: str | PathLike[str]) -> None:
     """Write a summary or a DataFrame in the form that the path's ending names, replacing a file that is there.
 
-    .csv and .xlsx keep all of a DataFrame's digits; .txt, .md, .tex and .html round it as summaries do. Its index is
-    written if it has a name or holds text. For .xlsx, `table` may map the names of sheets to tables.
+    .csv and .xlsx keep all of a DataFrame's digits; .txt, .md, .tex, .html and .docx round it as summaries do. Its
+    index is written if it has a name or holds text. For .xlsx, `table` may map the names of sheets to tables.
 
     Parameters
     ----------
@@ -58,9 +59,11 @@ def rendered(table: Any, ending: str) -> bytes:
         return to_excel({str(name): _flat(part) for name, part in tables.items()})
     if ending == "csv":
         return to_csv(_flat(table))
+    if ending == "docx":
+        return to_word(readable(table))
     if ending not in _DOCUMENTS:
         raise SpecificationError(
-            unknown("file ending", f".{ending}", [f".{name}" for name in ("csv", "xlsx", *_DOCUMENTS)])
+            unknown("file ending", f".{ending}", [f".{name}" for name in ("csv", "xlsx", "docx", *_DOCUMENTS)])
         )
     return f"{_DOCUMENTS[ending](readable(table))}\n".encode()
 

@@ -16,7 +16,7 @@ from torchfrontier.core.info import Note
 from torchfrontier.core.numerics.batching import take
 from torchfrontier.core.options import Between, checked
 from torchfrontier.core.status import Status
-from torchfrontier.data.rows import show, with_columns
+from torchfrontier.data.rows import with_columns
 from torchfrontier.models.structural.model import Structural
 from torchfrontier.results.families.als import GRID_COLUMNS
 from torchfrontier.results.families.structural.member import StructuralMember
@@ -30,11 +30,11 @@ from torchfrontier.results.saving.structural import archive_structural
 from torchfrontier.results.score_views import ScoreViews, scored
 from torchfrontier.results.scores import ScoreTable
 from torchfrontier.results.tables import ParameterTables, warn_unless_converged
+from torchfrontier.results.tally import tallied
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_NAMED = 3
 Rate = Annotated[float, Between(-0.5, 1)]
 
 
@@ -161,6 +161,18 @@ class StructuralResults(ParameterTables, ScoreViews, Savable):
         titles = table["equation"].astype(str) + ", factor " + table["factor"].astype(str)
         return paths.with_errors(table, self.member.source.keys.time, titles)
 
+    def plot_dynamic_inefficiency(self) -> Figure:
+        """Each period's mean `dynamic_inefficiency`, over the range of the firms. Above zero is overinvestment.
+
+        Returns
+        -------
+        Figure
+        """
+        from torchfrontier.results.output.plots import paths
+
+        table = self.efficiency()
+        return paths.dynamic_inefficiency(table["dynamic_inefficiency"], table[self.member.source.keys.time])
+
     def factor_grid(self) -> pd.DataFrame:
         """The Sargan `statistic`, `df`, `pvalue`, `bic` and `status` with up to `max_factors` in each equation.
 
@@ -273,10 +285,8 @@ def _at_rates(member: StructuralMember, interest: Iterable[float]) -> Structural
 
 
 def reported_batch(name: Hashable, results: dict[Hashable, StructuralResults]) -> StructuralBatch:
-    messages = [f"{name} {show(label)}: {result.message}" for label, result in results.items() if result.message]
-    described = " ".join(
-        [*messages[:_NAMED], "For the rest, see each one's .message."] if len(messages) > _NAMED else messages
-    )
+    messages = [(label, f": {result.message}") for label, result in results.items() if result.message]
+    described = tallied(name, messages)
     if not any(result.member.estimated for result in results.values()):
         raise DataError(f"None can be fitted. {described}")
     if messages:

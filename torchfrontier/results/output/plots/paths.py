@@ -63,12 +63,8 @@ def with_errors(table: pd.DataFrame, time: Hashable, titles: "pd.Series[Any]") -
 
 def growth(table: pd.DataFrame, time: Hashable, across: Hashable, noun: str) -> Figure:
     """From `growth_accounting`: the averages of each period, and of each firm or group that `across` names."""
-    timeline, by_unit = Timeline(table[time]), _per_period(table, table[across].to_numpy())
-    by_unit, title = by_unit.sort_values("growth", ascending=False), f"By {noun}"
-    if len(by_unit) > _MOST_BARS:
-        title = f"By tenth of the {len(by_unit):,} {noun}s, in the order of their growth"
-        by_unit = by_unit.groupby(10 * np.arange(len(by_unit)) // len(by_unit)).mean()
-        by_unit.index = pd.Index(["Fastest", "2nd", "3rd", *(f"{n}th" for n in range(4, 10)), "Slowest"])
+    timeline, (bars, names, title) = Timeline(table[time]), _bars(table, across, noun)
+    by_unit = _per_bar(table, across, bars)
 
     heights = 2.4, 0.6 + 0.19 * len(by_unit)
     figure = canvas.blank(1.0 + sum(heights))
@@ -76,14 +72,72 @@ def growth(table: pd.DataFrame, time: Hashable, across: Hashable, noun: str) -> 
     top, bottom = canvas.styled(figure.add_subplot(grid[0])), canvas.styled(figure.add_subplot(grid[1]), "x")
     handles = _stacked(top, _per_period(table, timeline.places), upright=True)
     timeline.mark(top)
-    _stacked(bottom, by_unit.reset_index(drop=True), upright=False)
-    bottom.set_yticks(range(len(by_unit)), list(map(label, by_unit.index)))
+    _stacked(bottom, by_unit, upright=False)
+    bottom.set_yticks(range(len(by_unit)), names)
     top.set(ylabel="Log points × 100")
     bottom.set(ylim=(len(by_unit) - 0.4, -0.6), xlabel="Log points × 100 a period", ylabel=label(across))
     for axes, text in ((top, "By period, the mean of the firms"), (bottom, title)):
         axes.set_title(text, fontsize=canvas.TEXT, loc="left")
     canvas.legend(figure, handles, [*(name for name, _ in _PARTS.values()), "Growth"])
     return figure
+
+
+def growth_over_spans(table: pd.DataFrame, across: Hashable, noun: str) -> Figure:
+    """From `growth_accounting(spans=…)`: a panel for each span (Peyrache and Rambaldi 2012, Figures 7 to 12)."""
+    if table.empty:
+        raise DataError("No change ends within these spans. Let each reach beyond the first period.")
+    table = table.assign(**{name: table[name] * table["periods"] for name in ("growth", *_PARTS)})
+    spans = list(table.groupby(["first", "last"], sort=False))
+    shown, (bars, names, title) = spans[: canvas.MOST_PANELS], _bars(table, across, noun)
+    titles = [" to ".join(dict.fromkeys(label(end, 16) for end in ends)) for ends, _ in shown]
+    figure, panels = canvas.panels(titles, same_scale=True, grid="x")
+    down = len({axes.get_subplotspec().rowspan.start for axes in panels})  # type: ignore[union-attr]
+    figure.set_figheight(1.0 + down * (0.7 + 0.19 * max(len(names), 4)))
+    for axes, (_, own) in zip(panels, shown, strict=True):
+        handles = _stacked(axes, _per_bar(own, across, bars), upright=False)
+    limits = np.array([axes.get_xlim() for axes in panels])
+    for axes in panels:
+        axes.set(xlim=(limits.min(), limits.max()), ylim=(len(names) - 0.4, -0.6))
+    panels[0].set_yticks(range(len(names)), names)
+    figure.supylabel(label(across), fontsize=canvas.TEXT)
+    canvas.legend(figure, handles, [*(name for name, _ in _PARTS.values()), "Growth"])
+    rest = f" The first {len(shown)} of {len(spans):,} spans are shown." if len(spans) > len(shown) else ""
+    canvas.footnote(figure, f"Log points × 100 a period. {title}.{rest}")
+    return figure
+
+
+def dynamic_inefficiency(values: "pd.Series[float]", periods: "pd.Series[Any]") -> Figure:
+    """Of rows: the mean of each period, over the range of the firms (Emvalomatis 2009, Table 5.9)."""
+    known = values.notna().to_numpy()
+    if not known.any():
+        raise DataError("This fit has no dynamic inefficiency to draw. See its summary.")
+    timeline, (figure, axes) = Timeline(periods[known]), canvas.single()
+    by_period = values[known].groupby(timeline.places)
+    outer = timeline.band(axes, by_period.quantile(0.1), by_period.quantile(0.9), BLUE, 0.12)
+    inner = timeline.band(axes, by_period.quantile(0.25), by_period.quantile(0.75), BLUE, 0.25)
+    axes.axhline(0, color=GREY, linewidth=0.7)
+    line = timeline.line(axes, by_period.mean())
+    timeline.mark(axes)
+    axes.set(ylabel="Dynamic inefficiency")
+    canvas.legend(figure, [line, inner, outer], ["Mean", "Middle half of the firms", "Middle 80%"])
+    canvas.footnote(figure, "Above zero is overinvestment. The last period has no Euler equation, and so no value.")
+    return figure
+
+
+def _bars(table: pd.DataFrame, across: Hashable, noun: str) -> tuple["pd.Series[int]", list[str], str]:
+    """The bar of each firm or group, from the fastest growing, with the bars' names and a title."""
+    units = _per_period(table, table[across].to_numpy()).sort_values("growth", ascending=False).index
+    if len(units) <= _MOST_BARS:
+        return pd.Series(range(len(units)), units), list(map(label, units)), f"By {noun}"
+    return (
+        pd.Series(10 * np.arange(len(units)) // len(units), units),
+        ["Fastest", "2nd", "3rd", *(f"{n}th" for n in range(4, 10)), "Slowest"],
+        f"By tenth of the {len(units):,} {noun}s, in the order of their growth",
+    )
+
+
+def _per_bar(table: pd.DataFrame, across: Hashable, bars: "pd.Series[int]") -> pd.DataFrame:
+    return _per_period(table, table[across].to_numpy()).groupby(bars).mean()
 
 
 def _per_period(table: pd.DataFrame, keys: np.ndarray) -> pd.DataFrame:
