@@ -37,7 +37,7 @@ def across_centuries(numbers: np.ndarray, name: Hashable) -> np.ndarray:
         return numbers
     turn, is_named = numbers.min() + 100 - numbers.max(), _NAMED_FOR_YEARS.search(str(name))
     usual = gaps[-2] if len(gaps) > 1 else 1
-    if gaps[-1] < max(_LEAST_BREAK, 2 * turn, 2 * usual) or not (is_named or turn <= usual):
+    if gaps[-1] <= max(_LEAST_BREAK, turn, 2 * usual) or not (is_named or turn <= usual):
         return numbers
     years = _with_centuries(numbers)
     if not is_named:

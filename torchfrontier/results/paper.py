@@ -16,6 +16,7 @@ from torchfrontier.results.grouped import GroupedResults
 from torchfrontier.results.output.estimates import Coefficient, EstimateTable, Notation
 from torchfrontier.results.output.summary import Summary, headline
 from torchfrontier.results.output.term_labels import term_label, variables_of
+from torchfrontier.results.results import Results
 
 _STATISTICS = ("Observations", "Firms", "Log-likelihood", "AIC", "BIC", "Mean efficiency")
 _SYMBOLS = {"sigma_u": "σᵤ", "sigma_v": "σᵥ", "eta": "η", "mu": "μ", "rho": "ρ", "delta": "δ"}
@@ -131,6 +132,7 @@ def paper_table(
 
 
 def _material(results: Any) -> _Material:
+    fits: list[FrontierTables]
     if isinstance(results, list | tuple | dict):
         results = compare(results)
     if isinstance(results, Comparison):
@@ -141,13 +143,13 @@ def _material(results: Any) -> _Material:
         rows = [(str(name), [Coefficient(*values)]) for name, *values in tidy.itertuples()]
         footer = {"Observations": [f"{results.nobs:,}"], "Status": [str(results.status)]}
         return _Material([EstimateTable(["", "Estimate"], rows, footer)], [], results.summary())
-    if not isinstance(results, FrontierTables | GroupedResults):
+    if not isinstance(results, Results | GroupedResults):
         raise SpecificationError(f"paper_table takes what fit or compare gives, not a {type(results).__name__}.")
     fits = list(results.values()) if isinstance(results, GroupedResults) else [results]
     table = summaries.with_elasticities(summaries.side_by_side(fits), fits)
     if not isinstance(results, GroupedResults):
         table = table._replace(header=["", "Estimate"])
-    return _Material([table], fits, results.summary())  # type: ignore[union-attr]
+    return _Material([table], fits, results.summary())
 
 
 def _labels(tables: list[EstimateTable], fits: list[FrontierTables], renamed: dict[str, str]) -> dict[str, list[str]]:
@@ -182,7 +184,7 @@ def _matching(option: str, wanted: Columns, rows: Mapping[str, str | list[str]])
     return list(dict.fromkeys(found))
 
 
-def _levels(stars: object) -> tuple[float, ...]:
+def _levels(stars: Any) -> tuple[float, ...]:
     if isinstance(stars, bool | None):
         return Notation().stars if stars else ()
     levels = list(stars) if isinstance(stars, Iterable) else [stars]

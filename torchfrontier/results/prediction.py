@@ -12,8 +12,8 @@ from torchfrontier.core.forecasting.extension import GridRows
 from torchfrontier.core.forecasting.rows import forecast, scores
 from torchfrontier.core.numerics.batching import take
 from torchfrontier.core.options import checked_level
-from torchfrontier.data.new_rows import NewRows, placed, table_like, usable_rows
 from torchfrontier.data.frames import AnyFrame
+from torchfrontier.data.new_rows import NewRows, placed, table_like, usable_rows
 from torchfrontier.data.rows import SCORE_COLUMNS, Table
 from torchfrontier.results.member import Member
 from torchfrontier.results.technology import response_origin

@@ -214,6 +214,7 @@ def test_a_mark_for_a_missing_value_leads_to_the_option(read, mark, row):
     ("content", "warning"),
     [
         (SMALL + "\n1,Provisional\n*,Estimated by us\n", None),
+        (SMALL + "\nFlags:,p,provisional,\n,e,estimated,by us\n", None),
         (SMALL + "p,provisional,,\n:,not available,,\n", None),
         (SMALL + ",,,\nFlags,,,\nb,break,,\nUpdated,2024,,\n", None),
         (SMALL.replace(",", "\t\t").replace("A\t\t", "A\t"), None),

@@ -12,7 +12,7 @@ from torchfrontier.core.errors import DataError
 from torchfrontier.data.names import folded
 from torchfrontier.data.reading import dates, doubts, numbers
 from torchfrontier.data.reading.cells import IN_TEXT, MISSING, Cells, Column
-from torchfrontier.data.reading.numbers import Figures, Reading
+from torchfrontier.data.reading.numbers import NumericColumn, Reading
 from torchfrontier.data.reading.options import DateOrder, Decimal, Options, passing, places_of
 from torchfrontier.data.reading.text import Text, distinct, emptied
 
@@ -26,14 +26,14 @@ def typed(cells: Cells, options: Options) -> pd.DataFrame:
     marks: tuple[Decimal, ...] = (options.decimal,) if options.decimal else get_args(Decimal)
     named = dict(zip(cells.header, cells.columns, strict=True))
 
-    def first_pass(name: str) -> "pd.Series[Any] | Figures":
+    def first_pass(name: str) -> "pd.Series[Any] | NumericColumn":
         if folded(name) in identifiers:
             return _identifier(named[name].text, missing)
         return _figures(named[name], marks, missing) or _other(name, named[name], cells, options)
 
     with ThreadPoolExecutor(pa.cpu_count()) as pool:  # Arrow and NumPy do their work outside Python's lock
         found = dict(zip(named, pool.map(first_pass, named), strict=True))
-    numeric = {name: figures for name, figures in found.items() if isinstance(figures, Figures)}
+    numeric = {name: figures for name, figures in found.items() if isinstance(figures, NumericColumn)}
     # A colon is known to be Eurostat's only beside its flags, or in its layout.
     if not options.wide and not any(len(figures.marked) for figures in numeric.values()):
         for name in [name for name, figures in numeric.items() if len(figures.colons)]:
@@ -59,7 +59,7 @@ def without_codes(column: "pd.Series[Any]", options: Options) -> "pd.Series[Any]
     return column.mask(column.isin(codes)) if len(codes) and column.dtype.kind in "iuf" else column
 
 
-def _figures(column: Column, marks: tuple[Decimal, ...], missing: frozenset[str]) -> Figures | None:
+def _figures(column: Column, marks: tuple[Decimal, ...], missing: frozenset[str]) -> NumericColumn | None:
     text = column.text
     if column.stored is not None:
         column.stored[pc.is_in(text, pa.array(missing, text.type)).to_numpy(zero_copy_only=False)] = np.nan

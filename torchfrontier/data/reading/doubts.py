@@ -8,12 +8,12 @@ import pyarrow.compute as pc
 
 from torchfrontier.core.errors import DataError, count, warn
 from torchfrontier.data.reading.cells import Cells
-from torchfrontier.data.reading.numbers import Figures, Reading
+from torchfrontier.data.reading.numbers import NumericColumn, Reading
 from torchfrontier.data.reading.options import Decimal, passing
 from torchfrontier.data.reading.text import contains, picked, trimmed
 
 
-def settled(name: str, cells: Cells, figures: Figures, shown: set[Decimal]) -> Reading:
+def settled(name: str, cells: Cells, figures: NumericColumn, shown: set[Decimal]) -> Reading:
     """Where a column has two readings, the decimal mark that the other columns have `shown` decides."""
     readings, column = figures.readings, cells.columns[cells.header.index(name)]
     first, last = (list(readings.values())[end] for end in (0, -1))
@@ -38,7 +38,7 @@ def settled(name: str, cells: Cells, figures: Figures, shown: set[Decimal]) -> R
 
 
 def on_one_scale(
-    name: str, cells: Cells, figures: Figures, values: "pd.Series[Any]", all_percent: bool
+    name: str, cells: Cells, figures: NumericColumn, values: "pd.Series[Any]", all_percent: bool
 ) -> "pd.Series[Any]":
     """4.7% is 0.047, so a 4.9 beside it is either a hundred times as much, or has lost its sign."""
     formatted = cells.columns[cells.header.index(name)].percent
@@ -63,7 +63,7 @@ def on_one_scale(
     )
 
 
-def warn_of_marks(cells: Cells, numeric: dict[str, Figures]) -> None:
+def warn_of_marks(cells: Cells, numeric: dict[str, NumericColumn]) -> None:
     if marked := {name: figures.marked for name, figures in numeric.items() if len(figures.marked)}:
         examples = "; ".join(cells.where(name, rows[0]) for name, rows in list(marked.items())[:3])
         warn(

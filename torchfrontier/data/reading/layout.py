@@ -107,11 +107,12 @@ def _end_of_data(cells: Cells, kept: np.ndarray, numeric: list[int]) -> int:
         is_short = len(filled) <= 2 < len(row)
         if _is_note(row, filled) and index == stop - 1:
             stop = index
-        elif (numbers and not (is_short and len(row) > 3)) or not (is_short and numeric):
+        elif not beyond_first or (numbers and not (is_short and len(row) > 3)):
             break
         elif not numbers and index:
             after_gap = cells.lines[kept[index]] > cells.lines[kept[index - 1]] + 1
-            if after_gap or (words and " " in filled[-1]) or (words and len(filled[0]) <= 3 < len(filled[-1])):
+            explains = is_short and words and (" " in filled[-1] or len(filled[0]) <= 3 < len(filled[-1]))
+            if explains or (after_gap and (is_short or words)):
                 stop = index
     return stop
 

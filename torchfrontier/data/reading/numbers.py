@@ -38,7 +38,7 @@ class Reading(NamedTuple):
     whole: Text | None = None  # the same as integers with nulls, which keep digits that a float loses
 
 
-class Figures(NamedTuple):
+class NumericColumn(NamedTuple):
     """A column of numbers, and the rows in which more than a number is written."""
 
     readings: dict[Decimal, Reading]
@@ -49,7 +49,7 @@ class Figures(NamedTuple):
     bracketed: np.ndarray = _NO_ROWS
 
 
-def figures(text: Text, marks: tuple[Decimal, ...], missing: frozenset[str]) -> Figures | None:
+def figures(text: Text, marks: tuple[Decimal, ...], missing: frozenset[str]) -> NumericColumn | None:
     """None for a column of words or codes."""
     absent = MISSING | missing
     first = (unmarked(cell) for cell in map(tidied, _probe(text).to_pylist()) if cell not in absent)
@@ -58,7 +58,7 @@ def figures(text: Text, marks: tuple[Decimal, ...], missing: frozenset[str]) -> 
     starts = initials(text)
     # Only the user's own marks for a missing value can start like a number.
     text = _without_missing(text, np.arange(len(text)) if missing else odd_rows(starts), absent)
-    if not (found := Figures(_plain_readings(text, marks))).readings:
+    if not (found := NumericColumn(_plain_readings(text, marks))).readings:
         text, found = _untidy_figures(text, marks, absent)
         starts = initials(text)
     # A code such as 007 lies between these two in the order of text, where the colon follows the digits.
@@ -67,19 +67,19 @@ def figures(text: Text, marks: tuple[Decimal, ...], missing: frozenset[str]) -> 
     return found if found.readings and not codes else None
 
 
-def _untidy_figures(text: Text, marks: tuple[Decimal, ...], absent: frozenset[str]) -> tuple[Text, Figures]:
+def _untidy_figures(text: Text, marks: tuple[Decimal, ...], absent: frozenset[str]) -> tuple[Text, NumericColumn]:
     """Those with spaces, footnotes, signs or separators, and their text without the first two."""
     text, marked = without_marks(trimmed(text))
     text, odd = _without_missing(text, marked, absent), odd_rows(initials(text))
     colons = odd[equal(picked(text, odd), NOT_AVAILABLE)]
     text = emptied(text, colons) if len(colons) else text
-    found = Figures(_plain_readings(text, marks), marked, colons)
+    found = NumericColumn(_plain_readings(text, marks), marked, colons)
     if found.readings or pc.all(pc.ascii_is_decimal(text)).as_py():
         return text, found
     bare, factor = _bare(text)
     grouped = {mark: _grouped(bare, mark) for mark in marks}
     readings = {mark: Reading(values / factor) for mark, values in grouped.items() if values is not None}
-    return text, Figures(readings, marked, colons, np.flatnonzero(abs(factor) > 1), np.flatnonzero(factor < 0))
+    return text, NumericColumn(readings, marked, colons, np.flatnonzero(abs(factor) > 1), np.flatnonzero(factor < 0))
 
 
 def _probe(text: Text) -> Text:
