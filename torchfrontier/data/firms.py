@@ -1,6 +1,5 @@
 """Signs that the names in a key column are not one to a firm: slips of spelling, footnotes, blanks and totals."""
 
-import re
 from collections.abc import Hashable, Sequence
 
 import numpy as np
@@ -12,7 +11,6 @@ from torchfrontier.data.reading.marks import unmarked_name
 from torchfrontier.data.reading.options import passing
 from torchfrontier.data.rows import Table, show
 
-_FLATTENED_MARK = re.compile(r"(?<=[^\W\d]{3})[1-9]$")
 _MOST_LISTED = 10
 _ROUNDING, _MOST_PERIODS = 0.01, 0.75
 """A total is within the first share of the sum, in the second share of its periods."""
@@ -23,8 +21,11 @@ def warn_of_lookalikes(column: Hashable, labels: Sequence[Hashable], codes: np.n
     stems = {code: folded(unmarked_name(n)).rstrip(".") for code, n in enumerate(labels) if isinstance(n, str)}
     firsts = {stem: code for code, stem in reversed(stems.items())}
     family = np.arange(len(labels))
-    for code, stem in stems.items():  # a raised 1 that has been copied as text is a plain 1
-        family[code] = firsts.get(_FLATTENED_MARK.sub("", stem) if stem[-1:].isdecimal() else stem, firsts[stem])
+    # A raised 1 that has been copied as text is a plain 1.
+    family[list(stems)] = [
+        firsts[stem[:-1] if stem[-4:-1].isalpha() and stem[-1].isdecimal() and stem[:-1] in firsts else stem]
+        for stem in stems.values()
+    ]
     if not len(doubles := np.flatnonzero(family != np.arange(len(labels)))):
         return
     rows = np.flatnonzero(np.isin(family[codes], family[doubles]) & (codes >= 0))

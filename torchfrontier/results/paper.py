@@ -157,7 +157,7 @@ def _labels(tables: list[EstimateTable], fits: list[FrontierTables], renamed: di
     terms, labels = {name for fit in fits for name in fit.member.group.design.names}, {}
     for name in dict.fromkeys(name for table in tables for name, _ in table.rows):
         heading, variable = summaries.split_elasticity(name)
-        if name in terms:
+        if name in terms or not fits:  # the structural model has terms alone
             usual, own = term_label(name, {}), term_label(name, renamed)
         else:
             usual = _SYMBOLS.get(name, name)

@@ -157,7 +157,9 @@ def _distribution(scores: np.ndarray) -> Block:
 
 
 def coefficients(results: list[FrontierTables]) -> list[dict[str, Coefficient]]:
-    return [{name: Coefficient(*row[:2], row[3]) for name, row in table.items()} for table in _tested(results, None)]
+    return [
+        {name: Coefficient(row[0], row[1], row[3]) for name, row in table.items()} for table in _tested(results, None)
+    ]
 
 
 def with_elasticities(table: EstimateTable, results: list[FrontierTables]) -> EstimateTable:

@@ -1,6 +1,6 @@
 """Finding the columns' names among a file's first rows."""
 
-from itertools import accumulate, zip_longest
+from itertools import zip_longest
 from typing import NamedTuple
 
 from torchfrontier.core.errors import DataError, warn
@@ -134,7 +134,9 @@ def _continues(names: list[str], row: list[str], numeric: list[int]) -> bool:
 def _stacked(upper: list[str], lower: list[str]) -> list[str]:
     """The lower names, after their headings where they repeat. A heading reaches to the next one."""
     pairs = list(zip_longest(upper, lower, fillvalue=""))
-    headings = accumulate([str(heading) for heading, _ in pairs], lambda last, heading: heading or last)
+    headings = list[str]()
+    for heading, _ in pairs:
+        headings.append(heading or (headings[-1] if headings else ""))
     return [
         f"{heading} {name}".strip() if name and lower.count(name) > 1 else name or own
         for heading, (own, name) in zip(headings, pairs, strict=True)

@@ -41,7 +41,10 @@ def unmarked(cell: str) -> str:
 
 
 def unmarked_name(name: str) -> str:
-    return (len(name) <= _LONGEST_NAME and _ON_NAMES.sub("", name)) or name
+    ends = name[:1] + name[-1:]
+    if len(name) > _LONGEST_NAME or (ends.isascii() and ends.isalnum()):
+        return name
+    return _ON_NAMES.sub("", name) or name
 
 
 def without_marks(text: Text) -> tuple[Text, np.ndarray]:
