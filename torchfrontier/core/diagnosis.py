@@ -12,7 +12,7 @@ from torchfrontier.core.sample import COLLINEAR, Observations, moments
 from torchfrontier.core.terms import DesignScaling
 
 _CROSS_SECTION = (
-    "Each firm is observed in one period only, and this model needs a panel. For a cross-section use model='sfa' "
+    "No firm is observed more than once, and this model needs a panel. For a cross-section use model='sfa' "
     "(--model sfa on the command line)."
 )
 _SMALLEST_PART = 1e-4
