@@ -10,7 +10,7 @@ from scipy import sparse
 from torch import Tensor
 
 from torchfrontier.core.errors import DataError, SpecificationError, count, warn
-from torchfrontier.core.inference.quantiles import outer_quantiles
+from torchfrontier.core.inference.quantiles import outer_quantiles, predictive_level
 from torchfrontier.core.numerics.batching import map_tensors
 from torchfrontier.core.options import Between, Seed, checked, checked_level
 from torchfrontier.core.protocol import has_intervals
@@ -167,7 +167,7 @@ class BootstrapResults(ScoreViews):
             found = torch.tensor(pd.DataFrame(means).rank(method="min", ascending=False).to_numpy().T[None])
             return found, found
 
-        lower, upper = self._limits(map(ranks, self._bootstrap.scores_of_draws(self._refits)), level)
+        lower, upper = self._limits(map(ranks, self._bootstrap.scores_of_draws(self._refits)), checked_level(level))
         places = np.searchsorted(codes, table.index)
         lower, upper = (
             np.minimum(np.floor(lower[places]), table["rank"]),
@@ -243,16 +243,15 @@ class BootstrapResults(ScoreViews):
             values = torch.tensor(np.stack([function(self._by_row(run)[:, chosen]) for run in cases]))[:, None]
             return values.amin(0), values.amax(0)
 
-        lower, upper = self._limits(
-            map(extremes, self._bootstrap.plausible_scores(self._refits, checked_level(level))), level
-        )
+        cases = self._bootstrap.plausible_scores(self._refits, checked_level(level))
+        lower, upper = self._limits(map(extremes, cases), predictive_level(level, int(self._converged.sum())))
         return {"lower": np.minimum(lower, function(efficiency)), "upper": np.maximum(upper, function(efficiency))}
 
     def _by_row(self, run: Tensor) -> np.ndarray:
         return self._member.group.by_row(run.movedim(0, -1)).T
 
     def _limits(self, runs: Iterable[tuple[Tensor, Tensor]], level: float) -> tuple[np.ndarray, np.ndarray]:
-        lower, upper = outer_quantiles(runs, int(self._converged.sum()), checked_level(level))
+        lower, upper = outer_quantiles(runs, int(self._converged.sum()), level)
         return lower[0].numpy(), upper[0].numpy()
 
     def _failures(self) -> str:

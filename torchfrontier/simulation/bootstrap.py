@@ -11,7 +11,7 @@ from torch import Tensor
 from torchfrontier.core import driver
 from torchfrontier.core.driver import autograd_enabled
 from torchfrontier.core.errors import SpecificationError
-from torchfrontier.core.inference.quantiles import Draws, outer_quantiles
+from torchfrontier.core.inference.quantiles import Draws, outer_quantiles, predictive_level
 from torchfrontier.core.info import ModelInfo
 from torchfrontier.core.likelihood import SearchEstimator
 from torchfrontier.core.numerics.batching import Record, blockwise, join, map_tensors, take
@@ -203,9 +203,7 @@ def _limits(
 ) -> tuple[Tensor, Tensor]:
     """For log efficiency, from the estimated effects and from runs of `_draw_effect`."""
     if info.benchmark == "frontier":
-        # The quantiles of B draws hold a further one with the chance level · (B − 1)/(B + 1).
-        wider = min(1.0, level * (draws.size + 1) / (draws.size - 1))
-        return outer_quantiles(((run, run) for run in draws.runs()), draws.size, wider)
+        return outer_quantiles(((run, run) for run in draws.runs()), draws.size, predictive_level(level, draws.size))
     if info.benchmark == "best_firm":
         return relative_log_limits(effect, draws, pattern, info.trim, level)
     lower, upper = relative_log_limits(*_rows_as_firms(effect, draws, pattern), 0.0, level)

@@ -15,6 +15,11 @@ class Draws(NamedTuple):
     size: int
 
 
+def predictive_level(level: float, count: int) -> float:
+    """The quantiles of B draws hold a further one with the chance level · (B − 1)/(B + 1). This makes up for it."""
+    return min(1.0, level * (count + 1) / max(count - 1, 1))
+
+
 def outer_quantiles(runs: Iterable[tuple[Tensor, Tensor]], count: int, level: float) -> tuple[Tensor, Tensor]:
     """The quantile (1 − level)/2 of the first of each pair, and (1 + level)/2 of the second, interpolated linearly.
 
