@@ -5,8 +5,10 @@ from . import nn as nn
 from .api.adjustment import attrition_test as attrition_test
 from .api.adjustment import lagged_inputs_test as lagged_inputs_test
 from .api.adjustment import unit_root_test as unit_root_test
+from .api.dea import dea as dea
+from .api.dea import dea_peers as dea_peers
+from .api.dea import fit_dea as fit_dea
 from .api.fit import fit as fit
-from .api.productivity import dea as dea
 from .api.productivity import malmquist as malmquist
 from .api.productivity import tfp_index as tfp_index
 from .api.simulate import simulate as simulate
@@ -28,6 +30,7 @@ from .models.registry import estimator as estimator
 from .results.bootstrap import BootstrapResults as BootstrapResults
 from .results.comparison import Comparison as Comparison
 from .results.comparison import compare as compare
+from .results.dea import DeaResults as DeaResults
 from .results.grouped import GroupedResults as GroupedResults
 from .results.output.report import write_report as write_report
 from .results.output.writing import write as write

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 from support import close
 
 import torchfrontier as tfr
-from torchfrontier.analysis import envelopment, programmes
+from torchfrontier.analysis.dea import hull
 
 X, Y, W = ["x0", "x1"], ["y0", "y1"], ["w0", "w1"]
 ROLES = {"inputs": X, "outputs": Y, "entity": "firm", "time": "year"}
@@ -18,9 +18,8 @@ every_frontier = pytest.mark.parametrize(
 
 @pytest.fixture(autouse=True)
 def small_parts(monkeypatch):
-    """So that few firms take every path: several parts, several rounds, and peers dropped on the way."""
-    monkeypatch.setattr(envelopment, "_SOLVED_TOGETHER", 12)
-    monkeypatch.setattr(programmes, "_TAKEN_IN", 3)
+    """So that few firms are screened for those that span the hull, as many would be."""
+    monkeypatch.setattr(hull, "_SCREENED_TOGETHER", 5)
 
 
 def firms(n=30, years=1, *, zeros=0.0, spread=0.6):
@@ -152,21 +151,6 @@ def test_a_programme_without_a_solution_gives_a_missing_value_and_a_warning():
     with pytest.warns(tfr.FrontierWarning, match=r'no solution for 1 row \(firm "a", year 2\)'):
         index = tfr.malmquist(data, inputs="x", outputs="y", entity="firm", time="year", rts="vrs")
     close(index[["malmquist", "efficiency_change", "technical_change"]], [[np.nan, 1, np.nan], [1, 1, 1]])
-
-
-def test_a_programme_that_the_solver_fails_on_spoils_no_other(monkeypatch):
-    data = firms(8)
-    data.loc[3, "x1"] = 0.0  # which makes its limits unlike the others'
-    expected = tfr.dea(data, **ROLES)["efficiency"].mask(data["firm"] == 3)
-
-    def failing(objective, **programme):
-        result = linprog(objective, **programme)
-        result.success = programme["b_ub"].reshape(-1, 4)[:, 1].all()
-        return result
-
-    monkeypatch.setattr(programmes, "linprog", failing)
-    with pytest.warns(tfr.FrontierWarning, match=r"no solution for 1 row \(firm 3, year 2000\)"):
-        close(tfr.dea(data, **ROLES)["efficiency"], expected)
 
 
 @pytest.mark.parametrize("method", [tfr.dea, tfr.malmquist])

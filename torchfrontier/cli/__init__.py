@@ -2,9 +2,10 @@
 
 import click
 
+from torchfrontier.cli.dea import dea, malmquist
 from torchfrontier.cli.fit import fit
 from torchfrontier.cli.models import models
-from torchfrontier.cli.productivity import dea, malmquist, tfp_index
+from torchfrontier.cli.productivity import tfp_index
 from torchfrontier.cli.reporting import spell_out_what_the_terminal_lacks
 from torchfrontier.cli.score import score
 from torchfrontier.cli.simulate import simulate

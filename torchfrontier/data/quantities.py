@@ -40,18 +40,24 @@ def complete_groups(table: Table, columns: Sequence[str]) -> list[Group]:
     return [group for group in groups if len(group.rows)]
 
 
-def warn_of_missing(table: Table, columns: Sequence[str]) -> None:
+def warn_of_missing(table: Table, columns: Sequence[str], whose: str = "") -> None:
     absent = {name: table.column(name).isna().to_numpy() for name in (*table.keys, *columns)}
     rows = np.flatnonzero(np.any(list(absent.values()), 0))
     if len(rows):
         names = ", ".join(str(name) for name, flags in absent.items() if flags.any())
-        warn(f"Left out {table.where(rows)} with a missing value in {names}. Fill them in or drop them.")
+        warn(f"Left out {table.where(rows)}{whose} with a missing value in {names}. Fill them in or drop them.")
+
+
+def read_levels(table: Table, rows: np.ndarray, names: Sequence[str], kind: str) -> np.ndarray:
+    """[row, name]: inputs or outputs, which may all be zero."""
+    values = _numbers(table, rows, names)
+    _refuse(table, rows, names, values < 0, f"is negative in {{}}, which no {kind} can be")
+    return values
 
 
 def read_quantities(table: Table, rows: np.ndarray, names: Sequence[str], kind: str) -> np.ndarray:
     """[row, name]: all the inputs, or all the outputs, of which each row needs some."""
-    values = _numbers(table, rows, names)
-    _refuse(table, rows, names, values < 0, f"is negative in {{}}, which no {kind} can be")
+    values = read_levels(table, rows, names, kind)
     idle = ~values.any(1)
     if idle.any():
         raise DataError(

@@ -12,11 +12,13 @@ from torchfrontier.core.options import checked
 from torchfrontier.data.rows import plain
 from torchfrontier.results.bootstrap import BootstrapResults, bootstrapped
 from torchfrontier.results.comparison import Comparison
+from torchfrontier.results.dea import DeaResults
 from torchfrontier.results.families.structural.results import StructuralResults
 from torchfrontier.results.grouped import GroupedResults
 from torchfrontier.results.grouped_bootstrap import GroupedBootstrap
 from torchfrontier.results.naming import named_fits
 from torchfrontier.results.output.board import Board, ranking_table
+from torchfrontier.results.output.dea_report import dea_report
 from torchfrontier.results.output.figures import TITLES, Figures
 from torchfrontier.results.output.page import captioned, escaped, latex_source, page
 from torchfrontier.results.output.summary import Block, without_cautions
@@ -45,7 +47,7 @@ def write_report(
 
     Parameters
     ----------
-    results : Results, GroupedResults or Comparison
+    results : Results, GroupedResults, Comparison or DeaResults
         What the report is of.
     path : str or path
         The file.
@@ -70,7 +72,12 @@ def write_report(
     >>> folder = pathlib.Path(tempfile.mkdtemp())
     >>> tfr.write_report(result, folder / "report.html")
     """
-    write_file(path, report(results, Figures(), bootstrap, benchmark, validation))
+    if not isinstance(results, DeaResults):
+        write_file(path, report(results, Figures(), bootstrap, benchmark, validation))
+    elif bootstrap is None and benchmark == "frontier" and validation is None:
+        write_file(path, dea_report(results, Figures()))
+    else:
+        raise SpecificationError("A report on DEA takes only a path. For intervals, pass bootstrap= to fit_dea.")
 
 
 def report(

@@ -1,0 +1,1 @@
+"""Data envelopment analysis, from the linear programmes up to the bootstrap."""
