@@ -126,8 +126,9 @@ class DeaResults(ScoreViews):
         DataFrame
         """
         study, links = self._study, self._links
-        firms, theirs = study.rivals.firms(study.books)
-        links = links[firms[links["row"]] != theirs[links["peer"]]]
+        if study.own_rivals:
+            firms = study.rivals.firms(study.books)[0]
+            links = links[firms[links["row"]] != firms[links["peer"]]]
         table = study.books.table
         keys = table.frame[[] if table.by is None else [table.by]].iloc[links["row"]].reset_index(drop=True)
         keys = with_columns(keys, {"peer": self._peer_keys(links["peer"].to_numpy())["peer"]})

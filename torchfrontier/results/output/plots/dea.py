@@ -39,7 +39,7 @@ def peers(counts: pd.DataFrame, rows: int) -> Figure:
     axes.bar_label(axes.barh(range(len(shown)), shown["rows"], color=BLUE), fmt="{:,.0f}", padding=3, size=canvas.SMALL)
     axes.set_yticks(range(len(shown)), names)
     axes.set(ylim=(len(shown) - 0.4, -0.6), xlabel=f"Rows that have this peer, of {rows:,}")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.xaxis.set_major_locator(MaxNLocator(steps=[1, 2, 5, 10], integer=True))
     if len(counts) > len(shown):
         canvas.footnote(figure, f"The first {len(shown)} of {count(len(counts), 'peer')}.")
     return figure
