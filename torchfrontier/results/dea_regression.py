@@ -90,7 +90,8 @@ class Regressions:
         if stage.estimate.exponential:
             self.warnings.append(
                 f"{where}The distances have a longer tail than any truncated normal, so the regression's coefficients "
-                "have no finite estimate. Read marginal_effect and pvalue, and check the lowest scores for outliers."
+                "have no finite estimate. marginal_effect and pvalue remain, but overstate the evidence. Check the "
+                "lowest scores for outliers."
             )
         if failed := self._draws - len(stage.draws.sigma):
             self.warnings.append(

@@ -78,7 +78,8 @@ def remarks(study: Benchmarking, efficiency: np.ndarray) -> list[str]:
     if study.options.bootstrap:
         notes.append(
             "A sample's frontier lies inside the true one, so an interval lies below its score. Intervals take "
-            "efficiency to be unrelated to a firm's size and mix, and are too short with many inputs and outputs."
+            "efficiency to be unrelated to a firm's size and mix, and are too short with many inputs and outputs, "
+            "under the free disposal hull, or if few firms are near the true frontier."
         )
     priced = books.prices.sum(0) > 0
     if all(priced[side].any() for side in (books.headings.roles.inputs, books.headings.roles.outputs)):

@@ -45,7 +45,8 @@ class MalmquistResults:
         if "lower" in table:
             rose, fell = (table["lower"] > 1).sum(), (table["upper"] < 1).sum()
             notes.append(
-                f"The index's interval lies above 1 in {rose:,} of {len(table):,} rows, and below in {fell:,}."
+                f"The index's interval lies above 1 in {rose:,} of {len(table):,} rows, and below in {fell:,}. "
+                "Intervals allow for no noise, and are too short with several inputs or outputs."
             )
         return Summary("Malmquist index", facts, [described(table[self._parts])], notes)
 
