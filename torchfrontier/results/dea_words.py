@@ -106,9 +106,10 @@ def unsolved(study: Benchmarking, columns: dict[str, np.ndarray], infeasible: np
     remedy = f"No mix of {peers} {lack}: it lies outside their range, and is not inefficient for that. "
     if not infeasible.any() and not np.isnan(columns["efficiency"][books.rows]).any():
         remedy = f"Such a row lies outside the range of {peers}. "
-    remedy += "measure='slack_based' can score it, and so can rts='crs' unless some quantities are zero."
+    remedy += "Try rts='crs', or measure='slack_based' with orientation='both'."
     if options.measure == "slack_based":
         remedy = f"No mix of {peers} comes within the row's quantities that are zero or may not move."
+        remedy += "" if options.orientation == "both" else " Use orientation='both'."
     return missing(books.table, books.rows, columns, remedy)
 
 
