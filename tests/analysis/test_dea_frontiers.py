@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from enveloped import ROLES, X, Y, farrell, firms
 from support import close
@@ -54,7 +55,7 @@ def test_a_reference_of_one_period_or_without_keys_serves_every_row(data):
     base = data[data["year"] == 2000]
     expected = scored(data, lambda _: base)
     assert max(expected) > 1
-    for reference in (base, base.assign(year="the base"), base[X + Y]):
+    for reference in (base, base.assign(year="the base"), base[X + Y], pa.table(base)):
         close(tfr.dea(data, **PANEL, reference=reference)["efficiency"], expected)
     assert set(tfr.dea_peers(data, **PANEL, reference=base[X + Y])["peer"]) <= set(base.index)
     close(tfr.dea(base, **ROLES, reference=data)["efficiency"], scored(base, lambda _: data))

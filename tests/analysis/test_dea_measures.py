@@ -255,7 +255,7 @@ def test_the_kernel_needs_no_help(kind, monkeypatch):
         ({"determinants": "~ k - 1"}, "keeps its intercept"),
         ({"determinants": "~ k + b + w0"}, "off the frontier"),
         ({"determinants": "~ k", "reference": firms()}, "Leave out reference"),
-        ({"reference": "other.csv"}, "torchfrontier.read"),
+        ({"reference": "other.csv"}, "reference must be a pandas DataFrame"),
         ({"reference": firms().drop(columns="y1")}, "In the reference table: Unknown column 'y1'"),
         ({"reference": firms().assign(x0=-1)}, "In the reference table: x0 is negative"),
     ],

@@ -42,6 +42,7 @@ def test_every_table_and_the_report(run):
     close(pd.read_csv("out/dea_targets.csv")["target"], expected.efficiency().filter(like="target:").to_numpy().ravel())
     close(pd.read_csv("out/dea_determinants.csv", index_col="term"), expected.tidy(), 1e-5)
     assert Path("out/dea_report.html").read_text().count("<figure>") == len(list(Path("out/figures").iterdir())) == 4
+    assert run("dea --out out --overwrite").exit_code == 0 and not Path("out/dea_determinants.csv").exists()
 
 
 def test_a_reference_and_a_direction(run):

@@ -13,6 +13,7 @@ from torchfrontier.analysis.dea.measures import Measure, Orientation
 from torchfrontier.analysis.dea.options import DeaOptions, Direction
 from torchfrontier.core.errors import SpecificationError, unknown
 from torchfrontier.data.books import Books, Headings
+from torchfrontier.data.frames import AnyFrame
 from torchfrontier.data.quantities import Columns
 from torchfrontier.data.rivals import Frontier, Rivals
 from torchfrontier.data.rows import Table
@@ -28,7 +29,7 @@ _OUTPUT = cast(Orientation, _Default("output"))
 
 
 def dea(
-    data: pd.DataFrame,
+    data: AnyFrame,
     *,
     inputs: Columns,
     outputs: Columns,
@@ -43,7 +44,7 @@ def dea(
     bad_outputs: Columns | None = None,
     measure: Measure = "radial",
     direction: Direction = "own",
-    reference: pd.DataFrame | None = None,
+    reference: AnyFrame | None = None,
     frontier: Frontier = "period",
     super_efficiency: bool = False,
     slacks: bool = False,
@@ -129,7 +130,7 @@ def dea(
     return DeaResults(study, slacks=study.options.slacks).efficiency()
 
 
-def dea_peers(data: pd.DataFrame, *, inputs: Columns, outputs: Columns, **options: Any) -> pd.DataFrame:
+def dea_peers(data: AnyFrame, *, inputs: Columns, outputs: Columns, **options: Any) -> pd.DataFrame:
     """The firms that each row is compared with. Their quantities, times their weights, add up to its targets.
 
     Parameters
@@ -162,7 +163,7 @@ def dea_peers(data: pd.DataFrame, *, inputs: Columns, outputs: Columns, **option
 
 
 def fit_dea(
-    data: pd.DataFrame,
+    data: AnyFrame,
     *,
     inputs: Columns,
     outputs: Columns,
@@ -202,7 +203,7 @@ def fit_dea(
     return DeaResults(_study(_with_defaults(data, inputs, outputs, options)), regression)
 
 
-def _with_defaults(data: pd.DataFrame, inputs: Columns, outputs: Columns, options: dict[str, Any]) -> dict[str, Any]:
+def _with_defaults(data: AnyFrame, inputs: Columns, outputs: Columns, options: dict[str, Any]) -> dict[str, Any]:
     """The arguments of `dea`, whose signature is their one list."""
     defaults = {name: parameter.default for name, parameter in inspect.signature(dea).parameters.items()}
     for name in options.keys() - defaults.keys():

@@ -13,6 +13,7 @@ from torchfrontier.analysis.index_numbers import CHAINED, GEOMETRIC, IndexMethod
 from torchfrontier.core.errors import DataError, SpecificationError
 from torchfrontier.core.options import checked
 from torchfrontier.data.books import Books, Headings
+from torchfrontier.data.frames import AnyFrame
 from torchfrontier.data.quantities import Columns, column_names
 from torchfrontier.data.rivals import Frontier
 from torchfrontier.data.rows import Table
@@ -21,7 +22,7 @@ from torchfrontier.results.malmquist import MalmquistResults
 
 
 def malmquist(
-    data: pd.DataFrame,
+    data: AnyFrame,
     *,
     inputs: Columns,
     outputs: Columns,
@@ -92,7 +93,7 @@ def malmquist(
 
 
 def malmquist_results(
-    data: pd.DataFrame,
+    data: AnyFrame,
     *,
     inputs: Columns,
     outputs: Columns,
@@ -106,7 +107,7 @@ def malmquist_results(
 
 
 def tfp_index(
-    data: pd.DataFrame,
+    data: AnyFrame,
     *,
     inputs: Columns,
     outputs: Columns,

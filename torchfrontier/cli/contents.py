@@ -14,22 +14,27 @@ _UNLISTED = ("summary.*", "ranking.*", "tables.xlsx", "result*.safetensors", "fi
 """What release 0.1.0 may have written, whose reports have no list."""
 
 
+def report_of(command: str) -> str:
+    """Commands may share a folder."""
+    return REPORT if command == "fit" else f"{command}_report.html"
+
+
 def with_contents(files: Mapping[str, bytes], command: str) -> dict[str, bytes]:
-    if REPORT not in files:
+    if (report := report_of(command)) not in files:
         return dict(files)
-    sums = {name: hashlib.sha256(content).hexdigest() for name, content in files.items() if name != REPORT}
-    return {**files, REPORT: files[REPORT] + f"<!-- torchfrontier {command} wrote {json.dumps(sums)} -->\n".encode()}
+    sums = {name: hashlib.sha256(content).hexdigest() for name, content in files.items() if name != report}
+    return {**files, report: files[report] + f"<!-- torchfrontier {command} wrote {json.dumps(sums)} -->\n".encode()}
 
 
 def earlier_files(folder: Path, command: str) -> dict[str, bool]:
     """Those that this command last wrote and that are still there, and whether each is surely as it was written."""
     found = {}
     with suppress(OSError, ValueError):
-        report = (folder / REPORT).read_bytes() if (folder / REPORT).is_file() else b""
+        report = page.read_bytes() if (page := folder / report_of(command)).is_file() else b""
         if not (match := _LIST.search(report)):
             paths = [path for pattern in _UNLISTED for path in folder.glob(pattern)]
             names = (path.relative_to(folder).as_posix() for path in paths)
-            return dict.fromkeys(names, False) if b"Made with torchfrontier" in report else {}
+            return dict.fromkeys(names, False) if command == "fit" and b"Made with torchfrontier" in report else {}
         for name, checksum in json.loads(match[2]).items() if match[1].decode() == command else ():
             if _NAME.fullmatch(name) and (path := folder / name).is_file():
                 found[name] = not path.is_symlink() and hashlib.sha256(path.read_bytes()).hexdigest() == checksum

@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from torchfrontier.cli.arguments import columns, split_names, take_table, together
+from torchfrontier.cli.contents import report_of
 from torchfrontier.cli.output import DOCUMENTS, FIGURES, TABLES, Output, output_flags
 from torchfrontier.cli.productivity import quantity_flags
 from torchfrontier.cli.reporting import plain_messages
@@ -77,7 +78,8 @@ def dea(reference: Path | None, reference_sheet: str | None, **arguments: Any) -
     rivals = None
     if reference or reference_sheet:
         with plain_messages("In the reference table: "):
-            rivals = take_table(arguments | {"data": reference or arguments["data"], "sheet": reference_sheet})
+            source = {} if reference is None else {"data": reference, "member": None}
+            rivals = take_table(arguments | source | {"sheet": reference_sheet})
     with plain_messages():
         data = take_table(arguments)
         result = fit_dea(
@@ -108,7 +110,7 @@ def _output(arguments: dict[str, Any], command: str, tables: Iterable[str]) -> O
     """Files that are in the way are found before any work is done."""
     if output := Output.take(arguments, _FORMATS):
         endings = output.among((*TABLES, *DOCUMENTS))
-        output.check([f"{command}_report.html", *(f"{name}.{ending}" for name in tables for ending in endings)])
+        output.check([report_of(command), *(f"{name}.{ending}" for name in tables for ending in endings)])
     return output
 
 
@@ -125,7 +127,7 @@ def _deliver(
         return
     figures, endings = Figures(), output.among((*TABLES, *DOCUMENTS))
     files = {f"{name}.{ending}": rendered(table(), ending) for name, table in tables.items() for ending in endings}
-    files[f"{command}_report.html"] = dea_report(result, figures)
+    files[report_of(command)] = dea_report(result, figures)
     for ending in output.among(FIGURES):
         for name, content in figures.files(result, ending, TITLES):
             files[f"figures/{name if name == command else f'{command}_{name}'}.{ending}"] = content

@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from torchfrontier.cli.arguments import Command, columns, together
-from torchfrontier.cli.contents import REPORT, earlier_files, with_contents
+from torchfrontier.cli.contents import earlier_files, report_of, with_contents
 from torchfrontier.core.errors import unknown
 from torchfrontier.results.output.markup import printable
 from torchfrontier.system.extras import MissingExtraError, from_extra
@@ -77,8 +77,8 @@ class Output:
         command = str(click.get_current_context().command.name)
         earlier = {name: same for name, same in earlier_files(self.folder, command).items() if name not in files}
         unchanged = [name for name, same in earlier.items() if same and not self._is_data(self.folder / name)]
-        obsolete = unchanged if REPORT in files else []
-        listed = sorted(with_contents(files, command).items(), key=lambda item: item[0] != REPORT)
+        obsolete = unchanged if report_of(command) in files else []
+        listed = sorted(with_contents(files, command).items(), key=lambda item: item[0] != report_of(command))
         write_together({self.folder / name: content for name, content in listed}, [self.folder / n for n in obsolete])
         if left := [name for name in earlier if name not in unchanged]:
             names = printable(", ".join(left))

@@ -9,6 +9,7 @@ import pandas as pd
 from torchfrontier.core.errors import DataError, FrontierError
 from torchfrontier.data.books import Books
 from torchfrontier.data.calendar import Calendar
+from torchfrontier.data.frames import AnyFrame, as_pandas
 from torchfrontier.data.groups import Group
 from torchfrontier.data.names import spelled_like
 from torchfrontier.data.quantities import warn_of_missing
@@ -32,16 +33,12 @@ class Rivals(NamedTuple):
     quantities: np.ndarray
 
     @staticmethod
-    def of(books: Books, reference: pd.DataFrame | None = None) -> "Rivals":
+    def of(books: Books, reference: AnyFrame | None = None) -> "Rivals":
         if reference is None:
             return Rivals(books.table, books.rows, books.quantities)
-        if not isinstance(reference, pd.DataFrame):
-            raise DataError(
-                f"reference must be a pandas DataFrame, not {type(reference).__name__}. Read a file with "
-                "torchfrontier.read."
-            )
+        frame = as_pandas(reference, "reference")
         try:
-            table, names = _keyed_like(reference, books.table), books.headings.names
+            table, names = _keyed_like(frame, books.table), books.headings.names
             rows = np.flatnonzero(np.all([table.column(name).notna() for name in (*table.keys, *names)], 0))
             if len(rows) == 0:
                 raise DataError("Every row has a missing value. Fill them in, or drop the columns that lack data.")

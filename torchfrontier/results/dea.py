@@ -169,11 +169,12 @@ class DeaResults(ScoreViews):
             blocks.append(listed(table["returns_to_scale"].value_counts().to_frame("rows")))
         if len(counts := self.peer_counts()):
             blocks.append(listed(counts.set_index(list(counts.columns[:-2]))[:_PEERS_IN_SUMMARY]))
-        notes = self._warnings + dea_words.remarks(study, self._found.efficiency)
+        notes = dea_words.remarks(study, self._found.efficiency)
         if self._regressions is not None:
             blocks.append(listed(self.tidy()))
             notes.append(self._regressions.note)
-        return Summary("Data envelopment analysis", dea_words.facts(study, self._found.efficiency), blocks, notes)
+        facts = dea_words.facts(study, self._found.efficiency)
+        return Summary("Data envelopment analysis", facts, blocks, notes, tuple(self._warnings))
 
     def plot_ranking(self, *, time: Hashable | None = None, level: float | None = None) -> Figure:
         """`ranking`, with any intervals, and with all groups in one. Past 40 firms, the best and worst ten are named.

@@ -41,14 +41,14 @@ class MalmquistResults:
 
     def summary(self) -> Summary:
         facts = dea_words.model_facts(self._books, self._options, "radial", self._options.orientation)
-        table, notes = self.table, [*self._warnings, "A value above 1 is an improvement on the period before."]
+        table, notes = self.table, ["A value above 1 is an improvement on the period before."]
         if "lower" in table:
             rose, fell = (table["lower"] > 1).sum(), (table["upper"] < 1).sum()
             notes.append(
                 f"The index's interval lies above 1 in {rose:,} of {len(table):,} rows, and below in {fell:,}. "
                 "Intervals allow for no noise, and are too short with several inputs or outputs."
             )
-        return Summary("Malmquist index", facts, [described(table[self._parts])], notes)
+        return Summary("Malmquist index", facts, [described(table[self._parts])], notes, tuple(self._warnings))
 
     def plot_malmquist(self) -> Figure:
         from torchfrontier.results.output.plots import dea
