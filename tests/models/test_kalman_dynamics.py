@@ -197,6 +197,7 @@ def test_the_papers_bic_counts_the_diffuse_states(states):
     close(result.bic_per_observation, (-2 * result.loglik + np.log(816) * (6 + 2 * 48)) / 816)
 
 
+@pytest.mark.filterwarnings("ignore:Scores track size")
 def test_differences_do_not_change_the_likelihood_ratio(states):
     plain, differenced = (
         tfr.fit(data=states, **STATES, dynamics="drift", method=method) for method in ("ml", "differences")

@@ -76,7 +76,7 @@ def covering_specifications():
 
 
 @pytest.mark.parametrize(("seed", "trends"), list(enumerate(covering_specifications())), ids=str)
-def test_likelihood_and_smoother_equal_the_dense_normal(seed, trends):
+def test_likelihood_and_smoother_equal_the_dense_normal(seed, trends, monkeypatch):
     panel, *_ = simulate(1, 6, 10, missing=0.15 * (seed % 3 > 0), common=0.3, double=0.5, seed=seed)
     varying = [1] if seed % 2 and trends[2] != "constant" else [0, 1]
     model = TimeVarying(**dict(zip(SPREADS, trends, strict=True)), varying="~ x1" if varying == [1] else None)
@@ -91,8 +91,8 @@ def test_likelihood_and_smoother_equal_the_dense_normal(seed, trends):
     margin = (fit.effect_interval()[1] - fit.effect)[0, mask] / 1.959963985
     close(fit.beta_path_std_errors[0].T.flatten(), errors[:20], 1e-6)
     assert (margin.numpy() > errors[20:] - 1e-6).all()  # wider where sigma_v may be zero
+    monkeypatch.setattr(type(fit), "_doubted_sigmas", torch.zeros_like(fit._doubted_sigmas))
     certain = model.fit(panel)
-    certain._doubted_sigmas = torch.zeros_like(fit._doubted_sigmas)
     close((certain.effect_interval()[1] - fit.effect)[0, mask] / 1.959963985, errors[20:], 1e-6)
     firms = np.eye(6)[mask.nonzero()[:, 0]]
     averaging = np.linalg.pinv(np.hstack([dense.when, firms[:, :-1] - firms[:, -1:]]))[:10]
