@@ -138,8 +138,8 @@ def normalisation(member: Member) -> "pd.Series[float]":
     formula = _formula(member)
     origins, logged = formula.origins(member.learnt), len(logged_variables(formula.technology))
     numbers = np.r_[np.exp(origins[:logged]), origins[logged:]]
-    values = pd.Series(numbers, index=list(formula.translog.variables), dtype=float)
-    return values.iloc[: -1 if formula.technology.trend == "none" else None].rename("normalisation")
+    values = pd.Series(numbers, list(formula.translog.variables), name="normalisation").astype(float)
+    return values.iloc[: -1 if formula.technology.trend == "none" else None]
 
 
 def response_origin(member: Member) -> float:
