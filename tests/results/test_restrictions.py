@@ -88,6 +88,7 @@ def test_likelihood_ratio_equals_statsmodels(data):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*Scores track size")
 def test_likelihood_ratio_has_its_size_beside_many_firm_effects():
     """Effects take up half of the rows, so a chi-square would reject a third of the time."""
     data = accounts(20 * 200, 6).eval("panel = firm // 20")
