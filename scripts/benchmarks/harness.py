@@ -1,7 +1,6 @@
 """What the benchmarks share: data, clocks, and the form of a result."""
 
 import multiprocessing
-import resource
 import statistics
 import sys
 import time
@@ -79,6 +78,12 @@ def peak_memory() -> float:
     """Of this process, in GB. On Linux, getrusage would count the parent's too."""
     if sys.platform == "linux":
         return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    if sys.platform == "win32":
+        import psutil
+
+        return psutil.Process().memory_info().peak_wset / 1e9
+    import resource
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 

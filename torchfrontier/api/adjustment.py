@@ -218,7 +218,7 @@ def unit_root_test(
     )
     if group.calendar.length <= lags + 1:
         raise DataError(f"There are only {count(group.calendar.length, 'period')}. {remedy}")
-    random = Random(seed, "unit root", device=panel.device)
+    random = Random(seed, "unit root", device=panel.device, portable=True)
     tests = dickey_fuller(panel.y[0], panel.mask[0], lags=lags, trend=trend, draws=draws, random=random)
     outcome = _labelled(fisher(tests.pvalue[None]), f"every firm's {variable} has a unit root", remedy)
 

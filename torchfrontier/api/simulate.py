@@ -45,7 +45,8 @@ def simulate(
 ) -> Study:
     """Fit estimators to many simulated panels and compare them with the truth.
 
-    `out`, `device`, `devices`, `memory` and `progress` say how the study is run, and change no number.
+    `out`, `device`, `devices`, `memory` and `progress` say how the study is run. They change no number, except
+    that a GPU makes draws of its own unless `draws` is "cpu".
 
     Parameters
     ----------
@@ -76,7 +77,8 @@ def simulate(
     efficiency : {"relative", "absolute"}
         The truth is "relative" to each period's best firm, or the "absolute" exp(−u) of a one-sided design.
     draws : {"device", "cpu"}
-        Made on the "device", or on the "cpu", which gives every device the same ones.
+        Made on the "device", where a GPU's depend on the model of card, or on the "cpu", which gives every device the
+        same ones.
     out : str or path, optional
         A folder that keeps each finished block, and from which an interrupted run resumes.
     device : torch.device or str, optional
@@ -84,7 +86,7 @@ def simulate(
     devices : int or {"auto"}, optional
         How many processes share the work. "auto" joins those of torchrun or srun, or else uses every GPU.
     memory : float
-        Roughly how many gigabytes each process's working batch may take.
+        Roughly how many gigabytes each process's work may take. On a GPU, raise it to most of the card's.
     progress : bool
         Whether to show a bar when there is a terminal.
 
@@ -122,11 +124,12 @@ def simulate(
     world = distributed.World.of(devices, device)
     if world.rank is not None and out is None:
         raise SpecificationError("Processes started by torchrun or srun need out, a folder that they can all reach.")
-    manifest = runner.manifest(plan, device)
+    device = world.own(device)
+    manifest = runner.manifest(plan, device, world.size)
     store = Store(manifest) if out is None else Folder.claim(Path(out), manifest)
 
     if world.size == 1:
-        runner.run(plan, store, device, memory=memory, progress=progress)
+        runner.run(plan, store, store.missing(), device, memory=memory, progress=progress)
     elif isinstance(store, Folder):
         distributed.run(plan, store, device, world, memory=memory, progress=progress)
     else:

@@ -31,7 +31,9 @@ def _devices(_context: click.Context, _parameter: click.Parameter, text: str) ->
     callback=_devices,
     help="Processes that share the work. By default those of torchrun or srun, or one for each GPU.",
 )
-@click.option("--memory", default=1.0, show_default=True, metavar="GB", help="For each process's working batch.")
+@click.option(
+    "--memory", default=1.0, show_default=True, metavar="GB", help="For each process. Give a GPU most of what it has."
+)
 def simulate(config: Path, out: Path | None, **arguments: Any) -> None:
     """Run the Monte Carlo study in the TOML file CONFIG and print its table."""
     from torchfrontier.api.simulate import simulate

@@ -8,7 +8,7 @@ from torchfrontier.core.docstrings import inherit_parameters
 from torchfrontier.core.driver import autograd_enabled, fit_members
 from torchfrontier.core.errors import DataError, SpecificationError, count
 from torchfrontier.core.fit import Fit
-from torchfrontier.core.numerics.batching import blockwise
+from torchfrontier.core.numerics.recovery import within_memory
 from torchfrontier.core.optimise.differentiable import differentiable
 from torchfrontier.core.options import changed_options
 from torchfrontier.core.panel import Panel, tensors_of
@@ -73,7 +73,7 @@ class Estimator(Model):
             return replace(self, backend="torch").fit(panel, start=start)
         self._check_columns(panel)
         info, records = self.info, (tensors_of(panel), self._warm_start(panel, start))
-        chunks = partial(blockwise, partial(fit_members, self), size=self.block_size("fit", panel.x))
+        chunks = partial(within_memory, partial(fit_members, self), size=self.block_size("fit", panel.x))
         with autograd_enabled():
             estimates, effect, efficiency = differentiable(chunks, *records, most=info.derivatives, name=self.name)
         return (info.fit_type or Fit)(self, panel, estimates, effect, efficiency)

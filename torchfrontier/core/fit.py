@@ -14,8 +14,9 @@ from torchfrontier.core import driver
 from torchfrontier.core.errors import DataError, SpecificationError
 from torchfrontier.core.inference.hypotheses import Hypothesis, TestResult, Tests, among_clusters, wald
 from torchfrontier.core.inference.profile import SigmaLimits, SigmaRequest
-from torchfrontier.core.numerics.batching import blockwise, detach, map_tensors
+from torchfrontier.core.numerics.batching import detach, map_tensors
 from torchfrontier.core.numerics.linalg import diagonal
+from torchfrontier.core.numerics.recovery import within_memory
 from torchfrontier.core.optimise.maxima import Maxima
 from torchfrontier.core.optimise.warm import distinct
 from torchfrontier.core.options import checked_level
@@ -383,7 +384,7 @@ class Fit:
         with torch.inference_mode(False), torch.no_grad():
             panel, size = self.panel, max(1, self.estimator.block_size("predict", self.panel.x) // copies)
             records = detach((tensors_of(panel), self.estimates, self.estimated, *others))
-            return blockwise(block, *records, size=size)
+            return within_memory(block, *records, size=size)
 
 
 def rival_parameters(fit: Fit) -> Tensor:

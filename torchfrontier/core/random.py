@@ -18,7 +18,9 @@ class Random:
     *key : int or str
         Any numbers and names. The same key gives the same stream.
     device : torch.device or str
-        Where the draws are made.
+        Where the draws are made. A GPU's depend on the model of card and on the build of PyTorch.
+    portable : bool
+        Whether to make them on the CPU and copy them to the device, which gives every machine the same ones.
 
     Examples
     --------
@@ -27,13 +29,15 @@ class Random:
     True
     """
 
-    def __init__(self, *key: int | str, device: torch.device | str = "cpu") -> None:
+    def __init__(self, *key: int | str, device: torch.device | str = "cpu", portable: bool = False) -> None:
         self.device = torch.device(device)
         entropy = int.from_bytes(hashlib.sha256(json.dumps(key).encode()).digest())
         self._seed = entropy % 2**63
         # On a CPU, NumPy's normals are faster than torch's, and its seeds are not cut to 32 bits.
         self._numpy = np.random.Generator(np.random.SFC64(entropy))
-        self._torch = None if self.device.type == "cpu" else torch.Generator(self.device).manual_seed(self._seed)
+        self._torch = (
+            None if portable or self.device.type == "cpu" else torch.Generator(self.device).manual_seed(self._seed)
+        )
 
     def normal(self, *shape: int) -> Tensor:
         """Standard normal.
@@ -48,7 +52,7 @@ class Random:
         Tensor
         """
         if self._torch is None:
-            return torch.from_numpy(self._numpy.standard_normal(shape))
+            return torch.from_numpy(self._numpy.standard_normal(shape)).to(self.device)
         return torch.randn(shape, generator=self._torch, dtype=torch.float64, device=self.device)
 
     def uniform(self, *shape: int) -> Tensor:
@@ -64,7 +68,7 @@ class Random:
         Tensor
         """
         if self._torch is None:
-            return torch.from_numpy(self._numpy.random(shape))
+            return torch.from_numpy(self._numpy.random(shape)).to(self.device)
         return torch.rand(shape, generator=self._torch, dtype=torch.float64, device=self.device)
 
 

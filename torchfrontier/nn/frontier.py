@@ -150,6 +150,11 @@ class NeuralFrontier(LightningModule):
         )
 
     def setup(self, stage: str) -> None:
+        if self.trainer.strategy.root_device.type == "mps":
+            raise SpecificationError(
+                "Lightning has chosen Apple's MPS, which lacks the float64 that a frontier needs. Pass "
+                "accelerator='cpu' to the Trainer."
+            )
         if self.trainer.world_size > 1:
             leave_group_at_exit()
         data = getattr(self.trainer, "datamodule", None)

@@ -158,13 +158,20 @@ class Bootstrap:
         )
 
     def _batcher(self) -> Batcher:
-        return Batcher(self.memory, cells=self.panel.y.numel(), k=self.panel.x.shape[-1] + self.panel.z.shape[-1])
+        return Batcher(
+            self.memory,
+            self.panel.device,
+            cells=self.panel.y.numel(),
+            k=self.panel.x.shape[-1] + self.panel.z.shape[-1],
+        )
 
     def _in_runs(self, make: Callable[[Random, int, int], Record], purpose: str, start: int, stop: int) -> Record:
         """make(random, first draw, length) over seeded runs, so that the batch's length changes no draw."""
 
         def run(number: int, length: int) -> Record:
-            return make(Random(self.seed, purpose, number, device=self.panel.device), number * length, length)
+            return make(
+                Random(self.seed, purpose, number, device=self.panel.device, portable=True), number * length, length
+            )
 
         return in_runs(run, self.panel.y.numel(), start, stop)
 

@@ -2,10 +2,10 @@
 
 import hashlib
 import inspect
+import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
-from itertools import islice
 from operator import itemgetter
 from types import CodeType, FunctionType
 from typing import Any
@@ -21,6 +21,7 @@ from torchfrontier.simulation.drawing import draw, run_length
 from torchfrontier.simulation.metrics import Metrics, join_metrics, measure
 from torchfrontier.simulation.plan import Function, Plan
 from torchfrontier.simulation.store import FORMAT, Arrays, ReplicationBlock, Store
+from torchfrontier.system.hardware import card
 from torchfrontier.version import __version__
 
 with warnings.catch_warnings(action="ignore", category=TqdmWarning):  # that a notebook has no widgets
@@ -30,12 +31,13 @@ _RUNS_IN_BLOCK = {"cpu": 10, "cuda": 200}
 _NOT_THE_USERS = ("torchfrontier", "abc", "typing")
 
 
-def manifest(plan: Plan, device: torch.device) -> dict[str, Any]:
+def manifest(plan: Plan, device: torch.device, ranks: int = 1) -> dict[str, Any]:
     """The study's description. Making it draws from each design once, so a faulty one is found before any work."""
     estimators = [{"label": label, **_described(model)} for label, model in plan.estimators.items()]
     study = {
         name: getattr(plan, name) for name in ("scenarios", "replications", "seed", "level", "protocol", "efficiency")
     }
+    draws = device.type if plan.draws == "device" else "cpu"
     if any(plan.settings):
         study["settings"] = plan.settings
     if plan.metrics:
@@ -43,14 +45,26 @@ def manifest(plan: Plan, device: torch.device) -> dict[str, Any]:
     return {
         "format": FORMAT if any(plan.settings) or plan.metrics else 1,  # the earliest that can be read whole
         "torchfrontier": __version__,
-        "study": {**study, "estimators": estimators, "draws": device.type if plan.draws == "device" else "cpu"},
+        "study": {**study, "estimators": estimators, "draws": draws},
         "beyond_slopes": True,
         "grid": plan.grid,
-        "block_sizes": [
-            _RUNS_IN_BLOCK[device.type] * run_length(firms * periods) for _, firms, periods in plan.scenarios
-        ],
+        "block_sizes": _block_sizes(plan, device, ranks),
         "probes": [_probe(plan, index, device) for index in range(len(plan.scenarios))],
+        **({"card": card(device)} if draws == "cuda" else {}),
     }
+
+
+def _block_sizes(plan: Plan, device: torch.device, ranks: int) -> list[int]:
+    """As long as suits the device, unless some rank would then have none. In that case all get equally many."""
+    total = plan.replications
+    sizes = [_RUNS_IN_BLOCK[device.type] * run_length(firms * periods) for _, firms, periods in plan.scenarios]
+    if sum(math.ceil(total / size) for size in sizes) >= ranks:
+        return sizes
+    parts = ranks // math.gcd(ranks, len(sizes))
+    share = math.ceil(total / parts)
+    if share * (parts - 1) >= total:  # rounding up has left the last part nothing
+        share = max(1, total // parts)
+    return [min(size, share) for size in sizes]
 
 
 def _described(model: Estimator | Function) -> dict[str, Any]:
@@ -123,23 +137,31 @@ def _probe(plan: Plan, index: int, device: torch.device) -> list[float]:
 
 
 def run(
-    plan: Plan, store: Store, device: torch.device, *, memory: float, progress: bool, rank: int = 0, ranks: int = 1
+    plan: Plan,
+    store: Store,
+    missing: Sequence[ReplicationBlock],
+    device: torch.device,
+    *,
+    memory: float,
+    progress: bool,
+    rank: int = 0,
+    ranks: int = 1,
 ) -> None:
-    """Compute this rank's share of the blocks that the store lacks."""
-    share = list(islice(store.blocks(), rank, None, ranks))
-    missing = [block for block in share if store.read(block) is None]
-    total, left = (sum(block.stop - block.start for block in blocks) for blocks in (share, missing))
+    """Compute this rank's share of the missing blocks."""
+    share = missing[rank::ranks]
+    left, undone = (sum(block.stop - block.start for block in blocks) for blocks in (share, missing))
+    total = left + (plan.replications * len(plan.scenarios) - undone) // ranks
     batchers: dict[int, Batcher] = {}
     quiet = None if progress and rank == 0 else True  # None leaves it to whether there is a terminal
     label = f"Process 1 of {ranks}" if ranks > 1 else None
     with tqdm(
         desc=label, total=total, initial=total - left, unit=" replications", smoothing=0.05, disable=quiet
     ) as bar:
-        for block in missing:
+        for block in share:
             scenario = plan.scenarios[block.scenario]
             if block.scenario not in batchers:
                 k, cells = store.manifest["probes"][block.scenario][-1], scenario.n_firms * scenario.n_periods
-                batchers[block.scenario] = Batcher(memory, cells=cells, k=k, estimators=len(plan.estimators))
+                batchers[block.scenario] = Batcher(memory, device, cells=cells, k=k, estimators=len(plan.estimators))
             store.write(
                 block, _compute(plan, block, batchers[block.scenario], device, "beyond_slopes" not in store.manifest)
             )

@@ -48,6 +48,9 @@ class Store:
                 for start in range(0, total, sizes[index])
             )
 
+    def missing(self) -> list[ReplicationBlock]:
+        return [block for block in self.blocks() if self.read(block) is None]
+
     def read(self, block: ReplicationBlock) -> Arrays | None:
         """None if the block is missing or damaged."""
         return self._blocks.get(block)
@@ -76,10 +79,12 @@ class Folder(Store):
                 raise DataError(f"{path} holds other files and no {MANIFEST}. Give a new or empty folder.")
             write_atomically(path / MANIFEST, json.dumps(manifest, indent=2).encode())
         folder = Folder(path)
+        if elsewhere := _drawn_elsewhere(folder.manifest, json.loads(json.dumps(manifest))):
+            raise DataError(f"{path} {elsewhere} Study.load opens a finished folder anywhere. This one is unchanged.")
         if difference := _difference(folder.manifest, json.loads(json.dumps(manifest))):
             raise DataError(f"{path} belongs to another study: {difference}. Give a new folder; this one is unchanged.")
         if revised := _revised(folder.manifest, manifest):
-            if any(folder.read(block) is None for block in folder.blocks()):
+            if folder.missing():
                 raise DataError(
                     f"{path} was begun with an earlier version of {revised}, whose estimates have since been "
                     "corrected, and the two must not mix. Give a new folder; this one is unchanged."
@@ -162,10 +167,34 @@ def _difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str:
     for key in new_study | old_study:
         if old_study.get(key) != (value := new_study.get(key)):
             return f"it has {key} = {json.dumps(old_study.get(key))}, not {json.dumps(value)}"
+    if design := _redrawn(stored, wanted):
+        return f"the design {design} drew other numbers then than it does now"
+    return ""
+
+
+def _redrawn(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
+    """The first design whose probes differ."""
     for (design, *_), old, new in zip(wanted["study"]["scenarios"], stored["probes"], wanted["probes"], strict=True):
         if not all(math.isclose(a, b, rel_tol=1e-9, abs_tol=1e-12) for a, b in zip(old, new, strict=True)):
-            return f"the design {design} drew other numbers then than it does now"
-    return ""
+            return str(design)
+    return None
+
+
+def _drawn_elsewhere(stored: dict[str, Any], wanted: dict[str, Any]) -> str:
+    """If it is the same study, but this device cannot repeat its draws: the cause and the remedy."""
+    old, new = (_without_revisions(manifest["study"]) for manifest in (stored, wanted))
+    then, now = old.pop("draws", None), new.pop("draws")
+    if old != new or "cuda" not in (then, now):
+        return ""
+    if then == "cpu":
+        return "was drawn on the CPU, and a GPU draws other numbers. Pass draws='cpu' to resume it on a GPU."
+    if now == "cuda" and (stored.get("card") == wanted["card"] or not _redrawn(stored, wanted)):
+        return ""
+    return (
+        f"was drawn on {stored.get('card', 'a GPU')}, and {wanted.get('card', 'the CPU')} draws other numbers. A GPU's "
+        "draws depend on the model of card and on the build of PyTorch. Resume with those, or give a new folder and "
+        "draws='cpu', which resumes on any device."
+    )
 
 
 def _without_revisions(study: dict[str, Any]) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfrontier.core.errors import UnknownKeyError, unknown
-from torchfrontier.core.numerics.linalg import cholesky, diagonal, inverse_factor, inverse_on, matvec
+from torchfrontier.core.numerics.linalg import cholesky, diagonal, eigh, inverse_factor, inverse_on, matvec
 
 WEAK = 10
 """The first-stage F statistic below which instruments count as weak (Staiger and Stock 1997)."""
@@ -164,7 +164,7 @@ def hausman(consistent: Tensor, consistent_cov: Tensor, efficient: Tensor, effic
     root = inverse_factor(factor)
     gain = root @ (consistent_cov - efficient_cov).double() @ root.mT
     known = definite & diagonal(gain).isfinite().all(-1)
-    shares, directions = torch.linalg.eigh(torch.where(known[:, None, None], gain, 0.0))
+    shares, directions = eigh(torch.where(known[:, None, None], gain, 0.0))
     counted = shares > 1e-6
     contrasts = matvec(directions.mT @ root, (consistent - efficient).double())
     return chi_square(torch.where(counted, contrasts.square() / shares, 0.0).sum(-1), counted.sum(-1))

@@ -13,9 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfrontier.core.numerics.memory import working_memory
+
 Record = TypeVar("Record")
 
-# How many numbers of data a CPU works on at once. A GPU wants to be full whatever the work.
+# How many numbers of data a CPU works on at once.
 _CPU_NUMBERS = {
     "chunk": 10_000_000,  # a search: long, to spread the interpreter's cost over many members, but bounded in memory
     "copies": 2**23,  # of members' data, for searches from several starts
@@ -23,7 +25,8 @@ _CPU_NUMBERS = {
     "block": 2**19,  # whole panels, in the outer cache
     "tile": 2**18,  # some firms of some panels, in the inner cache
 }
-_GPU_NUMBERS = 2**26
+# A GPU wants to be as full as its memory allows. For each number of data in a unit, the work holds up to so many.
+_GPU_FOOTPRINT = {"chunk": 32, "copies": 32, "recursion": 32, "block": 32, "tile": 32}
 Unit = Literal["chunk", "copies", "recursion", "block", "tile"]
 
 
@@ -154,7 +157,9 @@ def _empty(shape: Sequence[int], like: Tensor) -> Tensor:
 
 def items_per_block(unit: Unit, numbers: int, device: torch.device) -> int:
     """How many items of so many numbers each make up a unit of work, and at least one."""
-    return max(1, (_CPU_NUMBERS[unit] if device.type == "cpu" else _GPU_NUMBERS) // numbers)
+    if device.type != "cuda":
+        return max(1, _CPU_NUMBERS[unit] // numbers)
+    return max(1, int(working_memory(device)) // (8 * _GPU_FOOTPRINT[unit] * numbers))
 
 
 def members_in(unit: Unit, x: Tensor) -> int:

@@ -1,7 +1,16 @@
 """Batched linear algebra in which one bad matrix never stops the others."""
 
+import math
+from collections.abc import Callable
+from functools import partial
+
 import torch
 from torch import Tensor
+
+from torchfrontier.core.numerics.batching import Record, blockwise, map_tensors
+
+_MOST_EIGENPROBLEMS = 16_384
+"""In one call. cuSOLVER's batched solver is reported to fail above about twice as many."""
 
 
 def identity_like(matrix: Tensor) -> Tensor:
@@ -45,6 +54,30 @@ def inverse_on(matrix: Tensor, free: Tensor, tolerance: float = 0.0) -> Tensor:
     definite = definite & ((diagonal(factor).square() > tolerance * diagonal(matrix)) | ~free).all(-1)
     root = inverse_factor(factor)
     return torch.where(block, torch.where(definite[..., None, None], root.mT @ root, torch.nan), 0.0)
+
+
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The rising eigenvalues of symmetric matrices, and their eigenvectors as columns."""
+    values, vectors = _in_calls(lambda part: tuple(torch.linalg.eigh(part)), matrix)
+    return values, vectors
+
+
+def eigvalsh(matrix: Tensor) -> Tensor:
+    values: Tensor = _in_calls(torch.linalg.eigvalsh, matrix)
+    return values
+
+
+def symmetric_pinv(matrix: Tensor, *, atol: float, rtol: float | None = None) -> Tensor:
+    """The pseudo-inverse, in which eigenvalues within the tolerances count as zero."""
+    inverse: Tensor = _in_calls(partial(torch.linalg.pinv, atol=atol, rtol=rtol, hermitian=True), matrix)
+    return inverse
+
+
+def _in_calls(solver: Callable[[Tensor], Record], matrix: Tensor) -> Record:
+    if math.prod(matrix.shape[:-2]) <= _MOST_EIGENPROBLEMS:
+        return solver(matrix)
+    solved = blockwise(solver, matrix.flatten(0, -3), size=_MOST_EIGENPROBLEMS)
+    return map_tensors(lambda part: part.unflatten(0, matrix.shape[:-2]), solved)
 
 
 def least_squares(gram: Tensor) -> tuple[Tensor, Tensor]:

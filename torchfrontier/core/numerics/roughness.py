@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfrontier.core.numerics.batching import take
-from torchfrontier.core.numerics.linalg import cholesky, diagonal
+from torchfrontier.core.numerics.linalg import cholesky, diagonal, eigh
 from torchfrontier.core.numerics.memory import check_memory
 
 Penalty = Literal["first_differences", "second_differences", "cubic_spline"]
@@ -98,6 +98,6 @@ def _decomposed(rows: Tensor, penalty: Penalty) -> tuple[Tensor, Tensor, Tensor]
         covariance, log_jacobian = torch.diag_embed(own[:, :-1] + own[:, 1:]) + shared + shared.mT, gaps[:, 1:].log()
     factor, _ = cholesky(covariance)
     root = torch.linalg.solve_triangular(factor, differences * exists[..., None], upper=False)
-    values, vectors = torch.linalg.eigh(root.mT @ root)
+    values, vectors = eigh(root.mT @ root)
     values = torch.where(exists.flip(1), values.clamp_min(1e-15), 0.0)
     return values, vectors.mT * rows[:, None], 2 * ((diagonal(factor).log() + log_jacobian) * exists).sum(1)

@@ -24,7 +24,7 @@ from torchfrontier.core.numerics.batching import (
     take,
 )
 from torchfrontier.core.numerics.interpolation import chebyshev_nodes, differentiation_matrix, interpolation_weights
-from torchfrontier.core.numerics.linalg import diagonal, identity_like
+from torchfrontier.core.numerics.linalg import diagonal, eigh, identity_like
 from torchfrontier.core.optimise.derivatives import Curvature, Objective, hessian, value_and_gradient
 from torchfrontier.core.optimise.lbfgs import Bounds, Evaluate, OptimizeResult, minimise
 
@@ -315,7 +315,7 @@ def definite_inverse(matrix: Tensor, coupled: Tensor) -> Tensor:
     keep = (coupled[:, :, None] & coupled[:, None, :]) | identity_like(matrix).bool()
     matrix = torch.where(keep & matrix.isfinite(), matrix, 0.0)
     scale = diagonal(matrix).abs().clamp_min(1e-3).rsqrt()
-    eigenvalues, vectors = torch.linalg.eigh(matrix * scale[:, :, None] * scale[:, None, :])
+    eigenvalues, vectors = eigh(matrix * scale[:, :, None] * scale[:, None, :])
     root: Tensor = scale[:, :, None] * vectors * eigenvalues.abs().clamp_min(1e-10).rsqrt()[:, None, :]
     return root @ root.mT
 

@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.numerics.linalg import cross_products
+from torchfrontier.core.numerics.linalg import cross_products, eigvalsh
 from torchfrontier.core.numerics.within import firm_means
 from torchfrontier.core.optimise.weighting import Root
 from torchfrontier.core.pattern import ObservationPattern
@@ -140,7 +140,7 @@ class FactorEquation(NamedTuple):
         explained, instruments = sums.mT @ sums / periods, moments.double() / periods
         root = Root.of((anchored.mT @ anchored - explained) / (firms - instruments))
         ratio = root.matrix @ explained @ root.matrix.mT / instruments + torch.diag_embed(1e12 * ~root.kept)
-        least: Tensor = torch.linalg.eigvalsh(ratio.nan_to_num(0.0, 0.0, 0.0))[:, 0]
+        least = eigvalsh(ratio.nan_to_num(0.0, 0.0, 0.0))[:, 0]
         return least.masked_fill(~root.kept.any(-1), torch.nan)
 
     def white_noise_covariance(self, beta: Tensor, theta: Tensor) -> Tensor:

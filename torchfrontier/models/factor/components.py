@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfrontier.core.numerics.linalg import diagonal
+from torchfrontier.core.numerics.linalg import diagonal, eigh
 from torchfrontier.core.optimise import derivatives
 
 
@@ -33,7 +33,7 @@ def principal(matrix: Tensor, present: Tensor) -> PrincipalComponents:
     """
     finite = matrix.detach().nan_to_num(0.0, 0.0, 0.0)
     negated, size = _negated(finite, present)
-    values, vectors = torch.linalg.eigh(negated)
+    values, vectors = eigh(negated)
     values, vectors = (-values).clamp_min(0), vectors * present[..., None]
     if matrix.requires_grad:
         gaps = values[:, None] - values[..., None]

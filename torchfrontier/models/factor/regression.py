@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchfrontier.core.numerics.batching import choose
-from torchfrontier.core.numerics.linalg import cholesky, cross_products, diagonal, identity_like
+from torchfrontier.core.numerics.linalg import cholesky, cross_products, diagonal, identity_like, symmetric_pinv
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.models.linear.least_squares import orthonormal, project
 
@@ -127,7 +127,7 @@ def invertible(triangle: Tensor) -> Tensor:
 
 def pseudo_inverse(gram: Tensor) -> Tensor:
     """Of a sum over firms whose terms are of order one."""
-    inverse: Tensor = torch.linalg.pinv(gram.nan_to_num(0.0, 0.0, 0.0), atol=1e-11, rtol=1e-12, hermitian=True)
+    inverse: Tensor = symmetric_pinv(gram.nan_to_num(0.0, 0.0, 0.0), atol=1e-11, rtol=1e-12)
     return inverse
 
 

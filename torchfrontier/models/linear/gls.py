@@ -19,10 +19,12 @@ from torchfrontier.core.numerics.batching import detach
 from torchfrontier.core.numerics.linalg import (
     cholesky,
     diagonal,
+    eigh,
     identity_like,
     inverse_factor,
     least_squares,
     matvec,
+    symmetric_pinv,
 )
 from torchfrontier.core.numerics.special import LOG_2PI
 from torchfrontier.core.pattern import ObservationPattern
@@ -50,7 +52,7 @@ class PartialFit(NamedTuple):
     @staticmethod
     def of(gram: Tensor, nobs: Tensor) -> "PartialFit":
         regressors, rows = gram[:, :-1, :-1], nobs[:, None, None]
-        inverse = torch.linalg.pinv(_finite(regressors / rows), atol=_UNSEEN, hermitian=True) / rows
+        inverse = symmetric_pinv(_finite(regressors / rows), atol=_UNSEEN) / rows
         coefficients = matvec(inverse, gram[:, :-1, -1])
         squares = gram[:, -1, -1] - (coefficients * gram[:, :-1, -1]).sum(-1)
         return PartialFit(coefficients, squares, inverse, (inverse @ regressors).detach())
@@ -99,7 +101,7 @@ class GLS(NamedTuple):
         variance = torch.maximum(solution.noise, problem.resolution).square()
 
         estimate = self.effect_covariance(between, within, variance, pattern)
-        values, vectors = torch.linalg.eigh(_finite(estimate / variance[:, None, None]))
+        values, vectors = eigh(_finite(estimate / variance[:, None, None]))
         ratio = (vectors * values.clamp_min(0)[:, None]) @ vectors.mT
         triangle = between[:, : pattern.mask.shape[1], :, :size]
         factor, _ = cholesky(triangle @ ratio[:, None] @ triangle.mT + identity_like(ratio))
@@ -136,7 +138,7 @@ class GLS(NamedTuple):
         basis, functions = self.basis.orthonormal(pattern), self._shared_functions(pattern)
         # The symmetric root keeps each row in its own period, as Newey–West errors need.
         root = basis @ functions.mT @ solution.state.root[:, None]
-        values, vectors = torch.linalg.eigh(_finite(root @ root.mT))
+        values, vectors = eigh(_finite(root @ root.mT))
         removed = (vectors * (1 - (1 + values.clamp_min(0)).rsqrt())[..., None, :]) @ vectors.mT
         shared = pattern.observed(functions.transpose(1, 2).expand(-1, -1, sample.variables.shape[2], -1))
         variables = torch.cat([shared, sample.variables], 1)

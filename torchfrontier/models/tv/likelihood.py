@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfrontier.core.numerics.linalg import cholesky, diagonal, identity_like, inverse_factor
+from torchfrontier.core.numerics.linalg import cholesky, diagonal, eigh, identity_like, inverse_factor
 
 
 def shock_loadings(to_go: Tensor, orders: int) -> Tensor:
@@ -72,7 +72,7 @@ class FirmGroup(NamedTuple):
 
     def rotated(self, shocks: Tensor) -> "Rotated":
         """For a trend with at most one kind of shock."""
-        eigenvalues, vectors = torch.linalg.eigh(self.kernels.sum(1) + self.projector - identity_like(self.projector))
+        eigenvalues, vectors = eigh(self.kernels.sum(1) + self.projector - identity_like(self.projector))
         kept = eigenvalues > -0.5  # what M removes has the eigenvalue −1
         columns = torch.cat([torch.einsum("niat,natq->ntiq", self.moving, shocks), self.fixed.movedim(3, 1)], -1)
         basis = (vectors * kept[..., None, :]).mT

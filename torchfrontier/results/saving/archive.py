@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -21,6 +21,9 @@ FORMAT = 1
 REVISION = 2
 """Of the methods by which intervals and tests are computed from a file. One of release 0.1.0 has no such entry."""
 _KEY = "torchfrontier"
+_LONGEST_HEADER = 90_000_000
+"""In bytes. safetensors refuses more than 100 MB, which the description and the names of very many groups reach."""
+_PACKED = {"packed": True}
 _CPU = torch.device("cpu")
 
 Record = TypeVar("Record", bound=tuple[Any, ...])
@@ -65,8 +68,27 @@ class Archive:
 
     def to_bytes(self) -> bytes:
         description = json.dumps(self.description, allow_nan=False)
+        if len(json.dumps(description)) + sum(len(name) + 100 for name in self.arrays) > _LONGEST_HEADER:
+            return self._packed().to_bytes()
         header = {"format": FORMAT, "written_by": self.written_by, "sha256": _checksum(description, self.arrays)}
         return safetensors.numpy.save(self.arrays, {_KEY: json.dumps(header), "description": description})
+
+    def _packed(self) -> "Archive":
+        """The same with a short header: the description and the arrays' names are an array, and all their bytes one."""
+        entries = [[name, array.dtype.str, array.shape] for name, array in self.arrays.items()]
+        parts = (
+            json.dumps([self.description, entries]).encode(),
+            b"".join(map(np.ndarray.tobytes, self.arrays.values())),
+        )
+        contents, values = (np.frombuffer(part, np.uint8) for part in parts)
+        return replace(self, description=_PACKED, arrays={"contents": contents, "values": values})
+
+    def _unpacked(self) -> "Archive":
+        (description, entries), arrays, start = json.loads(self.arrays["contents"].tobytes()), {}, 0
+        for name, dtype, shape in entries:
+            arrays[name] = np.ndarray(shape, _number(dtype), self.arrays["values"], start).copy()
+            start += arrays[name].nbytes
+        return replace(self, description=description, arrays=arrays)
 
     @staticmethod
     def read(path: Path, device: torch.device) -> "Archive":
@@ -81,7 +103,8 @@ class Archive:
                 arrays = safetensors.numpy.load(content)
                 if header["sha256"] != _checksum(metadata["description"], arrays):
                     raise ValueError("its checksum does not match")
-                return Archive(json.loads(metadata["description"]), arrays, device, str(header.get("written_by")))
+                archive = Archive(json.loads(metadata["description"]), arrays, device, str(header.get("written_by")))
+                return archive._unpacked() if archive.description == _PACKED else archive
             if header is not None and not header["format"] > FORMAT:
                 raise ValueError("it names no format")
         except (ValueError, KeyError, TypeError, RecursionError, safetensors.SafetensorError) as error:
@@ -98,6 +121,12 @@ class Archive:
 
 def reason(error: Exception) -> str:
     return f"it lacks {error}" if isinstance(error, KeyError) else str(error)[:200].rstrip(".")
+
+
+def _number(name: str) -> np.dtype:
+    if np.dtype(name).kind not in "biuf":
+        raise ValueError(f"it has an array of {name}")
+    return np.dtype(name)
 
 
 def _checksum(description: str, arrays: dict[str, np.ndarray]) -> str:
