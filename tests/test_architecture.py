@@ -76,3 +76,9 @@ def test_results_hold_no_list_of_models():
     for module, tree in TREES.items():
         for node in nodes(tree, ast.List, ast.Tuple, ast.Set, ast.Compare) if ".results" in module else ():
             assert not [text.value for text in nodes(node, ast.Constant) if text.value in MODELS], (module, node.lineno)
+
+
+def test_eigenproblems_go_through_the_one_place_that_bounds_their_batches():
+    for module, tree in TREES.items():
+        called = {ast.unparse(node) for node in nodes(tree, ast.Attribute) if node.attr in ("eigh", "eigvalsh")}
+        assert module.endswith("numerics.linalg") or not any(name.startswith("torch.") for name in called), module

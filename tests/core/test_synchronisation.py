@@ -45,7 +45,8 @@ def test_the_optimiser_waits_once_an_iteration(monkeypatch, model, batch, missin
         evaluations = []
         with Waits() as waits:
             outcome = lbfgs.minimise(lambda *given: evaluations.append(1) or evaluate(*given), *arguments, **options)
-        counts.append((waits.count, len(evaluations)))
+        trials = len(evaluations) - (options["at_start"] is None)
+        counts.append((waits.count, min(trials + 1, options["iterations"])))  # it asks before each whether to go on
         return outcome
 
     monkeypatch.setattr(search, "minimise", counted)
@@ -53,7 +54,7 @@ def test_the_optimiser_waits_once_an_iteration(monkeypatch, model, batch, missin
         draw_for(model, min(batch, 2) if case_of(model).seconds else batch, missing=missing)
     )
     assert counts
-    assert all(waits == evaluations for waits, evaluations in counts)
+    assert all(waits == expected for waits, expected in counts)
 
 
 @pytest.mark.parametrize("model", cases(MODELS))

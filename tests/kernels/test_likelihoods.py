@@ -1,4 +1,4 @@
-"""Each kernel equals its tensor form, in value and gradient, also where a likelihood is hard to compute."""
+"""Each kernel and closed form equals its tensor form, in value and gradient, also where that is hard to compute."""
 
 import pytest
 import torch
@@ -6,7 +6,7 @@ from support import close, draw_for
 
 import torchfrontier as tfr
 from torchfrontier.core.compiled import evaluation
-from torchfrontier.core.compiled.backend import TwoForms
+from torchfrontier.core.compiled.backend import TwoForms, closed_form_of
 from torchfrontier.core.likelihood import kernel_for
 from torchfrontier.core.optimise.derivatives import value_and_gradient
 from torchfrontier.core.optimise.search import Search
@@ -27,6 +27,11 @@ CASES = [
     *((name, {"distribution": kind}) for name in ("sfa", "bc92") for kind in ("half_normal", "exponential", "gamma")),
     ("pitt_lee", SHAPED),
     ("k90", {}),
+    ("k90", SHAPED),
+    ("bc95", {}),
+    ("sfa", SHAPED | {"mu": "~ z0 - 1", "starts": 2}),
+    ("sfa", {"log_sigma_u": "~ z0", "log_sigma_v": "~ z1", "starts": 2}),
+    ("gtre", {}),
     ("sfa", DETERMINED | {"starts": 2}),
     ("tre", {"starts": 1}),
     ("tre", {**SHAPED, "mu": "~ z0", "log_sigma_v": "~ z1", "starts": 1}),
@@ -72,13 +77,16 @@ def test_at_the_points_of_a_search(monkeypatch, name, options, missing):
     tracked = tfr.Panel(panel.y.clone().requires_grad_(), panel.x, panel.mask, z=panel.z)
     tfr.estimator(name, max_iterations=3, **options).fit(tracked)
     assert searches
-    for search, point, bounds in searches[:6]:
+    for search, point, bounds in searches[:6] + searches[6:][-1:]:
         assert isinstance(search.objective, TwoForms)
         moved = (point + 0.05 * tfr.Random(2).normal(*point.shape)).clamp_max(bounds.upper - 1e-3).clamp(*bounds)
         zeros = torch.diag_embed((bounds.lower == 0) & ~bounds.held).unbind(1)[options.get("firm") == "linear" :]
         for at in (moved, *(moved.masked_fill(zero, 0.0) for zero in zeros if zero.any())):
             actual = evaluation.value_and_gradient(search.objective.kernel(search.data), at)
-            agree(actual, value_and_gradient(search.objective.tensors, at, search.data), ~bounds.held, 1e-5)
+            expected = value_and_gradient(search.objective.tensors, at, search.data)
+            agree(actual, expected, ~bounds.held, 1e-5)
+            if (closed := closed_form_of(search.objective, search.data)) is not None:
+                agree(closed.value_and_gradient(at), expected, ~bounds.held, 1e-5)
 
 
 @pytest.mark.parametrize(("name", "options"), [case for case in CASES + DYNAMIC if case[0] != "tv"], ids=str)
@@ -120,6 +128,9 @@ def test_the_quadrature_filter(link, stationary, covariates, nodes, zero):
     close(compiled.firm_loglik(kernel, point, 21), objective.in_panel_order(objective.firm_loglik(point, rows), rows))
     products = objective.outer_product(point, rows)
     close(compiled.outer_product(kernel, point) / products.abs().max(), products / products.abs().max(), 1e-5)
+    closed = objective.AdaptiveScores(rows)
+    agree(closed.value_and_gradient(point), expected, point.isfinite(), 1e-5)
+    close(closed.outer_product(point) / products.abs().max(), products / products.abs().max(), 1e-5)
 
 
 def test_the_factor_model_and_its_expected_moments():

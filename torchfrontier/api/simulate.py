@@ -41,12 +41,13 @@ def simulate(
     device: torch.device | str | None = None,
     devices: int | Literal["auto"] | None = None,
     memory: float = 1.0,
+    compile: bool = False,
     progress: bool = True,
 ) -> Study:
     """Fit estimators to many simulated panels and compare them with the truth.
 
-    `out`, `device`, `devices`, `memory` and `progress` say how the study is run. They change no number, except
-    that a GPU makes draws of its own unless `draws` is "cpu".
+    `out`, `device`, `devices`, `memory`, `compile` and `progress` say how the study is run. They change no number,
+    except that a GPU makes draws of its own unless `draws` is "cpu".
 
     Parameters
     ----------
@@ -87,6 +88,8 @@ def simulate(
         How many processes share the work. "auto" joins those of torchrun or srun, or else uses every GPU.
     memory : float
         Roughly how many gigabytes each process's work may take. On a GPU, raise it to most of the card's.
+    compile : bool
+        Whether every model is given `compile=True`, which takes minutes at first and is for long studies on a GPU.
     progress : bool
         Whether to show a bar when there is a terminal.
 
@@ -118,6 +121,7 @@ def simulate(
         protocol=protocol,
         efficiency=efficiency,
         draws=draws,
+        compile=compile,
     )
     memory, progress = checked("memory", memory, Gigabytes), checked("progress", progress, bool)
     device = usable_device("cpu" if device is None else device)

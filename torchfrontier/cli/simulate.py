@@ -34,6 +34,7 @@ def _devices(_context: click.Context, _parameter: click.Parameter, text: str) ->
 @click.option(
     "--memory", default=1.0, show_default=True, metavar="GB", help="For each process. Give a GPU most of what it has."
 )
+@click.option("--compile", is_flag=True, help="Compile the searches, for a long study on a GPU.")
 def simulate(config: Path, out: Path | None, **arguments: Any) -> None:
     """Run the Monte Carlo study in the TOML file CONFIG and print its table."""
     from torchfrontier.api.simulate import simulate

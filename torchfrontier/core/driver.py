@@ -12,6 +12,7 @@ from torch import Tensor
 from torchfrontier.core.compiled.backend import needs_graph, uses_kernels
 from torchfrontier.core.inference.covariance import transformed
 from torchfrontier.core.numerics.batching import blockwise, map_tensors, per_member
+from torchfrontier.core.optimise import graphs
 from torchfrontier.core.panel import observations_of
 from torchfrontier.core.parameters import Layout
 from torchfrontier.core.pattern import ObservationPattern
@@ -62,7 +63,8 @@ def estimate(model: Model, observations: Observations, start: WarmStart | None =
         return _in_data_units(model, model.estimate(problem._replace(start=start)), problem, screening)
 
     size = model.block_size("estimate", observations.x, complete=observations.pattern.complete)
-    return blockwise(block, observations, start, size=size)
+    with graphs.compiling(model.compile):
+        return blockwise(block, observations, start, size=size)
 
 
 def optima(model: Model, observations: Observations) -> list[Estimates]:

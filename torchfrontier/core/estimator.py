@@ -15,7 +15,7 @@ from torchfrontier.core.panel import Panel, tensors_of
 from torchfrontier.core.protocol import Model, named_columns
 from torchfrontier.core.records import WarmStart
 
-_BESIDE_THE_SEARCH = ("backend", "cov_type", "cov_lags", "max_iterations", "maximum", "trim", "effects")
+_BESIDE_THE_SEARCH = ("backend", "compile", "cov_type", "cov_lags", "max_iterations", "maximum", "trim", "effects")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +34,9 @@ class Estimator(Model):
         How many periods "newey_west" looks back; by default ⌊4(T/100)^(2/9)⌋.
     backend : {"auto", "torch"}
         "auto" uses compiled kernels on a CPU, where the model has them. "torch" keeps to tensor operations.
+    compile : bool
+        Whether `torch.compile` makes each step of the search one graph, which a GPU launches as a whole. Compiling
+        takes minutes, so it is for long runs there. On a CPU the kernels, which it replaces, are faster.
 
     Examples
     --------

@@ -58,6 +58,7 @@ class Model(ABC):
     cov_type: CovType = "hessian"
     cov_lags: Annotated[int, Between(0, 10_000)] | None = None
     backend: Backend = "auto"
+    compile: bool = False
 
     name: ClassVar[str]
     """The model's name in `torchfrontier.fit` and `torchfrontier.estimator`."""

@@ -91,7 +91,7 @@ def parameter_names(results: Iterable[FrontierTables]) -> list[str]:
 
 def specification(result: FrontierTables) -> list[tuple[str, str]]:
     estimator = result.estimator
-    shown_elsewhere = ("cost", "cov_type", "max_iterations", "backend")
+    shown_elsewhere = ("cost", "cov_type", "max_iterations", "backend", "compile")
     values = {field.name: getattr(estimator, field.name) for field in fields(estimator)}
     options = [
         f"{name}={value}"

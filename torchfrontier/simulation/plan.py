@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from typing import Annotated, Any, Literal, NamedTuple, TypeVar
@@ -73,6 +73,7 @@ class Plan:
         level: float,
         grid: Any,
         metrics: Any,
+        compile: bool = False,
         **settings: Any,
     ) -> "Plan":
         """From the arguments of `torchfrontier.simulate`."""
@@ -90,6 +91,11 @@ class Plan:
         models = _labelled("estimators", estimators, _estimator)
         if len(models) > MOST_ESTIMATORS:
             raise SpecificationError(f"estimators has more than {MOST_ESTIMATORS} entries. Split the study.")
+        if checked("compile", compile, bool):
+            models = {
+                label: replace(model, compile=True) if isinstance(model, Estimator) else model
+                for label, model in models.items()
+            }
         kinds = {
             "replications": _REPLICATIONS,
             "seed": Seed,
@@ -120,8 +126,13 @@ class Plan:
         return with_settings(self.designs[label], label, self.settings[index])
 
 
+def numerical_options(model: Estimator) -> dict[str, Any]:
+    """Compiling changes no number, so a study that was begun without it may be resumed with it."""
+    return {name: value for name, value in changed_options(model).items() if name != "compile"}
+
+
 def label_of(model: Estimator) -> str:
-    options = ", ".join(f"{name}={value}" for name, value in changed_options(model).items())
+    options = ", ".join(f"{name}={value}" for name, value in numerical_options(model).items())
     return model.name + (f"({options})" if options else "")
 
 

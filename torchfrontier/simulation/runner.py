@@ -15,11 +15,10 @@ from tqdm import TqdmWarning
 
 from torchfrontier.core.errors import SpecificationError
 from torchfrontier.core.estimator import Estimator
-from torchfrontier.core.options import changed_options
 from torchfrontier.simulation.budget import Batcher
 from torchfrontier.simulation.drawing import draw, run_length
 from torchfrontier.simulation.metrics import Metrics, join_metrics, measure
-from torchfrontier.simulation.plan import Function, Plan
+from torchfrontier.simulation.plan import Function, Plan, numerical_options
 from torchfrontier.simulation.store import FORMAT, Arrays, ReplicationBlock, Store
 from torchfrontier.system.hardware import card
 from torchfrontier.version import __version__
@@ -49,7 +48,10 @@ def manifest(plan: Plan, device: torch.device, ranks: int = 1) -> dict[str, Any]
         "beyond_slopes": True,
         "grid": plan.grid,
         "block_sizes": _block_sizes(plan, device, ranks),
-        "probes": [_probe(plan, index, device) for index in range(len(plan.scenarios))],
+        "probes": [
+            _probe(plan, index, device if draws == "cuda" else torch.device("cpu"))
+            for index in range(len(plan.scenarios))
+        ],
         **({"card": card(device)} if draws == "cuda" else {}),
     }
 
@@ -71,7 +73,7 @@ def _described(model: Estimator | Function) -> dict[str, Any]:
     """A class of the user's own inherits its parent's name, so it is told by its own name and by its code."""
     if not isinstance(model, Estimator):
         return {"function": _fingerprint(model)}
-    description: dict[str, Any] = {"model": model.name, "options": changed_options(model)}
+    description: dict[str, Any] = {"model": model.name, "options": numerical_options(model)}
     if model.info.revision > 1:
         description["revision"] = model.info.revision
     if own := [kind for kind in type(model).__mro__[:-1] if kind.__module__.partition(".")[0] not in _NOT_THE_USERS]:
@@ -103,7 +105,7 @@ def _code(value: Any, depth: int) -> Any:
     elif isinstance(value, partial):
         parts = value.func, value.args, value.keywords
     elif isinstance(value, Estimator):
-        parts = value.name, changed_options(value)
+        parts = value.name, numerical_options(value)
     elif isinstance(value, FunctionType) and (value.__module__ or "").partition(".")[0] not in (
         "torch",
         "torchfrontier",

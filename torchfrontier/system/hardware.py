@@ -15,7 +15,7 @@ def card(device: torch.device) -> str:
 def device_name(device: torch.device) -> str:
     if device.type == "cuda":
         try:
-            return torch.cuda.get_device_name(device)
+            return torch.cuda.get_device_name(device.index)
         except (AssertionError, RuntimeError):  # no driver answers
             return "an unnamed GPU"
     with suppress(OSError, IndexError):

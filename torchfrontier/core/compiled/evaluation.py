@@ -16,6 +16,7 @@ from torchfrontier.core.compiled.lanes import Array
 from torchfrontier.core.compiled.lbfgs import climb, inverse_curvature
 from torchfrontier.core.compiled.packing import WIDTH, Kernel, array
 from torchfrontier.core.compiled.threads import in_threads
+from torchfrontier.core.optimise.derivatives import central_differences
 from torchfrontier.core.optimise.lbfgs import Bounds, OptimizeResult
 
 _PART, _LARGE = 2**14, 8
@@ -83,28 +84,8 @@ def sums(kernel: Kernel, points: Tensor, size: int) -> tuple[Tensor, Tensor]:
 
 
 def hessian(kernel: Kernel, point: Tensor, free: Tensor) -> Tensor:
-    """[batch, p, p], among the free coordinates, from central differences of the gradient.
-
-    A first pass finds each coordinate's standard error. A step of a thousandth of that leaves about eight digits.
-    """
-    size = point.shape[1]
-
-    def gradients(moves: Tensor) -> Tensor:
-        return sums(kernel, point[:, None] + moves, size)[1]
-
-    scale = point.abs() + 1e-3
-    rough = gradients(torch.nn.functional.pad(torch.diag_embed(1e-7 * scale * free), (0, 0, 0, 1)))
-    bend = (rough[:, :-1] - rough[:, -1:]).diagonal(dim1=1, dim2=2).abs() / (1e-7 * scale)
-    steps = (2e-4 * bend.rsqrt()).nan_to_num(1e-6).clamp_max(1e-4 * (1 + scale))
-    for _ in range(3):
-        moves = torch.diag_embed(steps * free)
-        ahead, behind = gradients(torch.cat([moves, -moves], 1)).split(size, 1)
-        matrix = torch.where(free[:, None] & free[..., None], (ahead - behind) / (2 * steps[..., None]), 0.0)
-        outside = ~matrix.isfinite().all(-1) & rough[:, -1:].isfinite().all(-1)  # of the function's domain
-        if not outside.any():
-            break
-        steps = torch.where(outside, steps / 100, steps)
-    return (matrix + matrix.mT) / 2
+    """[batch, p, p], among the free coordinates."""
+    return central_differences(lambda moves: sums(kernel, point[:, None] + moves, point.shape[1])[1], point, free)
 
 
 def maximise(

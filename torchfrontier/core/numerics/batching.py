@@ -25,8 +25,11 @@ _CPU_NUMBERS = {
     "block": 2**19,  # whole panels, in the outer cache
     "tile": 2**18,  # some firms of some panels, in the inner cache
 }
-# A GPU wants to be as full as its memory allows. For each number of data in a unit, the work holds up to so many.
-_GPU_FOOTPRINT = {"chunk": 32, "copies": 32, "recursion": 32, "block": 32, "tile": 32}
+_GPU_FOOTPRINT = 32
+"""A GPU wants to be as full as its memory allows, whatever the unit. Work holds up to so many numbers for each that its
+caller counts, which the tests measure."""
+_LAUNCH_BOUND = 2**24
+"""Work on fewer numbers of data than this takes a GPU about as long as launching it does."""
 Unit = Literal["chunk", "copies", "recursion", "block", "tile"]
 
 
@@ -73,8 +76,7 @@ def join(records: Sequence[Record]) -> Record:
 
 def split(record: Record, parts: int) -> list[Record]:
     """The inverse of `join`, for records of one length."""
-    pieces = (iter(tensors) for tensors in zip(*(tensor.chunk(parts) for tensor in flattened(record)), strict=True))
-    return [map_tensors(lambda _: next(own), record) for own in pieces]  # noqa: B023 - used at once
+    return [filled(record, own) for own in zip(*(tensor.chunk(parts) for tensor in flattened(record)), strict=True)]
 
 
 def flattened(record: Any) -> tuple[Tensor, ...]:
@@ -86,6 +88,12 @@ def flattened(record: Any) -> tuple[Tensor, ...]:
 
     map_tensors(collect, record)
     return tuple(found)
+
+
+def filled(template: Record, tensors: Iterable[Tensor]) -> Record:
+    """The inverse of `flattened`: the record with these tensors in the places of its own."""
+    remaining = iter(tensors)
+    return map_tensors(lambda _: next(remaining), template)
 
 
 def detach(record: Record) -> Record:
@@ -113,8 +121,7 @@ def blockwise(function: Callable[..., Record], *records: Any, size: int) -> Reco
         return tensor
 
     def call(tensors: tuple[Tensor, ...]) -> Record:
-        remaining = iter(tensors)
-        return function(*map_tensors(lambda _: next(remaining), records))
+        return function(*filled(records, tensors))
 
     map_tensors(cut, records)
     blocks = list(zip(*splits, strict=True))
@@ -159,7 +166,15 @@ def items_per_block(unit: Unit, numbers: int, device: torch.device) -> int:
     """How many items of so many numbers each make up a unit of work, and at least one."""
     if device.type != "cuda":
         return max(1, _CPU_NUMBERS[unit] // numbers)
-    return max(1, int(working_memory(device)) // (8 * _GPU_FOOTPRINT[unit] * numbers))
+    return max(1, int(working_memory(device)) // (8 * _GPU_FOOTPRINT * numbers))
+
+
+def is_launch_bound(record: Any, copies: int = 1) -> bool:
+    """Whether so many copies of these data are on a GPU, fit in its memory, and are too few to keep it busy."""
+    tensors = flattened(record)
+    if (device := tensors[0].device).type != "cuda":
+        return False
+    return copies * sum(map(Tensor.numel, tensors)) < min(_LAUNCH_BOUND, items_per_block("copies", 1, device))
 
 
 def members_in(unit: Unit, x: Tensor) -> int:

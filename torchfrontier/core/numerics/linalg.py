@@ -28,7 +28,7 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
 def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The lower factor, and whether the matrix is positive definite. Where it is not, the factor is the identity."""
     factor, failure = torch.linalg.cholesky_ex(matrix)
-    definite = (failure == 0) & diagonal(factor).isfinite().all(-1)
+    definite = (failure == 0) & (diagonal(factor).sum(-1) < math.inf)
     return torch.where(definite[..., None, None], factor, identity_like(matrix)), definite
 
 

@@ -56,8 +56,9 @@ def capacity(device: torch.device) -> float:
 def _card(device: torch.device) -> tuple[float, float]:
     """A GPU's free and total bytes. What PyTorch keeps for reuse counts as free."""
     try:
-        free, total = torch.cuda.mem_get_info(device)
-        return free + torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device), total
+        index = torch.cuda.current_device() if device.index is None else device.index
+        free, total = torch.cuda.mem_get_info(index)
+        return free + torch.cuda.memory_reserved(index) - torch.cuda.memory_allocated(index), total
     except (AssertionError, RuntimeError):  # no driver answers, as for tensors that are only traced
         return _USUAL_CARD, _USUAL_CARD
 

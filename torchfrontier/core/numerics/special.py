@@ -30,6 +30,16 @@ def _log_mills_until_certain(z: Tensor) -> Tensor:
     return scaled_tail.log() - math.log(2)
 
 
+def tail_terms(z: Tensor) -> tuple[Tensor, Tensor]:
+    """`log_mills` plus a constant, and `truncated_mean` to within the rounding of z, in few operations.
+
+    They are for formulas that nothing differentiates.
+    """
+    scaled_tail, beyond = torch.special.erfcx(z.clamp_max(_CERTAIN) * -SQRT_HALF), z.clamp_min(_CERTAIN)
+    log_tail = torch.addcmul(scaled_tail.log(), beyond, beyond, value=0.5)
+    return log_tail, z.add(scaled_tail.reciprocal(), alpha=math.sqrt(2 / math.pi))
+
+
 def log_far_mills(z: Tensor) -> Tensor:
     """`log_mills` where z may lie millions to the left. The derivatives of erfcx cancel there, unlike a series'."""
     far = z < -_far(z)

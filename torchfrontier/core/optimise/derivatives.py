@@ -49,6 +49,26 @@ def hessian(objective: Objective, point: Tensor, data: Any) -> Tensor:
         return _jacobian_of_gradient(objective(point, detach(data)).sum(), point, point).mT
 
 
+def central_differences(gradients: Callable[[Tensor], Tensor], point: Tensor, free: Tensor) -> Tensor:
+    """The Hessian among the free coordinates, from the gradients at moves [batch, any, p] away from the point.
+
+    A first pass finds each coordinate's standard error. A step of a thousandth of that leaves about eight digits.
+    """
+    scale = point.abs() + 1e-3
+    rough = gradients(torch.nn.functional.pad(torch.diag_embed(1e-7 * scale * free), (0, 0, 0, 1)))
+    bend = (rough[:, :-1] - rough[:, -1:]).diagonal(dim1=1, dim2=2).abs() / (1e-7 * scale)
+    steps = (2e-4 * bend.rsqrt()).nan_to_num(1e-6).clamp_max(1e-4 * (1 + scale))
+    for _ in range(3):
+        moves = torch.diag_embed(steps * free)
+        ahead, behind = gradients(torch.cat([moves, -moves], 1)).chunk(2, 1)
+        matrix = torch.where(free[:, None] & free[..., None], (ahead - behind) / (2 * steps[..., None]), 0.0)
+        outside = ~matrix.isfinite().all(-1) & rough[:, -1:].isfinite().all(-1)  # of the function's domain
+        if not outside.any():
+            break
+        steps = torch.where(outside, steps / 100, steps)
+    return (matrix + matrix.mT) / 2
+
+
 def scores(terms: Callable[[Tensor], Tensor], point: Tensor) -> Tensor:
     """The gradient of each term [batch, ...] of a sum: [batch, ..., p].
 

@@ -19,7 +19,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torchfrontier.core.errors import SpecificationError
-from torchfrontier.core.numerics.batching import Record, flattened, map_tensors
+from torchfrontier.core.numerics.batching import Record, filled, flattened, map_tensors
 from torchfrontier.core.optimise import derivatives
 
 Tensors = tuple[Tensor, ...]
@@ -39,9 +39,9 @@ def differentiable(function: Callable[..., Record], *records: Any, most: int, na
     )
     if not tracked and not torch.is_grad_enabled():
         return function(*records)
-    whole = _Whole(lambda tensors: function(*_filled(records, tensors)), len(inputs), most, name, tracked)
+    whole = _Whole(lambda tensors: function(*filled(records, tensors)), len(inputs), most, name, tracked)
     outputs = _Operation.apply(whole, whole.outputs, *inputs)  # type: ignore[no-untyped-call]
-    result: Record = _filled(whole.template, outputs)
+    result: Record = filled(whole.template, outputs)
     return result
 
 
@@ -159,8 +159,3 @@ def _places(vectors: Sequence[Tensor | None]) -> list[int]:
 
 def _chosen(values: Sequence[Any], places: list[int]) -> Tensors:
     return tuple(values[place] for place in places)
-
-
-def _filled(template: Any, tensors: Sequence[Tensor]) -> Any:
-    remaining = iter(tensors)
-    return map_tensors(lambda _: next(remaining), template)

@@ -6,7 +6,7 @@ from typing import Any, Generic, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from torchfrontier.core.compiled.backend import TwoForms
+from torchfrontier.core.compiled.backend import ClosedForm, TwoForms
 from torchfrontier.core.compiled.packing import Kernel
 from torchfrontier.core.numerics.batching import detach, put, take
 from torchfrontier.core.optimise import derivatives
@@ -44,6 +44,10 @@ class Maximisation(ABC, Generic[Data]):
         """The same in compiled form, in those of the library's models that have one."""
         return None
 
+    def closed_form(self, data: Data) -> ClosedForm | None:
+        """A record whose `value_and_gradient(point)` spares a search on tensors the work of autograd."""
+        return None
+
     def rounding(self, point: Tensor, data: Any) -> Tensor:
         """A generous bound on its rounding error near a point."""
         nobs: Tensor = data.nobs
@@ -70,7 +74,7 @@ class Maximisation(ABC, Generic[Data]):
         return result.converged
 
     def search(self, data: Data, max_iterations: int) -> Search:
-        return Search(TwoForms(self.loglik, self.kernel), self.rounding, data, max_iterations)
+        return Search(TwoForms(self.loglik, self.kernel, self.closed_form), self.rounding, data, max_iterations)
 
     def end(self, result: OptimizeResult, data: Data) -> End:
         return result, self.bounds(result.point, data).interior(result.point)

@@ -8,14 +8,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.compiled.backend import TwoForms, kernel_of
-from torchfrontier.core.compiled.packing import Packed
+from torchfrontier.core.compiled.backend import ClosedForm, TwoForms, closed_form_of, kernel_of
+from torchfrontier.core.compiled.packing import Kernel, Packed
 from torchfrontier.core.numerics.batching import (
     Record,
     Unit,
     blockwise,
     choose,
+    detach,
     flattened,
+    is_launch_bound,
     items_per_block,
     join,
     put,
@@ -25,7 +27,13 @@ from torchfrontier.core.numerics.batching import (
 )
 from torchfrontier.core.numerics.interpolation import chebyshev_nodes, differentiation_matrix, interpolation_weights
 from torchfrontier.core.numerics.linalg import diagonal, eigh, identity_like
-from torchfrontier.core.optimise.derivatives import Curvature, Objective, hessian, value_and_gradient
+from torchfrontier.core.optimise.derivatives import (
+    Curvature,
+    Objective,
+    central_differences,
+    hessian,
+    value_and_gradient,
+)
 from torchfrontier.core.optimise.lbfgs import Bounds, Evaluate, OptimizeResult, minimise
 
 ROUND = 40
@@ -165,17 +173,12 @@ class Search(NamedTuple):
                     inverse_hessian = definite_inverse(-evaluation.hessian(kernel, point, free), bounds.interior(point))
                 return evaluation.maximise(kernel, point, bounds, inverse_hessian, noise, iterations, self.strictness)
 
-        def evaluate(point: Tensor, data: Any) -> tuple[Tensor, Tensor]:
-            if kernel is None:
-                value, gradient = blockwise(partial(value_and_gradient, self.objective), point, data, size=self.block)
-            else:
-                value, gradient = evaluation.value_and_gradient(data, point)
-            return -value, -gradient
-
-        data = self.data if kernel is None else kernel
+        (evaluate, data), at_start = self._negated(kernel), None
         if inverse_hessian is None:
-            if self.differences or kernel is not None:
-                curvature = _differenced(evaluate, point, data, bounds)
+            # A GPU with room to spare takes all the differences at once, and autograd a coordinate at a time.
+            spare = self.curvature is hessian and is_launch_bound((point, data), copies=point.shape[1] + 1)
+            if self.differences or spare or data is not self.data:
+                curvature, at_start = _differenced(evaluate, point.clamp(*bounds), data, bounds)
             else:
                 curvature = -blockwise(partial(self.curvature, self.objective), point, self.data, size=self.block)
             inverse_hessian = definite_inverse(curvature, bounds.interior(point))
@@ -189,8 +192,39 @@ class Search(NamedTuple):
             iterations=iterations,
             strictness=self.strictness,
             light_data=kernel is not None,
+            at_start=at_start,
         )
         return result._replace(value=-result.value)
+
+    def _negated(self, kernel: Kernel | None) -> tuple[Evaluate, Any]:
+        """Minus the value and the gradient in the quickest form that there is, and the data that it takes."""
+        if kernel is not None:
+            return partial(_minus, _by_kernel), kernel
+        closed = closed_form_of(self.objective, self.data)
+        function = partial(value_and_gradient, self.objective) if closed is None else _by_formula
+        return partial(_minus, partial(blockwise, function, size=self.block)), closed or self.data
+
+
+def _minus(evaluate: Evaluate, point: Tensor, data: Any) -> tuple[Tensor, Tensor]:
+    value, gradient = evaluate(point, data)
+    return -value, -gradient
+
+
+def _by_kernel(point: Tensor, data: Kernel) -> tuple[Tensor, Tensor]:
+    from torchfrontier.core.compiled import evaluation
+
+    return evaluation.value_and_gradient(data, point)
+
+
+def _by_formula(point: Tensor, data: ClosedForm) -> tuple[Tensor, Tensor]:
+    return data.value_and_gradient(point)
+
+
+def for_each(function: Callable[[Any, Any], Record], jobs: Sequence[Any], data: Any) -> list[Record]:
+    """function(job, data) for each: in turn on a CPU, which spares it copies, and as one batch on a GPU."""
+    if len(jobs) <= 1 or flattened(jobs[0])[0].device.type != "cuda":
+        return [function(job, data) for job in jobs]
+    return split(side_by_side(function, jobs, data, "copies"), len(jobs))
 
 
 def side_by_side(function: Callable[[Any, Any], Record], starts: Sequence[Any], data: Any, unit: Unit) -> Record:
@@ -262,7 +296,7 @@ def unit_interval_starts(search: Search, *, wanted: Tensor) -> list[Start]:
     nodes = chebyshev_nodes(_NODES, zero)
 
     def evaluate(zero: Tensor, data: Any) -> Tensor:
-        return torch.stack([search.objective(zero + node, data) for node in nodes], -1)
+        return torch.stack(for_each(search.objective, (zero + nodes).split(1, -1), data), -1)
 
     if (kernel := kernel_of(search.objective, search.data)) is None:
         at_nodes = blockwise(evaluate, zero, search.data, size=search.block)
@@ -291,13 +325,13 @@ def unit_interval_starts(search: Search, *, wanted: Tensor) -> list[Start]:
     return [Start(point[:, rank, None], bounds, exists[:, rank], 1 / bend[:, rank, None, None]) for rank in range(2)]
 
 
-def _differenced(evaluate: Evaluate, point: Tensor, data: Any, bounds: Bounds) -> Tensor:
-    """The Hessian, from the gradients a short step inward along each coordinate."""
+def _differenced(evaluate: Evaluate, point: Tensor, data: Any, bounds: Bounds) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+    """The Hessian, from the gradients a short step inward along each coordinate, and the evaluation at the point."""
     step = 1e-5 * (point.abs() + 1e-2)
     step = torch.where(point + step > bounds.upper, -step, step)
-    moved = [evaluate(point + move, data)[1] for move in torch.diag_embed(step).unbind(1)]
-    matrix = (torch.stack(moved, 1) - evaluate(point, data)[1][:, None]) / step[..., None]
-    return (matrix + matrix.mT) / 2
+    at_point, *moved = for_each(evaluate, [point, *(point[:, None] + torch.diag_embed(step)).unbind(1)], data)
+    matrix = (torch.stack([gradient for _, gradient in moved], 1) - at_point[1][:, None]) / step[..., None]
+    return (matrix + matrix.mT) / 2, at_point
 
 
 def untried(point: Tensor) -> OptimizeResult:
@@ -313,17 +347,27 @@ def definite_inverse(matrix: Tensor, coupled: Tensor) -> Tensor:
     Coordinates that are not `coupled` keep their diagonal entry alone.
     """
     keep = (coupled[:, :, None] & coupled[:, None, :]) | identity_like(matrix).bool()
-    matrix = torch.where(keep & matrix.isfinite(), matrix, 0.0)
+    matrix = torch.where(keep, matrix.nan_to_num(0.0, 0.0, 0.0), 0.0)
     scale = diagonal(matrix).abs().clamp_min(1e-3).rsqrt()
     eigenvalues, vectors = eigh(matrix * scale[:, :, None] * scale[:, None, :])
     root: Tensor = scale[:, :, None] * vectors * eigenvalues.abs().clamp_min(1e-10).rsqrt()[:, None, :]
     return root @ root.mT
 
 
-def hessian_on(objective: Objective, point: Tensor, data: Any, free: Tensor) -> Tensor:
-    """The Hessian, or as much of it as lies among the free coordinates. It carries no derivative."""
-    if (kernel := kernel_of(objective, data)) is None:
-        return hessian(objective, point, data)
-    from torchfrontier.core.compiled import evaluation
+def hessian_on(objective: Objective, point: Tensor, data: Any, free: Tensor, block: int = sys.maxsize) -> Tensor:
+    """The Hessian, or as much of it as lies among the free coordinates. It carries no derivative.
 
-    return evaluation.hessian(kernel, point.detach(), free)
+    block: the most points at which a closed form is evaluated at once.
+    """
+    if (kernel := kernel_of(objective, data)) is not None:
+        from torchfrontier.core.compiled import evaluation
+
+        return evaluation.hessian(kernel, point.detach(), free)
+    if (closed := closed_form_of(objective, detach(data))) is None:
+        return hessian(objective, point, data)
+
+    def gradients(moves: Tensor) -> Tensor:
+        points = (point.detach()[:, None] + moves).unbind(1)
+        return torch.stack([at[1] for at in for_each(partial(blockwise, _by_formula, size=block), points, closed)], 1)
+
+    return central_differences(gradients, point.detach(), free)

@@ -21,7 +21,7 @@ from torchfrontier.core.numerics.special import LOG_2PI
 from torchfrontier.core.optimise import derivatives
 from torchfrontier.core.parameters import Layout, Parameter
 from torchfrontier.core.pattern import ObservationPattern
-from torchfrontier.core.protocol import Requirement
+from torchfrontier.core.protocol import Requirement, Step
 from torchfrontier.core.random import Random
 from torchfrontier.core.records import Estimates, Interval, Prediction, Problem, Residuals, Solution, State
 from torchfrontier.core.relative import against_best, relative_log_efficiency, relative_log_limits
@@ -116,6 +116,13 @@ class BayesSpline(BayesSplineOptions):
             return SufficientStatistics(cross_products(variables - project(variables, free)), series=variables.mT)
 
         return standardised_statistics(of_tile, observations, cost=self.cost)
+
+    def block_size(self, step: Step, x: Tensor, *, complete: bool = False) -> int:
+        """On a GPU each firm with gaps has a matrix over periods, and each cell the tails of its draws."""
+        if step != "predict" or x.device.type != "cuda":
+            return super().block_size(step, x)
+        _, firms, periods, k = x.shape
+        return items_per_block("block", firms * periods * (k + 1 + periods // 2 + self.draws // 40), x.device)
 
     def estimate(self, problem: Problem) -> Solution[Any]:
         assert problem.statistics.series is not None

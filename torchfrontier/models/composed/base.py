@@ -1,5 +1,6 @@
 """What all composed-error models share: scores from the distribution of inefficiency given the data, and tests."""
 
+import sys
 from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any
@@ -110,13 +111,13 @@ def members_at_once(cells: Tensor, width: int = 1) -> int:
     return items_per_block("tile", 4 * width * cells.shape[1] * cells.shape[2], cells.device)
 
 
-def is_flat(objective: Objective, point: Tensor, data: object, free: Tensor) -> Tensor:
+def is_flat(objective: Objective, point: Tensor, data: object, free: Tensor, block: int = sys.maxsize) -> Tensor:
     """Whether the objective has next to no curvature in some direction, as on its way to a limit at infinity.
 
     Coordinates are of order one, so at a maximum worth the name their standard errors are far below the few hundred
     that this stands for.
     """
-    return lacks_curvature(-hessian_on(objective, point, data, free), free)
+    return lacks_curvature(-hessian_on(objective, point, data, free, block), free)
 
 
 def lacks_curvature(curvature: Tensor, free: Tensor) -> Tensor:

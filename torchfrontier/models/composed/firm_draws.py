@@ -15,6 +15,7 @@ from torchfrontier.core.records import Problem, Solution
 from torchfrontier.models.composed import maximum, reparameterisation
 from torchfrontier.models.composed.base import is_flat
 from torchfrontier.models.composed.distributions import NORMAL, Distribution
+from torchfrontier.models.composed.firm_gradient import FirmDrawGradient
 from torchfrontier.models.composed.hypotheses import Gains
 from torchfrontier.models.composed.reparameterisation import NOISE, SHAPE, SIGMA, FirmDrawData
 from torchfrontier.models.composed.time_paths import TimePath
@@ -33,6 +34,9 @@ class FirmDrawMaximisation(Maximisation[FirmDrawData]):
 
     def kernel(self, data: FirmDrawData) -> Kernel | None:
         return reparameterisation.kernel(data)
+
+    def closed_form(self, data: FirmDrawData) -> FirmDrawGradient | None:
+        return FirmDrawGradient.of(data)
 
     def rounding(self, point: Tensor, data: FirmDrawData) -> Tensor:
         return reparameterisation.rounding(point, data)
@@ -69,7 +73,7 @@ class FirmDrawMaximisation(Maximisation[FirmDrawData]):
         ):  # a path can level off toward a step long before its path coefficients reach a limit
             path_coefs = torch.zeros_like(point, dtype=torch.bool)
             path_coefs[:, data.path_coefs] = ~no_inefficiency[:, None]
-            diverged |= is_flat(TwoForms(self.loglik, self.kernel), point, data, path_coefs)
+            diverged |= is_flat(TwoForms(self.loglik, self.kernel, self.closed_form), point, data, path_coefs)
         unbounded = no_noise & ((data.nobs > data.firms) | no_inefficiency)
         loglik = result.value.masked_fill(unbounded, torch.inf)
         gain = loglik.detach() - maximum.no_inefficiency(detach(data)).value

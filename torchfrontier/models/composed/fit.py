@@ -11,7 +11,7 @@ from torchfrontier.core.driver import residuals_at
 from torchfrontier.core.errors import SpecificationError
 from torchfrontier.core.fit import Fit
 from torchfrontier.core.numerics.batching import map_tensors, per_member
-from torchfrontier.core.numerics.linalg import diagonal
+from torchfrontier.core.numerics.linalg import diagonal, eigh
 from torchfrontier.core.options import checked
 from torchfrontier.core.protocol import Model, named_columns
 from torchfrontier.core.records import Estimates, Residuals
@@ -101,7 +101,7 @@ def marginal_errors(fit: ComposedFit, of: Moment) -> tuple[Tensor, Tensor]:
     def block(observations: Observations, estimates: Estimates, cov: Tensor) -> tuple[Tensor, Tensor]:
         # Steps along the principal axes of the estimates' correlation add up in squares.
         sigmas = diagonal(cov).sqrt()
-        values, vectors = torch.linalg.eigh((cov / sigmas[:, None] / sigmas[..., None]).nan_to_num(0.0, 0.0, 0.0))
+        values, vectors = eigh((cov / sigmas[:, None] / sigmas[..., None]).nan_to_num(0.0, 0.0, 0.0))
         steps, pattern = _STEP * sigmas[..., None] * vectors * values.clamp_min(0).sqrt()[:, None], observations.pattern
         by_row = torch.zeros_like(observations.z, dtype=torch.float64)
         by_mean = by_row[:, 0, 0].clone()

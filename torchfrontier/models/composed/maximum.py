@@ -6,17 +6,19 @@ and its answer stands if the model then shows no sign of strain. Otherwise other
 each nested model, so that the larger model cannot end lower.
 """
 
-from collections.abc import Iterator
-from itertools import islice
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import partial
+from itertools import count
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchfrontier.core.compiled.backend import TwoForms
-from torchfrontier.core.numerics.batching import choose, put, take
+from torchfrontier.core.numerics.batching import choose, is_launch_bound, put, take
 from torchfrontier.core.optimise.lbfgs import Bounds, OptimizeResult
-from torchfrontier.core.optimise.search import TIE, Search, Start, highest
+from torchfrontier.core.optimise.search import TIE, Search, Start, for_each, highest
 from torchfrontier.models.composed import likelihood, moments, reparameterisation
 from torchfrontier.models.composed.distributions import NORMAL
 from torchfrontier.models.composed.moments import Lines, Shape
@@ -78,19 +80,31 @@ def maximise(search: Search, usable: Tensor, family: Family) -> tuple[OptimizeRe
         quick = search._replace(data=reparameterisation.condensed(data, _CONDENSED if family.time_varying else 3))
     search = search if family.time_varying else quick
     lines, pooled = Lines.of(quick.data), no_inefficiency(search.data)
-    best = highest(
-        [quick.run(start) for start in islice(_starts(quick.data, lines, family, usable), 1 + family.shaped)]
-    )
+    first, every = 1 + family.shaped, sum(len(nested.guesses(data)) for nested in family.nested())
+    # A GPU with room to spare runs the further starts beside the first, in case they are wanted.
+    at_once = is_launch_bound(search.data.series, every)
+    if at_once:
+        ends = _from_every_start(search, family, lines, usable)
+    else:
+        ends = [quick.run(start) for start in _starts(quick.data, lines, [family], usable, first)]
+    best = highest(ends[:first])
     doubtful = (usable & ~_unstrained(quick, lines, family, best, pooled)).nonzero().squeeze(1)
     if len(doubtful):
-        best = put(best, doubtful, _look_further(search.on(doubtful), family, take(lines, doubtful)))
+        theirs = search.on(doubtful)
+        if at_once:
+            further = take(highest(ends), doubtful)
+        else:
+            further = highest(_from_every_start(theirs, family, *take((lines, usable), doubtful)))
+        # One more search frees a nested model's maximum. From any other it is a Newton step, after which the last
+        # digits do not depend on which start won.
+        best = put(best, doubtful, theirs.resume(further, family.bounds(theirs.data)))
     return _finished(search, usable, family, best, pooled)
 
 
 def survey(search: Search, wanted: Tensor, family: Family) -> list[tuple[OptimizeResult, Tensor]]:
     """The same from each start of the family and of those within it."""
     data, bounds = search.data, family.bounds(search.data)
-    starts = [start for nested in family.nested() for start in _starts(data, Lines.of(data), nested, wanted)]
+    starts = _starts(data, Lines.of(data), family.nested(), wanted)
     ends = search.run_all([Start(end.point, bounds, wanted) for end in search.run_all(starts)])
     pooled = no_inefficiency(data)
     # A search that is lost below least squares has not found that to be a maximum.
@@ -123,24 +137,35 @@ def _finished(
     return best, free
 
 
-def _starts(data: FirmDrawData, lines: Lines, family: Family, wanted: Tensor) -> Iterator[Start]:
-    bounds, within_slopes = family.bounds(data), moments.within_slopes(data, lines)
-    for shape, within, given in family.guesses(data):
-        slopes = within_slopes * within  # the standardised response is already the pooled residual
-        if family.time_varying and given is None and data.path.exponential:
-            path_coefs = moments.decay_estimate(data, lines, slopes, shape)
-        else:
-            path_coefs = torch.stack([torch.full_like(data.nobs, bend) for bend in given or [0.0] * data.path.size], -1)
-        yield moments.start(data, bounds, wanted, slopes, path_coefs, shape)
+def _starts(
+    data: FirmDrawData, lines: Lines, families: Sequence[Family], wanted: Tensor, most: int | None = None
+) -> list[Start]:
+    """The first so many of each family's."""
+    within_slopes, zero = moments.within_slopes(data, lines), torch.zeros_like(data.nobs)[:, None]
+    slopes = {True: within_slopes, False: 0 * within_slopes}  # the standardised response is already the pooled residual
+    jobs: dict[Shape, dict[int, tuple[Bounds, Tensor, Tensor, Tensor]]] = defaultdict(dict)
+    places = count()
+    for family in families:
+        bounds = family.bounds(data)
+        for shape, within, given in family.guesses(data)[:most]:
+            if family.time_varying and given is None and data.path.exponential:
+                path_coefs = moments.decay_estimate(data, lines, slopes[within], shape)
+            else:
+                path_coefs = torch.cat([zero + bend for bend in given or [0.0] * data.path.size], -1)
+            jobs[shape][next(places)] = bounds, wanted, slopes[within], path_coefs
+
+    def start(shape: Shape, job: tuple[Bounds, Tensor, Tensor, Tensor], data: FirmDrawData) -> Start:
+        return moments.start(data, *job, shape)
+
+    starts: dict[int, Start] = {}
+    for shape, alike in jobs.items():
+        starts.update(zip(alike, for_each(partial(start, shape), list(alike.values()), data), strict=True))
+    return [starts[place] for place in sorted(starts)]
 
 
-def _look_further(search: Search, family: Family, lines: Lines) -> OptimizeResult:
-    everyone = torch.ones_like(search.data.nobs, dtype=torch.bool)
-    smaller = [start for nested in family.nested()[:-1] for start in _starts(search.data, lines, nested, everyone)]
-    best = highest(search.run_all([*_starts(search.data, lines, family, everyone), *smaller]))
-    # One more search frees a nested model's maximum. From any other it is a Newton step, after which the last digits
-    # do not depend on which start won.
-    return search.resume(best, family.bounds(search.data))
+def _from_every_start(search: Search, family: Family, lines: Lines, wanted: Tensor) -> list[OptimizeResult]:
+    """The family's own come first."""
+    return search.run_all(_starts(search.data, lines, [family, *family.nested()[:-1]], wanted))
 
 
 def _anchored(search: Search, family: Family, found: OptimizeResult) -> OptimizeResult:

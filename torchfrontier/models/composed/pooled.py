@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchfrontier.core.compiled.backend import TwoForms
 from torchfrontier.core.compiled.packing import Kernel
-from torchfrontier.core.numerics.batching import choose, put, take
+from torchfrontier.core.numerics.batching import choose, is_launch_bound, put, take
 from torchfrontier.core.numerics.linalg import diagonal, inverse_on
 from torchfrontier.core.optimise.derivatives import hessian
 from torchfrontier.core.optimise.lbfgs import Bounds, OptimizeResult
@@ -26,6 +26,7 @@ from torchfrontier.core.random import Random
 from torchfrontier.models.composed import compiled
 from torchfrontier.models.composed.likelihood import normal_loglik
 from torchfrontier.models.composed.row_errors import RowErrors
+from torchfrontier.models.composed.row_gradient import RowGradient
 from torchfrontier.models.composed.rows import RowData
 
 _SMALL = 200
@@ -60,9 +61,12 @@ class Pooled(NamedTuple):
     def kernel(self, rows: RowData) -> Kernel | None:
         return None if rows.packed is None else compiled.pooled(self.errors, rows.packed, rows.k, searched=True)
 
+    def closed_form(self, rows: RowData) -> RowGradient | None:
+        return RowGradient.of(self.errors, rows)
+
     def alone(self, search: Search) -> Search:
         """A larger model's search, for this one."""
-        return search._replace(objective=TwoForms(self.loglik, self.kernel), rounding=self.rounding)
+        return search._replace(objective=TwoForms(self.loglik, self.kernel, self.closed_form), rounding=self.rounding)
 
     def rounding(self, point: Tensor, rows: RowData) -> Tensor:
         return rows.nobs * self.errors.rounding(self.split(point)[1])
@@ -95,11 +99,8 @@ class Pooled(NamedTuple):
         skewness, usable = -rows.moment(3) / rows.moment(2) ** 1.5, usable & (rows.moment(2) > rows.least_noise**2)
         point = self.at(rows, ratio_from(skewness / self.errors.distribution.skewness))
         bounds = self.bounds(point, rows, plain=True)
-        curvature = (
-            None
-            if self.errors.layout.linear or rows.packed is not None
-            else self._inverse_information(point, rows, bounds)
-        )
+        by_differences = self.errors.layout.linear or rows.packed is not None or is_launch_bound(rows.sample)
+        curvature = None if by_differences else self._inverse_information(point, rows, bounds)
         first = search._replace(max_iterations=min(search.max_iterations, 40))
         best = first.run(Start(point, bounds, usable, curvature))
 

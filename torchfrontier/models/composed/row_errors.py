@@ -20,6 +20,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from statistics import NormalDist
 from typing import NamedTuple
 
 import torch
@@ -158,7 +159,8 @@ class RowErrors:
         sigma_v, block[..., -1] = total * (1 + ratio.square()).rsqrt(), 1.0
         sigma, shapes = ratio * sigma_v, torch.full_like(total, shape)
         if self.truncated:
-            sigma = sigma / TruncatedNormal(shapes, torch.ones_like(total)).variance().sqrt()
+            hazard = NormalDist().pdf(shape) / NormalDist().cdf(shape)
+            sigma = sigma / math.sqrt(1 - hazard * (shape + hazard))
             shapes = shapes * sigma / (1 + sigma.square()) * (self.mu is None or self.mu.constant)
         block[..., 0] = (sigma_v if self.separate else total).log()
         block[..., self.sigma_place] = (sigma / UNIT).asinh() if self.separate else ratio.pow(3).log1p() / 3

@@ -161,7 +161,13 @@ class RowMaximisation(Maximisation[RowData]):
         if len(members) == 0:
             return flat
         records, size = take(detach((result.point, rows, free)), members), self._members(rows)
-        return put(flat, members, blockwise(partial(is_flat, TwoForms(self.loglik, self.kernel)), *records, size=size))
+        return put(
+            flat,
+            members,
+            blockwise(
+                partial(is_flat, TwoForms(self.loglik, self.kernel, self.closed_form), block=size), *records, size=size
+            ),
+        )
 
     def packed(self, result: OptimizeResult, rows: RowData, params: Tensor, boundary: BoundaryStatus) -> Solution[Any]:
         """The solution, given the standing of the parameters after the frontier's."""

@@ -24,6 +24,7 @@ from torchfrontier.models.composed.fit import ComposedFit
 from torchfrontier.models.composed.hypotheses import Gains, no_inefficiency
 from torchfrontier.models.composed.likelihood import Posterior
 from torchfrontier.models.composed.pooled import Pooled
+from torchfrontier.models.composed.row_gradient import RowGradient
 from torchfrontier.models.composed.rows import (
     RowData,
     RowDrawEstimator,
@@ -134,6 +135,9 @@ class _PooledMaximisation(RowMaximisation):
 
     def kernel(self, data: RowData) -> Kernel | None:
         return self._pooled.kernel(data)
+
+    def closed_form(self, data: RowData) -> RowGradient | None:
+        return self._pooled.closed_form(data)
 
     def rounding(self, point: Tensor, data: RowData) -> Tensor:
         return self._pooled.rounding(point, data)

@@ -35,6 +35,10 @@ class TimePath:
         """log gₜ from the path coefficients, [batch, time]. span: T − 1, [batch, 1]."""
         return path_coefs * (0.5 - scaled_time)
 
+    def basis(self, scaled_time: Tensor, span: Tensor) -> Tensor:
+        """[batch, size, time]. Up to a factor, gₜ is a fixed function of the path coefficients times this."""
+        return -scaled_time[:, None]
+
     def values(self, path_coefs: Tensor, span: Tensor) -> list[Tensor]:
         """Of the `parameters`."""
         return []
@@ -84,6 +88,10 @@ class Logistic(TimePath):
     def log_path(self, path_coefs: Tensor, scaled_time: Tensor, span: Tensor) -> Tensor:
         (b, c), time = self.values(path_coefs, span), 1 + (scaled_time + 0.5) * span
         return logsigmoid(-time * (b + c * time))
+
+    def basis(self, scaled_time: Tensor, span: Tensor) -> Tensor:
+        share = (1 + (scaled_time + 0.5) * span) / (span + 1)
+        return torch.stack([4 * share * (share - 1), share * (1 - 2 * share)], 1)
 
     def values(self, path_coefs: Tensor, span: Tensor) -> list[Tensor]:
         (middle, end), periods = path_coefs.split(1, -1), span + 1

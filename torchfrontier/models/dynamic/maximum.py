@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfrontier.core.compiled.backend import OF_KERNEL, kernel_of, on_first
+from torchfrontier.core.compiled.backend import OF_KERNEL, TwoForms, kernel_of, on_first
 from torchfrontier.core.numerics.batching import choose, put, take
 from torchfrontier.core.numerics.linalg import diagonal, identity_like, inverse_on
 from torchfrontier.core.optimise.lbfgs import OptimizeResult
@@ -13,11 +13,12 @@ from torchfrontier.core.optimise.search import Search, Start, highest
 from torchfrontier.core.optimise.warm import resumed
 from torchfrontier.core.records import WarmStart
 from torchfrontier.models.dynamic import accuracy, compiled, objective
-from torchfrontier.models.dynamic.objective import DynamicData, QuadratureData
+from torchfrontier.models.dynamic.objective import AdaptiveScores, DynamicData, QuadratureData
 from torchfrontier.models.dynamic.quadrature.rules import Rule
 from torchfrontier.models.dynamic.reparameterisation import DynamicReparameterisation
 
 _APPROACH = 3  # steps after which the curvature is estimated afresh
+_IN_SIGHT = 1e-10  # a strictness that ends a search a thirtieth of a standard error from its maximum
 _PERSISTENT, _TRANSIENT = (
     (0.75, 0.5, 0.65, 0.98),
     (0.4, 0.2, 0.9, 0.3),
@@ -101,11 +102,12 @@ def _search(data: DynamicData, reparam: DynamicReparameterisation, rule: Rule, i
         return Search(on_first(OF_KERNEL), lambda _, pair: _ROUNDING * pair[1], (kernel, data.nobs), iterations)
     rows = QuadratureData.of(data, reparam, rule)
     return Search(
-        objective.first_order,
+        TwoForms(objective.first_order, lambda _: None, AdaptiveScores.of),
         lambda _, rows: _ROUNDING * rows.nobs,
         rows,
         iterations,
         rows.block,
+        differences=rows.nobs.device.type == "cuda",
         curvature=objective.hessian,
     )
 
@@ -130,20 +132,28 @@ def _search_from(
     search: Search, data: DynamicData, reparam: DynamicReparameterisation, point: Tensor, wanted: Tensor
 ) -> OptimizeResult:
     """From a distant point, with the curvature of Berndt, Hall, Hall and Hausman (1974), which costs one pass."""
-    bounds, left = reparam.bounds(point), search.max_iterations
+    bounds, left, kernel = reparam.bounds(point), search.max_iterations, kernel_of(search.objective, search.data)
     spent = torch.zeros_like(wanted, dtype=torch.long)
+    # To a GPU the Hessian is one evaluation's launches, so it takes over as soon as the maximum is in sight.
+    strictness = _IN_SIGHT if search.differences else 1.0
     for steps in (_APPROACH, left):
-        kernel = kernel_of(search.objective, search.data)
-        information = compiled.outer_product(kernel, point) if kernel else objective.outer_product(point, search.data)
+        information = (
+            compiled.outer_product(kernel, point) if kernel else AdaptiveScores(search.data).outer_product(point)
+        )
         information = information.nan_to_num(0.0, 0.0, 0.0)
         information += identity_like(information) * (1 + 1e-3 * data.nobs)[:, None, None]  # firms may be few
         interior = bounds.interior(point)
         inverse = inverse_on(information, interior) + torch.diag_embed(~interior / diagonal(information))
-        result = search._replace(max_iterations=min(steps, left)).run(Start(point, bounds, wanted, inverse))
+        result = search._replace(max_iterations=min(steps, left), strictness=strictness).run(
+            Start(point, bounds, wanted, inverse)
+        )
         point, spent, left = result.point, spent + result.iterations, left - steps
         if left <= 0:
             break
-    return result._replace(iterations=spent)
+    result = result._replace(iterations=spent)
+    if not search.differences:
+        return result
+    return choose(result.converged, search.resume(result, bounds, result.converged), result)
 
 
 def _refined(

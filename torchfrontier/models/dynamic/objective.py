@@ -1,6 +1,6 @@
 """The likelihood as the search sees it, and its derivatives, a tile of firms at a time so that memory stays flat."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,12 +9,14 @@ from torch import Tensor
 
 from torchfrontier.core.compiled.packing import Kernel, Packed
 from torchfrontier.core.numerics.batching import blockwise, detach
+from torchfrontier.core.numerics.linalg import cross_products
 from torchfrontier.core.optimise import derivatives
 from torchfrontier.models.dynamic import accuracy, compiled
 from torchfrontier.models.dynamic.quadrature import filtering
 from torchfrontier.models.dynamic.quadrature.process import Process, held_through_gaps
 from torchfrontier.models.dynamic.quadrature.rows import FilterRows, resized, unpack_firms
 from torchfrontier.models.dynamic.quadrature.rules import Adaptive, Rule
+from torchfrontier.models.dynamic.quadrature.scores import ForwardPass
 from torchfrontier.models.dynamic.reparameterisation import DynamicReparameterisation
 
 
@@ -188,10 +190,60 @@ def _summed(
 
 
 def _loglik(params: Tensor, residual: Tensor, tile: Tile, data: QuadratureData) -> Tensor:
-    """Of a tile's firms. own: [batch, coordinate, 1 or row]."""
+    """Of a tile's firms. params: [batch, coordinate, 1 or row]."""
+    process = _process(params, residual, tile, data)
+    if isinstance(data.rule, Adaptive) and not torch.is_grad_enabled():
+        return process.steps.by_firm(ForwardPass.of(process, data.rule).terms)
+    return filtering.loglik(process, data.rule)
+
+
+def _process(params: Tensor, residual: Tensor, tile: Tile, data: QuadratureData) -> Process:
     values = data.reparam.decode(params, data.scale)._asdict()
     if tile.design is not None:
         values |= {name: (values[name] * tile.design).sum(1, keepdim=True) for name in ("delta", "mu_1")}
-    parameters = {name: value[:, 0] for name, value in values.items()}
+    parameters = {name: value.squeeze(1) for name, value in values.items()}
     residual = (residual - parameters.pop("intercept")) * data.scale[:, None]
-    return filtering.loglik(Process.of(tile.rows, data.reparam.link, residual, **parameters), data.rule)
+    return Process.of(tile.rows, data.reparam.link, residual, **parameters)
+
+
+class AdaptiveScores(NamedTuple):
+    """First derivatives under an adaptive rule: by formula as far as the process, and from there by autograd."""
+
+    data: QuadratureData
+
+    @staticmethod
+    def of(data: QuadratureData) -> "AdaptiveScores | None":
+        return AdaptiveScores(data) if isinstance(data.rule, Adaptive) else None
+
+    def value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        parts = [self._of_tile(point, tile, copies=1) for tile in self.data.tiles]
+        terms, by_own, by_slopes = (_joined(part) for part in zip(*parts, strict=True))
+        return terms.sum(-1), torch.cat([by_own.sum(-1), by_slopes.sum(-1)], 1)
+
+    def outer_product(self, point: Tensor) -> Tensor:
+        """Of the firms' scores."""
+
+        def block(point: Tensor, scores: AdaptiveScores) -> Tensor:
+            by_firm = [
+                tile.rows.steps.by_firm(torch.cat(scores._of_tile(point, tile, copies=tile.response.shape[1])[1:], 1))
+                for tile in scores.data.tiles
+            ]
+            return cross_products(_joined(by_firm))
+
+        return blockwise(block, point, self, size=self.data.block)
+
+    def _of_tile(self, point: Tensor, tile: Tile, copies: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Each row's term, and the derivatives by so many copies of the own coordinates and by each row's slopes."""
+        assert isinstance(self.data.rule, Adaptive)
+        params, slopes = point.detach().tensor_split([self.data.reparam.size], 1)
+        variables = params[..., None].expand(-1, -1, copies).requires_grad_(), tile.residual(slopes).requires_grad_()
+        with torch.enable_grad():
+            process = _process(*variables, tile, self.data)
+        with torch.no_grad():
+            passed = ForwardPass.of(process, self.data.rule)
+            by_own, by_residual = torch.autograd.grad(process.moving, variables, passed.derivatives().moving)
+        return passed.terms, by_own, -by_residual[:, None] * tile.regressors
+
+
+def _joined(tiles: Sequence[Tensor]) -> Tensor:
+    return tiles[0] if len(tiles) == 1 else torch.cat(list(tiles), -1)

@@ -64,14 +64,15 @@ class DynamicReparameterisation:
     def decode(self, point: Tensor, scale: Tensor) -> DynamicParams:
         """point: [batch, coordinate, 1], or with a copy for each row. scale: [batch], the standard unit."""
         own, scale = point[:, : self.size].split(1, 1), scale[:, None, None]
-        skew = own[SKEW].expm1()
+        skew, sigmas = own[SKEW].expm1(), _spread(point[:, NOISE : SIGMA + 1 : SIGMA - NOISE]).split(1, 1)
         level = (scale / skew).log()
         if self.link == "logit":  # which is linear only some standard units above zero
             level = level + scale * skew.reciprocal().log1p()
         # The change of state that moves u by a standard unit, shortened as a lognormal's is by its own skew.
         unit = scale / slope(level, self.link) * (0.5 * (2 * skew.square()).log1p()).sqrt() / skew
-        effects = unit * point[:, self.size - self.covariates * (2 - self.stationary) : self.size]
-        mu_1, sigma_1 = torch.cat([level, effects[:, : self.covariates]], 1), unit * _spread(own[SIGMA])
+        effects = point[:, self.size - self.covariates * (2 - self.stationary) : self.size]
+        effects = unit * effects if self.covariates else effects.detach()
+        mu_1, sigma_1 = torch.cat([level, effects[:, : self.covariates]], 1), unit * sigmas[1]
         if self.stationary:
             rho = (1 + NEAR_ONE) * own[PERSISTENCE].tanh()
             delta, sigma_w = (1 - rho) * mu_1, sigma_1 * ((1 - rho) * (1 + rho)).sqrt()
@@ -79,7 +80,7 @@ class DynamicReparameterisation:
             rho, sigma_w = own[PERSISTENCE], unit * _spread(own[SHOCK])
             delta = (1 - rho) * mu_1 + torch.cat([unit * own[DRIFT], effects[:, self.covariates :]], 1)
         intercept = own[CENTRE] + inefficiency(level, self.link) / scale
-        return DynamicParams(intercept, scale * _spread(own[NOISE]), delta, rho, sigma_w, mu_1, sigma_1)
+        return DynamicParams(intercept, scale * sigmas[0], delta, rho, sigma_w, mu_1, sigma_1)
 
     def encode(self, k: int, *, noise: Tensor, skew: Tensor, sigma: Tensor, rho: Tensor) -> Tensor:
         """The point of a stationary process with these values [batch] in standard units, and the pooled slopes."""

@@ -20,9 +20,9 @@ from torchfrontier.core.optimise.lbfgs import OptimizeResult
 from torchfrontier.core.optimise.maxima import SAME
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.random import Random
-from torchfrontier.models.factor import compiled
+from torchfrontier.models.factor import compiled, em
 from torchfrontier.models.factor.components import in_use, leading_components
-from torchfrontier.models.factor.regression import firms_by_period, period_means, polynomials, present_periods
+from torchfrontier.models.factor.regression import firms_by_period, period_means, present_periods
 from torchfrontier.models.factor.reparameterisation import FactorReparameterisation, Factors, maximise
 
 _WARM_UP = 10
@@ -55,7 +55,7 @@ def completed(
         model, loose = em_step(first_guess(fixed), fixed, dimension)[0], wanted & loosely_linked(pattern, fixed.copies)
         if len(members := loose.nonzero().squeeze(1)):
             model = choose(loose, _warmed(model, fixed, dimension, _WARM_UP - 1), model)
-        model, result = _search_from(model, fixed, dimension, wanted, max_iterations)
+        model, result = _maximum(model, fixed, dimension, wanted, loose, max_iterations)
         if len(members):
             rival = _from_other_guesses(*take((fixed, dimension), members), model.functions.shape[-1], max_iterations)
             higher = rival[1].value > result.value[members] + SAME
@@ -100,6 +100,22 @@ def _warmed(model: Factors, residuals: GappedResiduals, dimension: Tensor, steps
     for _ in range(steps):
         model, _ = em_step(model, residuals, dimension)
     return model
+
+
+def _maximum(
+    model: Factors, residuals: GappedResiduals, dimension: Tensor, wanted: Tensor, loose: Tensor, iterations: int
+) -> tuple[Factors, OptimizeResult]:
+    """On a GPU, EM finds clear factors in a fraction of the optimiser's launches. That takes the others."""
+    if residuals.values.device.type != "cuda" or residuals.pattern.complete:
+        return _search_from(model, residuals, dimension, wanted, iterations)
+    found, result = em.fixed_point(model, residuals.values, residuals.pattern, wanted & ~loose, iterations)
+    settled = result.converged & (found.noise > residuals.resolution)
+    found = choose(settled, found, model)
+    if len(members := (wanted & ~settled).nonzero().squeeze(1)) == 0:
+        return found, result
+    return put(
+        (found, result), members, _search_from(*take((model, residuals, dimension, wanted), members), iterations)
+    )
 
 
 def _search_from(
@@ -154,7 +170,7 @@ def first_guess(residuals: GappedResiduals) -> Factors:
         torch.maximum((part.square().sum((1, 2)) / pattern.nobs.clamp_min(1)).sqrt(), resolution)
         for part in (centred, pattern.observed(centred - levels))
     )
-    return Factors(common[:, 0], polynomials(pattern, 0).sign() * total[:, None, None], within)
+    return Factors(common[:, 0], present_periods(pattern)[..., None] * total[:, None, None], within)
 
 
 def em_step(model: Factors, residuals: GappedResiduals, dimension: Tensor) -> tuple[Factors, Tensor]:

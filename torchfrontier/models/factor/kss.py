@@ -171,8 +171,13 @@ class KSS(FactorEstimator):
         rows, copies = pattern, None
         if series is not None and (cells := problem.statistics.sums) is not None:
             rows, copies = pattern._replace(mask=cells > 0, counts=(cells > 0).sum(-1).double()), cells.amax(-1)
-        bands = BandedSplines.of(rows.mask, copies) if banded else None
-        splines = smoothing.Splines.of(problem.statistics, pattern, problem.resolution, bands)
+        penalty: Roughness | BandedSplines
+        if banded:
+            penalty = BandedSplines.of(rows.mask, copies)
+            whole = roughness(present_periods(pattern)[:, None], "cubic_spline")
+        else:
+            penalty, whole = smoothing.penalties(pattern)
+        splines = smoothing.Splines.of(problem.statistics, pattern, problem.resolution, penalty)
         settled, steps = torch.ones_like(usable), torch.zeros_like(usable, dtype=torch.long)
         if self.kappa is None and self.search == "grid":
             kappa, fit = smoothing.best_on_grid(splines)
@@ -182,10 +187,7 @@ class KSS(FactorEstimator):
             else:
                 kappa = torch.full_like(problem.resolution, self.kappa)
             fit = splines.fitted(kappa[:, None])
-        penalty = splines.penalty
         beta, variance = fit.beta[:, 0], splines.noise_variance(fit).detach()
-        whole = roughness(present_periods(pattern)[:, None], "cubic_spline") if series is not None else penalty
-        assert isinstance(whole, Roughness)
         smoother = whole.smoother(kappa)[:, 0]
         most = torch.where(usable, largest_dimension(self, pattern, beta.shape[-1]), 1)
         if series is None:

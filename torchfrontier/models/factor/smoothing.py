@@ -15,7 +15,7 @@ from torchfrontier.core.numerics.linalg import least_squares
 from torchfrontier.core.numerics.roughness import Roughness, roughness
 from torchfrontier.core.optimise import derivatives
 from torchfrontier.core.optimise.lbfgs import OptimizeResult
-from torchfrontier.core.optimise.search import Search, highest, unit_interval_starts
+from torchfrontier.core.optimise.search import Search, for_each, highest, unit_interval_starts
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.sample import combination
 from torchfrontier.core.statistics import SufficientStatistics
@@ -46,13 +46,12 @@ class Splines(NamedTuple):
 
     @staticmethod
     def of(
-        data: SufficientStatistics, pattern: ObservationPattern, resolution: Tensor, bands: BandedSplines | None = None
+        data: SufficientStatistics, pattern: ObservationPattern, resolution: Tensor, penalty: Roughness | BandedSplines
     ) -> "Splines":
         """data: the spectra of a complete panel as sums, or else the variables less period means as series."""
         sizes = pattern.nobs, present_periods(pattern).sum(-1).double(), resolution
-        if bands is not None:
-            return Splines(bands, None, data.series, *sizes)
-        penalty = roughness(pattern.mask, "cubic_spline")
+        if isinstance(penalty, BandedSplines):
+            return Splines(penalty, None, data.series, *sizes)
         coefficients = None if data.series is None else penalty.coefficients(data.series).flatten(2).mT
         return Splines(penalty, data.sums, coefficients, *sizes)
 
@@ -67,9 +66,13 @@ class Splines(NamedTuple):
             products = powers.flatten(1, 2) @ self.spectra.flatten(2)
             grams = products.view(*powers.shape[:3], *self.spectra.shape[2:])
             return grams, powers.sum(-1) * (self.nobs / self.periods)[:, None, None]
-        nets = ((self.net_of_time(one), one) for one in removed[..., None].unbind(1))
-        parts = [torch.stack([(one * net).mT @ net, (one * net).mT @ (one * net)], 1) for net, one in nets]
-        return torch.stack(parts, 2), powers.sum(-1)
+
+        def grams_at(removed: Tensor, splines: Splines) -> Tensor:
+            net = splines.net_of_time(removed)
+            rough = removed * net
+            return torch.stack([rough.mT @ net, rough.mT @ rough], 1)
+
+        return torch.stack(for_each(grams_at, removed[..., None].unbind(1), self), 2), powers.sum(-1)
 
     def fitted(self, kappa: Tensor) -> SplineFit:
         grams, traces = self.sums(kappa)
@@ -99,11 +102,18 @@ class Splines(NamedTuple):
         return self.coefficients - dummies @ (pseudo_inverse(weighted @ dummies) @ (weighted @ self.coefficients))
 
 
+def penalties(pattern: ObservationPattern) -> tuple[Roughness, Roughness]:
+    """Each firm's, and that of all the periods in which any is present."""
+    if pattern.complete:
+        return (shared := roughness(pattern.mask, "cubic_spline")), shared
+    both = roughness(torch.cat([pattern.mask, present_periods(pattern)[:, None]], 1), "cubic_spline")
+    return Roughness(*(part[:, :-1] for part in both)), Roughness(*(part[:, -1:] for part in both))
+
+
 def rough_parts(centred: Tensor, pattern: ObservationPattern, kappa: Tensor) -> Tensor:
     """Wᵢ times each variable less its β₀, [batch, k + 1, firm, time]."""
-    splines = Splines.of(SufficientStatistics(kappa, series=centred), pattern, torch.zeros_like(kappa))
-    penalty = splines.penalty
-    assert isinstance(penalty, Roughness)
+    penalty = roughness(pattern.mask, "cubic_spline")
+    splines = Splines.of(SufficientStatistics(kappa, series=centred), pattern, torch.zeros_like(kappa), penalty)
     removed = penalty.removed(kappa[:, None, None])
     if pattern.complete:
         return penalty.series(removed[:, None] * penalty.coefficients(centred))

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchfrontier.core.numerics.special import LOG_2PI
+from torchfrontier.models.kalman import scan
 from torchfrontier.models.kalman.gains import Gain, StateSpace, gains, scaled
 
 
@@ -57,7 +58,8 @@ def errors(series: Tensor, mask: Tensor, model: StateSpace) -> Errors:
 
 def loglik_terms(residual: Tensor, mask: Tensor, model: StateSpace) -> Tensor:
     """The terms of eq. 16 with their constants, zero where a period does not count: [..., time]."""
-    error, variance, counted = errors(residual, mask, model)
+    scanned = scan.pays(residual, mask, model)
+    error, variance, counted = scan.Scanned.of(residual, mask, model)[:3] if scanned else errors(residual, mask, model)
     return -0.5 * counted * (LOG_2PI + variance.log() + error.square() / variance)
 
 
@@ -68,10 +70,15 @@ def cross_products(
 
     variables: [..., variable, firm, time]. mask: [..., 1, firm, time], or with one firm if all share it.
     """
-    gram = log_variances = variables.new_zeros(())
-    for gain, error, _ in steps(variables, mask, model):
-        gram = gram + (error * (gain.counted / gain.error_variance)) @ error.mT
-        log_variances = torch.addcmul(log_variances, gain.counted, gain.error_variance.log())
+    if scan.pays(variables, mask, model):
+        error, variance, counted = scan.Scanned.of(variables, mask, model)[:3]
+        gram = (error * (counted / variance)).flatten(-2) @ error.flatten(-2).mT
+        log_variances = variance.log().sum(-1)
+    else:
+        gram = log_variances = variables.new_zeros(())
+        for gain, error, _ in steps(variables, mask, model):
+            gram = gram + (error * (gain.counted / gain.error_variance)) @ error.mT
+            log_variances = torch.addcmul(log_variances, gain.counted, gain.error_variance.log())
     if weights is not None:  # whose roots the variables already carry
         log_variances = log_variances * weights
     return gram, log_variances.sum((-2, -1)) * (variables.shape[-2] // mask.shape[-2])
@@ -92,6 +99,8 @@ def smoothing_errors(residual: Tensor, mask: Tensor, model: StateSpace) -> Tenso
 
     Nothing is inverted, and a diffuse step is an ordinary one whose error has no weight.
     """
+    if scan.pays(residual, mask, model):
+        return scan.Scanned.of(residual, mask, model).smoothing_errors()
     level = slope = residual.new_zeros(())  # rₜ
     weighted = []
     for gain, error, _ in reversed(list(steps(residual, mask, model))):

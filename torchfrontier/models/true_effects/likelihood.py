@@ -15,13 +15,15 @@ import torch
 from torch import Tensor
 
 from torchfrontier.core.numerics.batching import detach, map_tensors
-from torchfrontier.core.numerics.special import safe_sqrt
+from torchfrontier.core.numerics.special import safe_sqrt, tail_terms
 from torchfrontier.models.composed.integration import crossing, gauss_legendre
 from torchfrontier.models.composed.likelihood import RowError, TruncatedNormal
 
 DEPTH = 23.0
 """The window ends where the log of the integrand has fallen by at least this much."""
 PROBES = 5
+_NO_ROOM = -1e5
+"""A truncated normal this far left is as good as zero, and further out its moments would be all rounding."""
 _POINTS, _STRIDE = 377, 233
 """A Fibonacci lattice on the unit square."""
 
@@ -46,7 +48,7 @@ class FirmErrors(NamedTuple):
         )
 
     def integrated(self, nodes: int) -> "Integral":
-        start, widths, xi = self._nodes(nodes // 3)
+        start, widths, xi = self.nodes(gauss_legendre(nodes // 3, self.size))
         joint = self._log_joint(xi) + widths.log()
         loglik = joint.logsumexp(-1, keepdim=True)
         return Integral(self, nodes, loglik[..., 0], xi, joint - loglik, start, widths)
@@ -81,8 +83,8 @@ class FirmErrors(NamedTuple):
             self.row_error.log_density(self.residual - self.size * xi)
         )
 
-    def _nodes(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Where the window starts, and the weights and the nodes of its three panels."""
+    def nodes(self, rule: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+        """Where the window starts, and the weights and the nodes of its three panels. rule: that of each, on (0, 1)."""
         with torch.no_grad():
             low, high = detach(self)._window()
         # A factor Φ(z*) is level once z* passes 5.5, and z* is linear in ξ.
@@ -102,7 +104,7 @@ class FirmErrors(NamedTuple):
         first = torch.where(sharp_left, left, low + (right - low) / 3)
         second = torch.where(sharp_right, right, high - (high - low) / 3)
         ends = torch.cat([low, first, second, high], -1)[..., None]
-        nodes, weights = gauss_legendre(count, ends)
+        nodes, weights = rule
         lengths = ends.diff(dim=-2)
         return low, (lengths * weights).flatten(-2), (ends[..., :-1, :] + lengths * nodes).flatten(-2)
 
@@ -116,18 +118,14 @@ class FirmErrors(NamedTuple):
             self._over_time(precision * (self.residual + prior.mean())) - self.persistent_part.prior.mean()
         ) / total
         xi, top, probes = centre + sides * (2 * DEPTH / total).sqrt(), torch.full_like(centre, -torch.inf), []
+        factors = _Factors.of(self)
         for _ in range(PROBES):
-            own_slope, own_bend = _derivatives(self.persistent_part, xi)
-            rows_slope, rows_bend = map(self._over_time, _derivatives(self.row_error, self.residual - size * xi))
-            value, slope, bend = (
-                self._log_joint(xi),
-                own_slope - size * rows_slope,
-                own_bend + size.square() * rows_bend,
-            )
+            value, slope, bend = factors.at(xi)
             probes.append((xi, value, slope))
             top = torch.maximum(top, value.amax(-1, keepdim=True))
             step = slope / bend
-            xi = xi + step + sides * (step.square() + 2 * (value - top + DEPTH) / bend).relu().sqrt()
+            reach = torch.addcdiv(step.square(), value - top + DEPTH, bend, value=2).relu().sqrt()
+            xi = torch.addcmul(xi + step, sides, reach)
         xi, value, slope = (torch.cat(parts, -1) for parts in zip(*probes, strict=True))
         limit = xi + (top - DEPTH - value) / slope
         # The prior's curvature alone bounds the window too, should all probes lie on one side of the peak.
@@ -135,6 +133,44 @@ class FirmErrors(NamedTuple):
         low = torch.maximum(torch.where(slope > 0, limit, -torch.inf), xi + slope - reach)
         high = torch.minimum(torch.where(slope < 0, limit, torch.inf), xi + slope + reach)
         return low.amax(-1, keepdim=True), high.amin(-1, keepdim=True)
+
+
+class _Factors(NamedTuple):
+    """Those of the integrand, each the density of a composed error e that is linear in ξ. The last period is ξ's own.
+
+    The error is in units of its noise. Given it, u is `scale` times a truncated normal at `location` − `scale`·e.
+    """
+
+    offset: Tensor
+    rate: Tensor
+    location: Tensor
+    scale: Tensor
+    weights: Tensor  # [batch, 3, firm, time, 1]: of each factor in the value, the slope and the curvature
+
+    @staticmethod
+    def of(firms: FirmErrors) -> "_Factors":
+        zero = torch.zeros_like(firms.residual[..., :1, :])
+
+        def parts(error: RowError, residual: Tensor, rate: Tensor, counted: Tensor) -> Tensor:
+            location, scale = _truncated(error, zero)
+            in_units = (values / error.sigma_v for values in (residual, rate, scale))
+            return torch.stack(torch.broadcast_tensors(*in_units, location.clamp_min(_NO_ROOM), counted))
+
+        rows = parts(firms.row_error, firms.residual, -firms.size, firms.mask.to(zero.dtype))
+        own = parts(firms.persistent_part, zero, one := torch.ones_like(zero), one)
+        offset, rate, scale, location, counted = torch.cat([rows, own], -2)
+        weights = torch.stack([counted, -rate * counted, rate.square() * counted], 1)
+        return _Factors(offset, rate, location, scale, weights)
+
+    def at(self, xi: Tensor) -> tuple[Tensor, ...]:
+        """The log of the integrand but for a constant, its slope, and minus its second derivative."""
+        error = torch.addcmul(self.offset, self.rate, xi)
+        z = torch.addcmul(self.location, self.scale, error, value=-1)
+        tail, mean = tail_terms(z)
+        # The derivatives are the mean of the noise given the error, and the share of its variance that is then gone.
+        gone = 1 - self.scale.square() * (1 + (z - mean) * mean)
+        terms = torch.addcmul(tail, error, error, value=-0.5), torch.addcmul(error, self.scale, mean), gone.clamp(0, 1)
+        return (torch.stack(terms, 1) * self.weights).sum(-2, keepdim=True).unbind(1)
 
 
 class Integral(NamedTuple):
@@ -206,9 +242,3 @@ def _truncated(error: RowError, residual: Tensor) -> TruncatedNormal:
     posterior = error.posterior(residual)
     assert isinstance(posterior, TruncatedNormal)
     return posterior
-
-
-def _derivatives(error: RowError, residual: Tensor) -> tuple[Tensor, Tensor]:
-    """The log density's slope, and minus its second derivative, from the moments of the noise given the residual."""
-    posterior, precision = _truncated(error, residual), error.sigma_v.square().reciprocal()
-    return -(residual + posterior.mean()) * precision, (1 - posterior.variance() * precision).clamp(0, 1) * precision

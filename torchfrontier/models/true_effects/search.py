@@ -26,11 +26,13 @@ from torchfrontier.core.optimise.search import TIE, Search, highest
 from torchfrontier.core.records import Solution
 from torchfrontier.models.composed import compiled
 from torchfrontier.models.composed.hypotheses import Gains, within_firms
+from torchfrontier.models.composed.integration import gauss_legendre
 from torchfrontier.models.composed.likelihood import normal_loglik
 from torchfrontier.models.composed.pooled import Pooled, ratio_from, scattered
 from torchfrontier.models.composed.row_errors import HALF_NORMAL_SD, BoundaryStatus
 from torchfrontier.models.composed.rows import RowData, RowMaximisation
 from torchfrontier.models.true_effects.compiled import rule
+from torchfrontier.models.true_effects.gradient import TrueEffectsGradient
 from torchfrontier.models.true_effects.likelihood import FirmErrors
 
 SIZE, SPLIT = -2, -1
@@ -58,6 +60,13 @@ class TrueEffectsSearch(NamedTuple):
 
     def kernel(self, rows: RowData) -> Kernel | None:
         return None if rows.packed is None else self.kernel_on(rows.packed, rows.k, searched=True)
+
+    def closed_form(self, rows: RowData) -> TrueEffectsGradient | None:
+        if (transient := self.pooled.closed_form(rows)) is None:
+            return None
+        pattern, (nodes, weights) = rows.sample.pattern, gauss_legendre(self.nodes // 3, rows.nobs)
+        by_member = nodes.expand(len(rows.nobs), -1), weights.expand(len(rows.nobs), -1)
+        return TrueEffectsGradient(transient, pattern.mask, transient.counted.amax(-1), by_member, _UNIT)
 
     def kernel_on(self, cells: Packed, k: int, *, searched: bool) -> Kernel:
         from torchfrontier.models.true_effects import kernel
@@ -197,6 +206,9 @@ class TrueEffectsMaximisation(RowMaximisation):
 
     def kernel(self, data: RowData) -> Kernel | None:
         return self.steps.kernel(data)
+
+    def closed_form(self, data: RowData) -> TrueEffectsGradient | None:
+        return self.steps.closed_form(data)
 
     def rounding(self, point: Tensor, data: RowData) -> Tensor:
         """The nodes move with the point, and the integrals' error with them."""

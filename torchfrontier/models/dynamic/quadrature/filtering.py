@@ -99,7 +99,7 @@ def _filter(process: Process, reference: Reference, rule: Rule, transitions: Seq
     weights, total = rule.roots, None
     for step, (parabola, sigma, gradient, centre, factor) in enumerate(zip(*series, strict=True)):
         noise = centre + change(nodes.bmm(sigma), gradient, process.link)
-        log_ratio = monomials.bmm(parabola) + factor * noise * noise
+        log_ratio = torch.baddbmm(factor * noise.square(), monomials, parabola)
         log_factor = log_ratio.detach().amax(1, keepdim=True)
         if total is not None:
             weights = transitions[step - 1](resized(weights, sigma))

@@ -23,6 +23,11 @@ class Process(NamedTuple):
     steps: Steps
     link: Link
 
+    @property
+    def moving(self) -> tuple[Tensor, ...]:
+        """What depends on the parameters."""
+        return self.residual, self.sigma_v, self.drift, self.rho, self.variance
+
     @staticmethod
     def of(
         rows: FilterRows,
@@ -37,7 +42,7 @@ class Process(NamedTuple):
         sigma_1: Tensor,
     ) -> "Process":
         """residual: [batch, row]. The parameters broadcast against it, and the standard deviations must be positive."""
-        first, seen = rows.steps.step == 0, rows.seen.to(residual.dtype)
+        first, seen = rows.steps.first, rows.seen.to(residual.dtype)
         return Process(
             torch.where(rows.seen, residual, 0.0),
             seen,

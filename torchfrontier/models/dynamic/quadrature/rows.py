@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,17 +25,26 @@ class Steps:
     step: Tensor  # [row]
     following: Tensor  # [row]: the same firm's next row. After its last comes row 0, which starts afresh.
     preceding: Tensor  # [row]: its row before, or else row 0
+    first: Tensor  # [row]: whether it is its firm's first
 
     @staticmethod
     def of(counts: Sequence[int], device: torch.device) -> "Steps":
-        ranks = [torch.arange(count, device=device) for count in counts]
-        following, preceding, start = [], [], 0
-        for rank, before, count, staying in zip(ranks, [0, *counts], counts, [*counts[1:], 0], strict=False):
-            following.append((rank + start + count) * (rank < staying))
-            preceding.append((rank + start - before) * (before > 0))
-            start += count
-        steps = [torch.full_like(rank, step) for step, rank in enumerate(ranks)]
-        return Steps(tuple(counts), *(torch.cat(parts) for parts in (ranks, steps, following, preceding)))
+        """Made on the host, where its many small operations cost no launches."""
+        sizes = np.array([0, *counts, 0])
+        step = np.repeat(np.arange(len(counts)), counts)
+        row, before, count, staying = np.arange(len(step)), sizes[step], sizes[step + 1], sizes[step + 2]
+        rank = row - sizes.cumsum()[step]
+        parts = np.stack([rank, step, (row + count) * (rank < staying), (row - before) * (before > 0)])
+        moved = torch.from_numpy(parts).to(device)
+        return Steps(tuple(counts), moved[0], moved[1], moved[2], moved[3], moved[1] == 0)
+
+    def next(self, values: Tensor) -> Tensor:
+        """[..., row] values, from the `following` row."""
+        return values.gather(-1, self.following.expand_as(values))
+
+    def previous(self, values: Tensor) -> Tensor:
+        """From the row before, and zero in a firm's first."""
+        return values.gather(-1, self.preceding.expand_as(values)).masked_fill(self.first, 0.0)
 
     def split(self, values: Tensor) -> Sequence[Tensor]:
         """[..., row] values, a step at a time."""

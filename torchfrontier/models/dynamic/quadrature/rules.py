@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchfrontier.core.numerics.special import LOG_2PI
+from torchfrontier.core.optimise.search import for_each
 from torchfrontier.core.random import Random
 from torchfrontier.models.dynamic.quadrature import gaussian
 from torchfrontier.models.dynamic.quadrature.process import Process
@@ -76,6 +77,11 @@ class Adaptive(Rule):
         return len(self.basis)
 
     @property
+    def degrees(self) -> Tensor:
+        """[degree, 1]."""
+        return torch.arange(len(self), dtype=self.basis.dtype, device=self.basis.device)[:, None]
+
+    @property
     def both_sides(self) -> bool:
         return len(self) > _QUICK
 
@@ -128,7 +134,8 @@ class Fixed(Rule):
 
     def transitions(self, correlation: Tensor, steps: Steps) -> Sequence[Transition]:
         # The prior's correlation depends on the step alone.
-        return [partial(torch.bmm, self._kernel(values[:, :1, None])) for values in steps.split(correlation)[:-1]]
+        by_step = [values[:, :1, None] for values in steps.split(correlation)[:-1]]
+        return [partial(torch.bmm, kernel) for kernel in for_each(lambda c, _: self._kernel(c), by_step, correlation)]
 
     def _kernel(self, c: Tensor) -> Tensor:
         """f(sₜ₊₁ | sₜ) / f_p(sₜ₊₁) of eq. 3.19, between the roots of the weights: [batch, node, node]."""
