@@ -39,6 +39,9 @@ def as_pandas(data: object, argument: str = "data") -> pd.DataFrame:
     for place, field in enumerate(table.schema):
         if pa.types.is_decimal(field.type):
             table = table.set_column(place, field.name, table.column(place).cast(pa.float64()))
+        elif pa.types.is_dictionary(field.type):  # Polars' codes are unsigned, which older Arrows cannot hand to pandas
+            signed = pa.dictionary(pa.int64(), field.type.value_type, field.type.ordered)
+            table = table.set_column(place, field.name, table.column(place).cast(signed))
     frame: pd.DataFrame = table.to_pandas(date_as_object=False)
     for place, kind in enumerate(frame.dtypes):  # categories come in the order of the rows, which must not matter
         if isinstance(kind, pd.CategoricalDtype) and not kind.ordered:
