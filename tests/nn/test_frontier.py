@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -205,3 +207,10 @@ def test_mixed_precision_leaves_the_likelihood_in_float32(table):
     assert noise("bf16-mixed") == pytest.approx(noise("32-true"), rel=0.01)
     with pytest.raises(tfr.SpecificationError, match="mixed precision"):
         noise("bf16-true")
+
+
+def test_apples_gpu_is_refused_with_the_remedy():
+    model = tfr.nn.NeuralFrontier(tfr.nn.FrontierNetwork(2), tfr.nn.KalmanLikelihood())
+    model.trainer = SimpleNamespace(strategy=SimpleNamespace(root_device=torch.device("mps")))
+    with pytest.raises(tfr.SpecificationError, match="accelerator='cpu'"):
+        model.setup("fit")

@@ -176,6 +176,36 @@ def test_two_nodes_with_slurms_variables_give_the_one_process_table(tmp_path, co
     assert_frame_equal(written_table(tmp_path / "out"), expected, rtol=1e-10)
 
 
+@pytest.mark.slow
+def test_srun_inside_salloc_with_one_gpu_a_task_gives_each_rank_half(tmp_path):
+    """Lightning takes that job's name for no launcher. Each task sees a single stand-in GPU, and there is one block."""
+    study = STUDY | {"design": "dks2", "replications": 100, "draws": "cpu"}
+    job = {"JOB_ID": 1, "JOB_NAME": "interactive", "NTASKS": 2, "STEP_NUM_TASKS": 2, "STEP_NUM_NODES": 1, "NODEID": 0}
+    program = f"""
+import second_device, torchfrontier as tfr
+from torchfrontier.simulation import runner
+compute = runner._compute
+runner._compute = lambda *given: print(given[1].start, given[1].stop, given[3]) or compute(*given)
+with second_device.cuda():
+    tfr.simulate(**{study!r}, out={str(tmp_path)!r}, device="cuda", devices="auto")
+"""
+    shared = {**os.environ, **on_loopback(), **{f"SLURM_{name}": str(value) for name, value in job.items()}}
+    options = {"cwd": Path(__file__).parents[1], "stdout": subprocess.PIPE, "text": True}
+    tasks = [
+        subprocess.Popen(
+            [sys.executable, "-c", program], env=shared | {"SLURM_PROCID": rank, "SLURM_LOCALID": rank}, **options
+        )
+        for rank in "01"
+    ]
+    try:
+        assert [task.communicate(timeout=300)[0] for task in tasks] == ["0 50 cuda:0\n", "50 100 cuda:0\n"]
+    finally:
+        for task in tasks:
+            task.kill()
+    assert [task.returncode for task in tasks] == [0, 0]
+    assert_frame_equal(tfr.Study.load(tmp_path).table(), tfr.simulate(**study).table(), rtol=1e-10)
+
+
 def test_a_design_that_changed_in_a_few_replications_is_refused(tmp_path):
     def design(share):
         def with_outliers(random, *shape):

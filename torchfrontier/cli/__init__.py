@@ -2,6 +2,7 @@
 
 import click
 
+from torchfrontier.cli.check import check
 from torchfrontier.cli.dea import dea, malmquist
 from torchfrontier.cli.fit import fit
 from torchfrontier.cli.models import models
@@ -19,5 +20,5 @@ def main() -> None:
     spell_out_what_the_terminal_lacks()
 
 
-for _command in (fit, score, models, simulate, dea, malmquist, tfp_index):
+for _command in (fit, score, models, simulate, dea, malmquist, tfp_index, check):
     main.add_command(_command)

@@ -12,10 +12,11 @@ import pytest
 import safetensors
 import safetensors.numpy
 from saved import KEYS, PLANTS, assert_same, fitted
-from support import STATES, cases, close, draw, frame
+from support import FARMS, STATES, cases, close, draw, frame
 
 import torchfrontier as tfr
 from torchfrontier.models.registry import MODELS
+from torchfrontier.results.saving import archive
 from torchfrontier.results.saving.archive import Archive
 
 
@@ -212,3 +213,11 @@ def test_a_formula_in_a_file_is_never_run(tmp_path, place):
 def test_a_folder_is_not_taken_for_its_file(tmp_path, open_):
     with pytest.raises(tfr.DataError, match="is a folder"):
         open_(tmp_path)
+
+
+def test_groups_that_would_overflow_the_header_are_packed(farms, tmp_path, monkeypatch):
+    result = tfr.fit(data=farms, by="region", model="fe", **FARMS)
+    monkeypatch.setattr(archive, "_LONGEST_HEADER", 2000)
+    result.save(tmp_path / "fit")
+    assert int.from_bytes((tmp_path / "fit").read_bytes()[:8], "little") < 2000
+    pd.testing.assert_frame_equal(tfr.load(tmp_path / "fit").efficiency(), result.efficiency(), check_exact=True)
