@@ -13,7 +13,7 @@ from torch.nn.functional import one_hot
 from torchfrontier.core.forecasting.extension import Extension
 from torchfrontier.core.likelihood import LikelihoodEstimator
 from torchfrontier.core.numerics.batching import blockwise, items_per_block
-from torchfrontier.core.numerics.linalg import diagonal
+from torchfrontier.core.numerics.linalg import diagonal, eigh
 from torchfrontier.core.records import Residuals
 from torchfrontier.core.sample import Observations
 
@@ -135,7 +135,7 @@ def _other_errors(cov: Tensor, slopes: slice) -> Tensor:
     sigmas = diagonal(cov).sqrt()
     correlation = (cov / sigmas / sigmas[:, None]).nan_to_num(0.0, 0.0, 0.0)
     explained = correlation[:, slopes] @ torch.linalg.pinv(correlation[slopes, slopes]) @ correlation[slopes]
-    values, vectors = torch.linalg.eigh(correlation - explained)
+    values, vectors = eigh(correlation - explained)
     errors: Tensor = (sigmas[:, None] * vectors * values.clamp_min(0).sqrt()).T[values > 1e-9]
     return errors
 
