@@ -51,6 +51,7 @@ class Case(NamedTuple):
     in_logs: bool = False  # it takes the response to be a logarithm
     own_instruments: bool = False  # without regressors it has no moments
     finds_no_effects: bool = False  # on data without effects it ends on a boundary
+    drawn: dict = {}  # noqa: RUF012 - the options of `draw` that give it one clear optimum
 
 
 CASES = {
@@ -69,6 +70,9 @@ CASES = {
     tfr.models.LatentClass: Case({"gap": 3.0}, {"starts": 1, "common": "both"}, seconds=1),
     tfr.models.TRE: Case({"heterogeneity": 0.3}, seconds=1),
     tfr.models.GTRE: Case({"heterogeneity": 0.3, "persistent": 1.0}, seconds=1),
+    tfr.models.TFE: Case({"heterogeneity": 0.3}, seconds=1),
+    tfr.models.WangHo: Case(drawn={"eta": 0.25, "spread": 0.25, "walk": 0}, seconds=1),
+    tfr.models.ZeroInefficiency: Case({"efficient": 0.4}, seconds=1),
     tfr.models.Kalman: Case(
         variants=(
             {"effects": "filtered", "trim": 0.1},
@@ -116,12 +120,18 @@ def cases(models):
     return [pytest.param(m, marks=[pytest.mark.slow] * (getattr(m, "name", m) in COSTLY)) for m in models]
 
 
-def draw_by_row(batch=3, firms=30, periods=9, *, seed=0, missing=0.0, gap=0.0, heterogeneity=0.0, persistent=0.0):
-    """Like `draw`, with half-normal inefficiency in each row. Every third firm's frontier is higher by `gap`."""
+def draw_by_row(
+    batch=3, firms=30, periods=9, *, seed=0, missing=0.0, gap=0.0, heterogeneity=0.0, persistent=0.0, efficient=0.0
+):
+    """Like `draw`, with half-normal inefficiency in each row. Every third firm's frontier is higher by `gap`.
+
+    With a share of fully `efficient` rows, the others are three times as far from the frontier.
+    """
     panel, _ = draw(batch, firms, periods, seed=seed, missing=missing, noise=0.15, walk=0, spread=0)
     rng = np.random.default_rng([seed, 1])
     lasting = rng.normal(size=(2, batch, firms, 1))
     effect = -0.35 * abs(rng.normal(size=panel.y.shape)) - persistent * abs(lasting[0])
+    effect = 3 * effect * (rng.random(effect.shape) > efficient) if efficient else effect
     level = heterogeneity * lasting[1] + gap * (np.arange(firms) % 3 == 0)[:, None]
     return tfr.Panel(panel.y.numpy() + effect + level, panel.x, panel.mask if missing else None), effect
 
@@ -130,7 +140,7 @@ def draw_for(model, batch=3, firms=30, periods=9, *, seed=0, missing=0.0, **opti
     """A panel that suits the named model. options: those of `draw`, for the models that it suits."""
     if (by_row := case_of(model).by_row) is not None:
         return draw_by_row(batch, firms, periods, seed=seed, missing=missing, **by_row)[0]
-    return draw(batch, firms, periods, seed=seed, missing=missing, **options)[0]
+    return draw(batch, firms, periods, seed=seed, missing=missing, **options | case_of(model).drawn)[0]
 
 
 def quick(model, **options):

@@ -34,7 +34,9 @@ def test_row_order_and_firm_names_change_nothing(data, model):
 
 
 @any_speed
-@pytest.mark.parametrize("model", cases(name for name in MODELS if name not in ("dynamic", "bc95")))  # no optimum here
+@pytest.mark.parametrize(
+    "model", cases(name for name in MODELS if name not in ("dynamic", "bc95", "wang_ho"))
+)  # no optimum here
 def test_units_in_the_table_change_nothing(states, model):
     options = {"varying": "log(pc) + log(emp)"} if model == "tv" else {}  # slopes that vary must share a unit
     model = quick(model, cost=model in BY_ROW, **options)  # the rows are skewed like those of a cost frontier

@@ -14,6 +14,7 @@ from torchfrontier.models.registry import MODELS
 from torchfrontier.results.families.registry import RESULTS
 from torchfrontier.results.families.structural.results import StructuralBatch, StructuralResults
 from torchfrontier.results.grouped_bootstrap import GroupedBootstrap
+from torchfrontier.results.metafrontier import MetafrontierBootstrap
 from torchfrontier.results.output.summary import Summary
 
 
@@ -52,6 +53,7 @@ def interface(*, inherited=False):
         StructuralBatch,
         Summary,
         GroupedBootstrap,
+        MetafrontierBootstrap,
         *(m().info.fit_type or tfr.Fit for m in MODELS.values()),
     }
     named |= {f"<{kind.__name__}>": kind for kind in returned if kind not in named.values()}

@@ -32,6 +32,8 @@ from .results.comparison import Comparison as Comparison
 from .results.comparison import compare as compare
 from .results.dea import DeaResults as DeaResults
 from .results.grouped import GroupedResults as GroupedResults
+from .results.metafrontier import Metafrontier as Metafrontier
+from .results.metafrontier import metafrontier as metafrontier
 from .results.output.report import write_report as write_report
 from .results.output.writing import write as write
 from .results.paper import paper_table as paper_table

@@ -38,6 +38,8 @@ class Among:
     """Annotates a one-sided formula whose terms are columns of the panel's x, or of its z."""
 
     tensor: Literal["x", "z"]
+    response: bool = False
+    """Whether it has a response after all, which is such a column too."""
 
 
 Seed = Annotated[int, Between(0, 2**63 - 1)]
@@ -58,7 +60,7 @@ def formula_options(model: Any) -> dict[str, tuple[str, str]]:
         for name, annotation in option_types(owner).items()
         for kind in (annotation, *get_args(annotation))
         for mark in getattr(kind, "__metadata__", ())
-        if isinstance(mark, Among) and str(getattr(model, name)).startswith("~")
+        if isinstance(mark, Among) and "~" in str(getattr(model, name))
     }
 
 
@@ -76,7 +78,7 @@ def checked(name: str, value: Any, annotation: Any) -> Any:
     if get_origin(annotation) is Annotated:
         kind, limits = get_args(annotation)
         if isinstance(limits, Among):
-            return _checked_formula(name, value)
+            return _checked_equation(name, value) if limits.response else _checked_formula(name, value)
         number = checked(name, value, kind)
         if not limits.low <= number <= limits.high:
             raise SpecificationError(f"{name} must be between {limits.low:,} and {limits.high:,}, not {value!r}.")
@@ -99,6 +101,12 @@ def _checked_union(name: str, value: Any, kinds: tuple[Any, ...]) -> Any:
     word = isinstance(value, str) and "~" not in value
     alike = [kind for kind in kinds if (get_origin(kind) is Literal) == word]
     return checked(name, value, (alike or kinds)[0])
+
+
+def _checked_equation(name: str, value: Any) -> str:
+    if not isinstance(value, str) or value.count("~") != 1 or not all(side.strip() for side in value.split("~")):
+        raise SpecificationError(f"{name} must be a formula with a response, such as 'd ~ a + b', not {value!r}.")
+    return value.strip()
 
 
 def _checked_formula(name: str, value: Any) -> str:

@@ -29,9 +29,10 @@ class Parameter(NamedTuple):
     ----------
     name : str
         As tables show it.
-    kind : {"scale", "location", "ratio", "log_scale"}
+    kind : {"scale", "location", "ratio", "log_scale", "share"}
         A scale is a standard deviation and a location any other amount, both in the response's units. A ratio has no
-        unit. The log of a scale needs a constant among its terms, if it has any.
+        unit. The log of a scale needs a constant among its terms, if it has any. A share is a ratio that, like a
+        scale, may be estimated as zero.
     at_zero : str
         What it means for the scores when a scale is estimated as zero.
     suspect_at_zero : bool
@@ -55,7 +56,7 @@ class Parameter(NamedTuple):
     """
 
     name: str
-    kind: Literal["scale", "location", "ratio", "log_scale"]
+    kind: Literal["scale", "location", "ratio", "log_scale", "share"]
     at_zero: str = ""
     suspect_at_zero: bool = False
     terms: Terms | None = None
@@ -132,8 +133,8 @@ class Layout:
         return self.intercept + self.k + len(self.ancillary)
 
     def sigmas(self, device: torch.device) -> Tensor:
-        """[p]: which parameters are standard deviations."""
-        return self.flags(lambda parameter: parameter.kind == "scale", device)
+        """[p]: which parameters are standard deviations, or shares, which have the same boundary."""
+        return self.flags(lambda parameter: parameter.kind in ("scale", "share"), device)
 
     def flags(self, condition: Callable[[Parameter], bool], device: torch.device) -> Tensor:
         """[p]: which of the model's own parameters meet a condition."""

@@ -239,5 +239,10 @@ def simulates(model: Model) -> TypeGuard[Simulates]:
 
 def named_columns(model: Model, among: str) -> Terms:
     """The columns of x, or of z, that the options name."""
-    named = [Terms.of(text, tensor) for text, tensor in formula_options(model).values() if tensor == among]
+    named = [
+        Terms.of(f"~{side}", tensor)
+        for text, tensor in formula_options(model).values()
+        for side in text.split("~")
+        if side and tensor == among
+    ]
     return Terms(tuple(sorted({column for terms in named for column in terms.columns})), False)

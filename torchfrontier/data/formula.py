@@ -88,7 +88,7 @@ class Formula:
         parsed = {}
         for name, (text, among) in options.items():
             try:
-                parsed[name] = Formula.parse(f"{name} {text}"), among
+                parsed[name] = Formula.parse(f"{name} {text}" if text.startswith("~") else text), among
             except SpecificationError as error:
                 raise SpecificationError(f"The option {name} is not valid. {error}") from None
         return replace(self, options=parsed)
@@ -107,6 +107,11 @@ class Formula:
                     "Name terms that measure size, not the response."
                 )
         return replace(self, correlated=parsed)
+
+    @property
+    def selection(self) -> "Formula | None":
+        """The equation whose response says which rows have the frontier."""
+        return self.options["selection"][0] if "selection" in self.options else None
 
     @property
     def explained(self) -> list[str]:
@@ -150,6 +155,8 @@ class Formula:
             else:
                 named = formula.regressors(table, rows)
             design = _with_option(design, option, named, formula.has_constant, among)
+            if formula is self.selection:
+                design = _with_indicator(design, option, formula.response.text)
         if self.correlated is None:
             return design
         named = self.correlated.regressors(table, rows)
@@ -216,6 +223,19 @@ def _with_option(
     rewritten = Terms(tuple(map(available.index, named.names)), constant).formula(among)
     return design._replace(
         categorical=design.categorical or named.categorical, options={**design.options, option: rewritten}
+    )
+
+
+def _with_indicator(design: DesignMatrices, option: str, name: str) -> DesignMatrices:
+    """A design is of selected rows."""
+    if name in design.covariates:
+        raise SpecificationError(
+            f"{name} is 1 in every selected row, so it can be no term of an option. Drop it there."
+        )
+    return design._replace(
+        z=np.hstack([design.z, np.ones((len(design.z), 1))]),
+        covariates=[*design.covariates, name],
+        options={**design.options, option: f"z{len(design.covariates)} {design.options[option]}"},
     )
 
 

@@ -17,6 +17,7 @@ from torchfrontier.data.formula import DesignMatrices, Formula
 from torchfrontier.data.limits import check_grids
 from torchfrontier.data.rows import Table
 from torchfrontier.data.sampling import FirmSampling, Sampling
+from torchfrontier.data.selection import Unselected, not_selected, unselected
 
 _FREE_PADDING = 2**20
 """Cells of padding that a batch may have beyond as many as it has real ones."""
@@ -36,11 +37,13 @@ class Group:
     left_out: int  # rows with a missing value
     missing: dict[Hashable, int]  # how many of them each column accounts for
     sampling: FirmSampling = FirmSampling()  # noqa: RUF009 - a tuple
+    unselected: Unselected | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
         """A group with no rows still has one cell, masked."""
-        return max(self.firms + self.sampling.places, 1), max(self.calendar.length, 1)
+        firms, periods = (0, 0) if self.unselected is None else self.unselected.shape
+        return max(self.firms + self.sampling.places, firms, 1), max(self.calendar.length, periods, 1)
 
     def by_row(self, cells: Tensor) -> np.ndarray:
         """The value for each row, from a [firm, time, ...] tensor."""
@@ -70,14 +73,22 @@ class Group:
 
 def split(table: Table, formula: Formula, sampling: Sampling = _SIMPLE) -> list[Group]:
     """One group for each value of `by`, or a single one, each as it would be if it were fitted alone."""
-    table.check_spellings([*table.keys, *formula.columns])
-    needed = dict.fromkeys([*table.keys, *formula.columns, *sampling.columns])
+    equation = formula.selection
+    of_all_rows = [*table.keys, *([] if equation is None else equation.columns)]
+    table.check_spellings([*of_all_rows, *formula.columns])
+    needed = dict.fromkeys([*of_all_rows, *formula.columns, *sampling.columns])
     absent = {name: table.column(name).isna().to_numpy() for name in needed}
+    apart = np.zeros(len(table.frame), bool) if equation is None else not_selected(table, equation)
+    if equation is not None:
+        absent |= {name: absent[name] & ~apart for name in needed if name not in (*of_all_rows, *sampling.columns)}
     keyed = np.flatnonzero(~np.any([absent[key] for key in table.keys], 0))
     complete = ~np.any(list(absent.values()), 0)
+    complete, apart = complete & ~apart, complete & apart
     warn_of_blanks(table, absent)
     absent = {name: flags for name, flags in absent.items() if flags.any()}
     used = np.flatnonzero(complete)
+    if len(used) == 0 and apart.any():
+        raise DataError("No complete row is selected. The indicator of selection must be 1 where the frontier is seen.")
     if len(used) == 0:
         missing = describe_missing(_tally(absent, slice(None)))
         raise DataError(f"Every row has a missing value ({missing}). Fill them in, or drop the terms that lack data.")
@@ -101,9 +112,13 @@ def split(table: Table, formula: Formula, sampling: Sampling = _SIMPLE) -> list[
             values = formula.evaluate(table, rows, calendar.periods)
         firm, firms = pd.factorize(entities[rows], sort=True)
         placement = calendar.place(rows, firm) if len(rows) else Placement(rows, 0, "")
-        left_out = len(members) - len(rows), _tally(absent, members)
-        sampled = sampling.of_firms(table, rows, firm)
-        return Group(label, rows, firm, len(firms), placement, values.averaged(firm), *left_out, sampled)
+        others = members[apart[members]]
+        left_out = len(members) - len(rows) - len(others), _tally(absent, members)
+        theirs, probit = pd.factorize(np.r_[firms, entities[others]])[0][len(firms) :], None
+        if equation is not None:
+            probit = unselected(table, others, theirs, (firm, placement.period), equation, values)
+        sampled = sampling.of_firms(table, np.r_[rows, others], np.r_[firm, theirs])
+        return Group(label, rows, firm, len(firms), placement, values.averaged(firm), *left_out, sampled, probit)
 
     order = np.argsort(codes, kind="stable")
     starts = np.searchsorted(codes[order], np.arange(len(labels) + 1))
@@ -138,6 +153,8 @@ def to_panel(groups: list[Group]) -> Panel:
     shape = (len(groups), firms, periods)
     y, x, z, mask = np.zeros(shape), np.zeros((*shape, k)), np.zeros((*shape, m)), np.zeros(shape, dtype=bool)
     for member, group in enumerate(groups):
+        if (others := group.unselected) is not None:  # whose indicator alone is 0
+            z[member, ..., others.indicator], z[member, others.firm, others.period] = 1.0, others.z
         cells = (member, group.firm, group.calendar.period)
         y[cells], x[cells], z[cells], mask[cells] = group.design.y, group.design.x, group.design.z, True
         if (copies := group.sampling.copies) is not None:

@@ -14,6 +14,7 @@ from torchfrontier.data.groups import Group, check_unique
 from torchfrontier.data.learnt import Learnt
 from torchfrontier.data.names import spelled_like
 from torchfrontier.data.rows import Table, plain
+from torchfrontier.data.selection import not_selected
 
 _FURTHEST = 200
 """Periods before or after the fit's."""
@@ -38,14 +39,20 @@ def table_like(keys: Table, data: AnyFrame, *, grouped: bool) -> Table:
 def usable_rows(table: Table, formula: Formula, *, with_response: bool) -> np.ndarray:
     needed = [name for name in formula.columns if with_response or name not in formula.explained]
     absent = {name: table.column(name).isna().to_numpy() for name in (*table.keys, *needed)}
+    equation, apart = formula.selection, np.zeros(len(table.frame), bool)
+    if equation is not None and set(equation.response.columns) <= set(table.frame.columns):
+        apart = not_selected(table, equation)
+        absent = {name: flags & ~apart for name, flags in absent.items()}
     incomplete = np.any(list(absent.values()), 0)
+    if apart.any() and (incomplete | apart).all():
+        raise DataError("No complete row is selected, and the others do not have this frontier. Check the indicator.")
     names = ", ".join(str(name) for name, flags in absent.items() if flags.any())
     if incomplete.all():
         raise DataError(f"Every row has a missing value in {names}. Fill them in.")
     if incomplete.any():
         where = table.where(np.flatnonzero(incomplete))
         warn(f"Left out {where} with a missing value in {names}. Fill them in or drop them.")
-    return np.flatnonzero(~incomplete)
+    return np.flatnonzero(~(incomplete | apart))
 
 
 def placed(table: Table, rows: np.ndarray, group: Group, keys: Table, formula: Formula, learnt: Learnt) -> NewRows:

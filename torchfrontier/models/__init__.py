@@ -10,11 +10,14 @@ from torchfrontier.models.composed.shifted import COLS, MOLS
 from torchfrontier.models.dynamic.model import Dynamic
 from torchfrontier.models.factor.ife import InteractiveFixedEffects
 from torchfrontier.models.factor.kss import KSS
+from torchfrontier.models.fixed_effects.tfe import TFE
+from torchfrontier.models.fixed_effects.wang_ho import WangHo
 from torchfrontier.models.kalman.model import Kalman
 from torchfrontier.models.latent_class.model import LatentClass
 from torchfrontier.models.linear.model import CSS, FixedEffects, Fourier, RandomEffects
 from torchfrontier.models.true_effects.model import GTRE, TRE
 from torchfrontier.models.tv.model import TimeVarying
+from torchfrontier.models.zero_inefficiency.model import ZeroInefficiency
 
 __all__ = [
     "AGS",
@@ -28,6 +31,7 @@ __all__ = [
     "KSS",
     "MOLS",
     "SFA",
+    "TFE",
     "TRE",
     "BayesSpline",
     "Dynamic",
@@ -40,4 +44,6 @@ __all__ = [
     "PittLee",
     "RandomEffects",
     "TimeVarying",
+    "WangHo",
+    "ZeroInefficiency",
 ]

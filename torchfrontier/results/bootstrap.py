@@ -264,6 +264,11 @@ def bootstrapped(results: BootstrapResults) -> Member:
     return results._member
 
 
+def drawn_scores(results: BootstrapResults) -> np.ndarray:
+    """[draw, row]: what the efficiency may be, under each draw that converged."""
+    return np.concatenate([results._by_row(run) for run in results._bootstrap.scores_of_draws(results._refits)])
+
+
 @scored.register
 def _scored(results: BootstrapResults, level: float | None) -> ScoreTable:
     return ScoreTable.of(

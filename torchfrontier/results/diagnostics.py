@@ -147,6 +147,8 @@ def size_check(member: Member) -> Finding:
 
 
 def _within_between(member: Member, size: Finding) -> Finding:
+    if member.estimator.info.within and member.estimator.info.benchmark == "frontier":
+        return _beside_the_point("differences between firms go into their constants, and not into the scores")
     evidence, index = Evidence.of(member)
     within, between, statistic, moved, dof = (part[index] for part in evidence.slopes_and_trend[0])
     if np.isnan(statistic).all() or dof < 2:

@@ -17,7 +17,7 @@ _SPANNED = 1e-7
 def sigmas_at_zero(big: Member, small: Member) -> list[str]:
     """The larger model's standard deviations that are zero in the smaller."""
     ours, theirs = (
-        {parameter.role for parameter in member.layout.declared if parameter.kind in ("scale", "log_scale")}
+        {parameter.role for parameter in member.layout.declared if parameter.kind in ("scale", "log_scale", "share")}
         for member in (big, small)
     )
     if small.estimator.info.nests.pooled:

@@ -97,7 +97,10 @@ def specification(result: FrontierTables) -> list[tuple[str, str]]:
         f"{name}={value}"
         for name, value in values.items()
         if name not in shown_elsewhere
-        and (name in changed_options(estimator) or value not in (None, False, "highest", "diffuse"))
+        and (
+            name in changed_options(estimator)
+            or value not in (None, False, "highest", "diffuse", "panel", "exponential")
+        )
     ]
     classical = estimator.cov_type == "hessian" and math.isfinite(result.member.dof)
     weights, cluster, _ = result.member.sampling
@@ -128,7 +131,7 @@ def _tested(results: list[FrontierTables], level: float | None) -> list[dict[str
     for member, values in zip(members, tidy_values(members, level), strict=True):
         rows = values.tolist()
         for row, parameter in zip(rows[::-1], member.layout.ancillary[::-1], strict=False):
-            row[2:4] = [math.nan] * 2 if parameter.kind == "scale" else row[2:4]
+            row[2:4] = [math.nan] * 2 if parameter.kind in ("scale", "share") else row[2:4]
         tables.append(dict(zip(member.name_list, rows, strict=True)))
     return tables
 

@@ -189,7 +189,13 @@ class Bootstrap:
         else:
             chosen, present = _whole_clusters(self.panel.clusters[0], random, length)
         panel: dict[str, Any] = map_tensors(lambda values: values[0, chosen], self._repeated(1))
-        return panel if present is None else panel | {"mask": panel["mask"] & present[..., None]}
+        if present is None:
+            return panel
+        # A model of selection would take the spare places' z for unselected rows.
+        return panel | {
+            "mask": panel["mask"] & present[..., None],
+            "z": panel["z"].where(present[..., None, None], 1.0),
+        }
 
     def _simulated(self, random: Random, _start: int, length: int) -> dict[str, Any]:
         at = self._residuals(map_tensors(lambda row: row.expand(length, *row.shape[1:]), self.fitted))

@@ -86,10 +86,17 @@ class ComposedEstimator(OneSidedEstimator, LikelihoodEstimator):
         places, free = self.parameters(observations.x.shape[-1]).places, torch.ones_like(estimates.solution.free)
         if "shape" in places and "sigma_u" in places:
             free[:, places["shape"]] = estimates.params[:, places["sigma_u"]] > 0
+        if "selection" in places:  # the probit's estimates do not maximise this likelihood
+            free[:, places["selection"]] = False
+        if "scaling" in places:  # a profile steps in standard units, far from which a multiplier can put σ_u
+            sigma_u = estimates.solution.params[:, places["sigma_u"], None]
+            wanted = wanted._replace(sides=wanted.sides & ((sigma_u == 0) | ((sigma_u > 1e-3) & (sigma_u < 1e2))))
         return profiled(self, observations, estimates, wanted, free)
 
 
 def concepts(distribution: str) -> dict[str, str]:
+    if distribution in ("rayleigh", "generalized_exponential"):
+        return {"sigma_u": f"scale of the {distribution} distribution"}
     return {"sigma_u": "scale of the exponential or gamma"} if distribution in ("exponential", "gamma") else {}
 
 

@@ -1,6 +1,6 @@
 """The distributions of inefficiency, as parts that any composed-error model takes.
 
-There are two families. Each has a member with a scale alone, and one that adds a parameter for the shape. A search
+There are two families, and two distributions that stand alone. Each family has a member with a scale alone, and one that adds a parameter for the shape. A search
 describes that shape as 4 log c, with c about the coefficient of variation, so that c → 0 is the normal limit of both.
 """
 
@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchfrontier.core.numerics.special import truncated_mean
 from torchfrontier.core.parameters import Parameter
-from torchfrontier.models.composed.likelihood import Gamma, Prior, TruncatedNormal
+from torchfrontier.models.composed.likelihood import Gamma, GeneralizedExponential, Prior, Rayleigh, TruncatedNormal
 
 DistributionName = Literal["half_normal", "truncated_normal", "exponential", "gamma"]
 
@@ -31,11 +31,12 @@ class Distribution(ABC):
     plain_shape: ClassVar[float]  # that of the member with a scale alone
     most_skewed: ClassVar[float]  # the shape that stands for the family's other limit
     skewness: ClassVar[float]  # of the member with a scale alone
+    unit_sd: ClassVar[float] = 1.0  # its standard deviation at σ_u = 1
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         """Besides `sigma_u`."""
-        return (self.shape_parameter,) * self.shaped
+        return (self.shape_parameter,) if self.shaped else ()
 
     @property
     def plain(self) -> "Distribution":
@@ -63,6 +64,7 @@ class NormalFamily(Distribution):
     plain_shape = 4 * math.log(math.sqrt(0.5))
     most_skewed = 4 * math.log(0.99995)  # μ/σ_u is −100: nearly exponential
     skewness = (2 - math.pi / 2) / (math.pi / 2 - 1) ** 1.5
+    unit_sd = math.sqrt(1 - 2 / math.pi)
 
     def prior(self, sigma_u: Tensor, params: Mapping[str, Tensor]) -> Prior:
         if self.shaped:
@@ -121,6 +123,35 @@ class GammaFamily(Distribution):
         return ""
 
 
+class _ScaleAlone(Distribution):
+    """Without a shape. Its density is zero at u = 0, so that next to no row is fully efficient."""
+
+    def with_mean(self, mean: Tensor, shape: Tensor) -> Prior:
+        return self.prior(mean / self.prior(torch.ones_like(mean), {}).mean(), {})
+
+    def values(self, prior: Prior) -> list[Tensor]:
+        return [prior.scale]
+
+    def explain_limit(self, params: Mapping[str, float]) -> str:
+        return ""
+
+
+class _RayleighDistribution(_ScaleAlone):
+    skewness = 2 * math.sqrt(math.pi) * (math.pi - 3) / (4 - math.pi) ** 1.5
+    unit_sd = math.sqrt(2 - math.pi / 2)
+
+    def prior(self, sigma_u: Tensor, params: Mapping[str, Tensor]) -> Prior:
+        return Rayleigh(sigma_u)
+
+
+class _GeneralizedExponentialDistribution(_ScaleAlone):
+    skewness = 2.25 / 1.25**1.5
+    unit_sd = math.sqrt(1.25)
+
+    def prior(self, sigma_u: Tensor, params: Mapping[str, Tensor]) -> Prior:
+        return GeneralizedExponential(sigma_u)
+
+
 _LOOKS_NORMAL = (
     "The likelihood keeps rising as {}, and the intercept with it: the firm effects look normal, so the data do not "
     "say where the frontier is. Use distribution='{}', or on a panel a model of relative efficiency such as kalman or "
@@ -132,4 +163,6 @@ DISTRIBUTIONS: dict[str, Distribution] = {
     "truncated_normal": NormalFamily(shaped=True),
     "exponential": GammaFamily(shaped=False),
     "gamma": GammaFamily(shaped=True),
+    "rayleigh": _RayleighDistribution(shaped=False),
+    "generalized_exponential": _GeneralizedExponentialDistribution(shaped=False),
 }

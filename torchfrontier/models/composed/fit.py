@@ -131,7 +131,7 @@ def _derivatives(model: Model, of: Moment, observations: Observations, estimates
     if not (isinstance(model, HasDeterminants) and named_columns(model, "z").columns):
         raise SpecificationError(
             f"This {model.name} has no determinants of inefficiency, so it has no marginal effects. Name some with mu= "
-            "or log_sigma_u=, in sfa, bc95, latent_class, tre or gtre."
+            "or log_sigma_u=, in a model such as sfa, bc92 or tre."
         )
     z, pattern = observations.z.clone().requires_grad_(), observations.pattern
     with torch.enable_grad():

@@ -9,6 +9,7 @@ adds to the log density of noise alone, and what it becomes given the rows. Ever
 All fields and arguments broadcast against one another. The scale of u may be zero.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
@@ -153,8 +154,109 @@ class Gamma(NamedTuple):
         return self.scale * log.exp()
 
 
-Prior = TruncatedNormal | Gamma
-Posterior = TruncatedNormal | TiltedGamma
+class Rayleigh(NamedTuple):
+    """The density (u/σ_u²) exp(−u²/2σ_u²) (Hajargasht 2015), which is the half-normal's times u."""
+
+    scale: Tensor
+
+    def log_ratio(self, g_e: Tensor, g_g: Tensor | float, sigma_v: Tensor) -> Tensor:
+        """What u adds to `normal_loglik`: 2 log(σ*/σ_u) + log I(z*, 2)."""
+        location = self.given(g_e, g_g, sigma_v).location
+        return _log_first_moment(location) - ((self.scale / sigma_v).square() * g_g).log1p()
+
+    def given(self, g_e: Tensor, g_g: Tensor | float, sigma_v: Tensor) -> TiltedGamma:
+        location, scale = TruncatedNormal(torch.zeros_like(self.scale), self.scale).given(g_e, g_g, sigma_v)
+        return TiltedGamma(location, scale, torch.full_like(scale, 2.0))
+
+    def mean(self) -> Tensor:
+        return math.sqrt(math.pi / 2) * self.scale
+
+    def variance(self) -> Tensor:
+        return (2 - math.pi / 2) * self.scale.square()
+
+    def log_efficiency(self) -> Tensor:
+        return _log_first_moment(-self.scale)
+
+    def quantile(self, probability: Tensor) -> Tensor:
+        return self.scale * (-2 * torch.log1p(-probability)).sqrt()
+
+
+def _log_first_moment(z: Tensor) -> Tensor:
+    """log I(z, 2), the integral of w exp(zw − w²/2) over w > 0."""
+    return special.log_far_mills(z) + special.truncated_mean(z).log() + LOG_2PI / 2
+
+
+class ThinnedNormal(NamedTuple):
+    """`scale` times a truncated normal w whose density is weighted by 1 − exp(−`rate`·w).
+
+    That is the difference of two truncated normals, the second of which lies `rate` further left.
+    """
+
+    location: Tensor
+    scale: Tensor
+    rate: Tensor
+
+    def kept(self, shift: Tensor | float = 0.0) -> Tensor:
+        """The mean of the weight, were the location so much lower."""
+        z = self.location - shift
+        left = special.log_far_mills(z.clamp_max(-1.0) - self.rate) - special.log_far_mills(z.clamp_max(-1.0))
+        change = torch.where(z < -1, left, log_mills_change(z.clamp_min(-1.0), self.rate))
+        return -torch.expm1(change.clamp_max(-1e-150))
+
+    def mean(self) -> Tensor:
+        first, second = (special.truncated_mean(z) for z in (self.location, self.location - self.rate))
+        return self.scale * (second + (first - second) / self.kept())
+
+    def log_efficiency(self) -> Tensor:
+        return log_mills_change(self.location, self.scale) + (self.kept(self.scale) / self.kept()).log()
+
+    def mode(self) -> Tensor:
+        def rising(w: Tensor) -> Tensor:
+            return (w - self.location) * -torch.expm1(-self.rate * w) - self.rate * torch.exp(-self.rate * w)
+
+        highest = tilted.mode(self.location, torch.full_like(self.location, 2.0))
+        return self.scale * crossing(rising, self.location.relu(), highest, halvings=20)
+
+    def quantile(self, probability: Tensor | float) -> Tensor:
+        z, kept = self.location, self.kept()
+
+        def excess(w: Tensor) -> Tensor:
+            """Beyond w the weight is 1 − exp(−rate·w) times that of the same form with the location z − w."""
+            beyond = (log_mills_change(z, w) + w * (z - w / 2)).exp()
+            weight = -torch.expm1(-self.rate * w) + torch.exp(-self.rate * w) * self.kept(w)
+            return 1 - probability - beyond * weight / kept
+
+        low, high = (special.truncated_quantile(z, p) for p in (probability, 1 - (1 - probability) * kept))
+        return self.scale * crossing(excess, low, high, halvings=16)
+
+
+class GeneralizedExponential(NamedTuple):
+    """The density (2/σ_u) exp(−u/σ_u)(1 − exp(−u/σ_u)) (Papadopoulos 2021): the larger of two exponentials."""
+
+    scale: Tensor
+
+    def log_ratio(self, g_e: Tensor, g_g: Tensor | float, sigma_v: Tensor) -> Tensor:
+        return Gamma(self.scale).log_ratio(g_e, g_g, sigma_v) + (2 * self.given(g_e, g_g, sigma_v).kept()).log()
+
+    def given(self, g_e: Tensor, g_g: Tensor | float, sigma_v: Tensor) -> ThinnedNormal:
+        location, inverse = Gamma(self.scale)._update(g_e, g_g, sigma_v)
+        return ThinnedNormal(location, self.scale * inverse, inverse)
+
+    def mean(self) -> Tensor:
+        return 1.5 * self.scale
+
+    def variance(self) -> Tensor:
+        return 1.25 * self.scale.square()
+
+    def log_efficiency(self) -> Tensor:
+        return -self.scale.log1p() - (self.scale / 2).log1p()
+
+    def quantile(self, probability: Tensor) -> Tensor:
+        return -self.scale * torch.log1p(-probability.sqrt())
+
+
+Prior = TruncatedNormal | Gamma | Rayleigh | GeneralizedExponential
+Posterior = TruncatedNormal | TiltedGamma | ThinnedNormal
 
 
 def normal_loglik(squares: Tensor, rows: Tensor | float, sigma_v: Tensor) -> Tensor:
@@ -187,13 +289,22 @@ class FirmError(NamedTuple):
 
     def log_density(self, residual: Tensor, mask: Tensor) -> Tensor:
         """[..., firm, 1]."""
+        if self.sigma_v.shape[-1] > 1:
+            stretch = torch.where(mask, self.sigma_v.log(), 0.0).sum(-1, keepdim=True)
+            return self._in_noise_units().log_density(residual / self.sigma_v, mask) - stretch
         rows = mask.sum(-1, keepdim=True, dtype=residual.dtype)
         noise_only = normal_loglik(residual.square().sum(-1, keepdim=True), rows, self.sigma_v)
         return noise_only + self.prior.log_ratio(*self._sums(residual), self.sigma_v)
 
     def posterior(self, residual: Tensor) -> Posterior:
         """Of u, [..., firm, 1]. That of gₜu has gₜ times its scale."""
+        if self.sigma_v.shape[-1] > 1:
+            return self._in_noise_units().posterior(residual / self.sigma_v)
         return self.prior.given(*self._sums(residual), self.sigma_v)
+
+    def _in_noise_units(self) -> "FirmError":
+        """For residuals that are divided by a σ_v that varies over time."""
+        return FirmError(torch.ones_like(self.sigma_v[..., :1]), self.prior, self.weights / self.sigma_v)
 
     def _sums(self, residual: Tensor) -> tuple[Tensor, Tensor]:
         return (self.weights * residual).sum(-1, keepdim=True), self.weights.square().sum(-1, keepdim=True)

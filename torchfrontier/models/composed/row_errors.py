@@ -147,8 +147,7 @@ class RowErrors:
         if self.distribution.shaped:
             shape = torch.exp(-shape / 2)
             return sigma_v, self.distribution.prior(sigma_u / shape.sqrt(), {"shape": shape}), shape
-        unit = HALF_NORMAL_SD if isinstance(self.distribution, NormalFamily) else 1.0
-        return sigma_v, self.distribution.prior(sigma_u / unit, {}), shape
+        return sigma_v, self.distribution.prior(sigma_u / self.distribution.unit_sd, {}), shape
 
     def encode(self, total: Tensor, ratio: Tensor | float, shape: float = 0.0) -> Tensor:
         """The block with this spread of the whole error [...], this sd(u)/σ_v, and no effect of the determinants.

@@ -37,6 +37,7 @@ class RowData(NamedTuple):
     nested: dict[str, OptimizeResult]  # the maxima of smaller models, by the name of the gain over each
     basis: Tensor | None = None  # of the frontier's terms that differ among classes
     packed: Packed | None = None  # for kernels
+    further: Any = None  # what a model's other coordinates need
 
     def residual(self, frontier: Tensor) -> Tensor:
         """[batch, firm, time], from the intercept and slopes [batch, 1 + k]. Unobserved cells are finite."""
@@ -56,8 +57,8 @@ class RowData(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class RowDrawEstimator(ComposedEstimator):
-    """Inefficiency is drawn anew for every row.
+class WithDeterminants(ComposedEstimator):
+    """The distributions of noise and of inefficiency may depend on other variables.
 
     Parameters
     ----------
@@ -67,14 +68,11 @@ class RowDrawEstimator(ComposedEstimator):
         A formula for the log of the standard deviation of inefficiency.
     log_sigma_v : str, optional
         A formula for the log of the standard deviation of noise.
-    starts : int
-        The most searches that are made for a shape or for determinants. The first is from the model without them.
     """
 
     mu: Covariates | None = None
     log_sigma_u: Covariates | None = None
     log_sigma_v: Covariates | None = None
-    starts: Annotated[int, Between(1, 1000)] = 16
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -83,6 +81,19 @@ class RowDrawEstimator(ComposedEstimator):
                 f"mu belongs to the truncated normal, not to distribution={self.distribution!r}. Pass "
                 "distribution='truncated_normal', or put the determinants in log_sigma_u."
             )
+
+
+@dataclass(frozen=True, kw_only=True)
+class RowDrawEstimator(WithDeterminants):
+    """Inefficiency is drawn anew for every row.
+
+    Parameters
+    ----------
+    starts : int
+        The most searches that are made for a shape or for determinants. The first is from the model without them.
+    """
+
+    starts: Annotated[int, Between(1, 1000)] = 16
 
     def prior_moments(self, at: Residuals[Any]) -> tuple[Tensor, Tensor, Tensor]:
         """E[u], Var[u] and E[exp(−u)] given the determinants alone."""
@@ -93,7 +104,7 @@ class RowDrawEstimator(ComposedEstimator):
         return members_at_once(x) if step == "predict" else super().block_size(step, x)
 
 
-def row_errors(model: RowDrawEstimator, *, shared: bool = False) -> RowErrors:
+def row_errors(model: WithDeterminants, *, shared: bool = False) -> RowErrors:
     """shared: whether several errors have a standard deviation in common."""
     names = ("mu", "log_sigma_u", "log_sigma_v")
     terms = {name: Terms.of(text) for name in names if (text := getattr(model, name)) is not None}
@@ -154,7 +165,7 @@ class RowMaximisation(Maximisation[RowData]):
     def is_flat(self, result: OptimizeResult, rows: RowData, free: Tensor) -> Tensor:
         """The plainest model has no limit that a search may stop short of."""
         flat = torch.zeros_like(result.converged)
-        if self.errors.size == 2 and rows.basis is None:
+        if self.errors.size == 2 and rows.basis is None and rows.further is None:
             return flat
         # Far from a maximum the curvature says nothing.
         members = (result.value.isfinite() & (result.converged | (result.iterations >= 100))).nonzero().squeeze(1)

@@ -1,28 +1,43 @@
 """The stochastic frontier for cross-sections and pooled panels."""
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor
 
 from torchfrontier.core.compiled.packing import Kernel
 from torchfrontier.core.driver import standardised
-from torchfrontier.core.inference.hypotheses import Hypothesis
+from torchfrontier.core.errors import SpecificationError
+from torchfrontier.core.fit import Fit, joint_test
+from torchfrontier.core.inference.hypotheses import Hypothesis, TestResult
 from torchfrontier.core.info import ModelInfo, Wording
 from torchfrontier.core.likelihood import kernel_for
 from torchfrontier.core.optimise.lbfgs import Bounds, OptimizeResult
 from torchfrontier.core.optimise.maximisation import End, all_maxima, maximise
 from torchfrontier.core.optimise.search import Search
 from torchfrontier.core.parameters import Layout
+from torchfrontier.core.protocol import Step
 from torchfrontier.core.random import Random
 from torchfrontier.core.records import Estimates, Problem, Residuals, Solution
 from torchfrontier.core.sample import Observations
+from torchfrontier.core.terms import Covariates
 from torchfrontier.models.composed import compiled
-from torchfrontier.models.composed.base import PINNED, SIGMA_V, concepts, nesting
+from torchfrontier.models.composed.base import PINNED, SIGMA_V, concepts, members_at_once, nesting
+from torchfrontier.models.composed.direct import DirectMaximisation, Part
+from torchfrontier.models.composed.distributions import DistributionName
+from torchfrontier.models.composed.endogeneity import (
+    Controls,
+    Instrumented,
+    controls,
+    endogeneity_tests,
+    instrumented_info,
+    with_first_stage,
+)
 from torchfrontier.models.composed.fit import ComposedFit
 from torchfrontier.models.composed.hypotheses import Gains, no_inefficiency
-from torchfrontier.models.composed.likelihood import Posterior
+from torchfrontier.models.composed.likelihood import Inefficiency, RowError
+from torchfrontier.models.composed.multipliers import SCALING_IS_SINGULAR, ByDeterminants, scaling_parameter
 from torchfrontier.models.composed.pooled import Pooled
 from torchfrontier.models.composed.row_gradient import RowGradient
 from torchfrontier.models.composed.rows import (
@@ -32,14 +47,34 @@ from torchfrontier.models.composed.rows import (
     explain_divergence,
     row_errors,
 )
+from torchfrontier.models.composed.selection import (
+    MOST_CORRELATION,
+    SELECTION_IS_SINGULAR,
+    Equation,
+    SelectedInefficiency,
+    Selection,
+    selection_parameters,
+    two_step_covariance,
+)
 
 BY_ROW = ("cols", "mols", "sfa", "bc95")
 """The models whose rows are independent."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class SFA(RowDrawEstimator):
+class SFA(Instrumented, RowDrawEstimator):
     """yᵢₜ = α + Xᵢₜβ + vᵢₜ − uᵢₜ, with every row independent (Aigner, Lovell and Schmidt 1977).
+
+    Parameters
+    ----------
+    distribution : {"half_normal", "truncated_normal", "exponential", "gamma", "rayleigh", "generalized_exponential"}
+        Of inefficiency. For the two normals, `sigma_u` and `mu` belong to the normal before it is truncated at zero.
+        For the others, `sigma_u` is the scale.
+    scaling : str, optional
+        Determinants z, such as "~ age + size", that multiply inefficiency by exp(z′δ) (Wang and Schmidt 2002).
+    selection : str, optional
+        A probit, such as "adopted ~ age + size", whose response is 1 in the rows that have this frontier and 0 in the
+        others (Greene 2010). Those need only the probit's variables.
 
     Examples
     --------
@@ -50,12 +85,29 @@ class SFA(RowDrawEstimator):
     ['Intercept', 'x0', 'x1', 'sigma_v', 'sigma_u']
     """
 
+    distribution: Literal[DistributionName, "rayleigh", "generalized_exponential"] = "half_normal"  # type: ignore[assignment]
+    scaling: Covariates | None = None
+    selection: Equation | None = None
+
     name = "sfa"
     _title = "Stochastic frontier (Aigner, Lovell and Schmidt 1977)"
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.scaling is not None and (self.mu is not None or self.log_sigma_u is not None):
+            raise SpecificationError(
+                "scaling already moves the mean and the standard deviation of inefficiency together. Leave it out, or "
+                "mu and log_sigma_u."
+            )
+        if self.selection is not None and self.endogenous is not None:
+            raise SpecificationError("There is no likelihood for selection and endogenous together. Leave one out.")
+        if self.selection is not None and self.distribution not in ("half_normal", "truncated_normal", "exponential"):
+            raise SpecificationError("selection needs distribution='half_normal', 'truncated_normal' or 'exponential'.")
+
     @property
     def info(self) -> ModelInfo:
-        return ModelInfo(
+        causes = ((self.scaling, SCALING_IS_SINGULAR), (self.selection, SELECTION_IS_SINGULAR))
+        info = ModelInfo(
             title=self._title,
             criterion="ml",
             derivatives=2,
@@ -64,38 +116,105 @@ class SFA(RowDrawEstimator):
             state_type=Gains,
             nests=nesting(self.distribution, *BY_ROW),
             wording=Wording(
-                diverged=lambda params: explain_divergence(row_errors(self), params),
+                singular=" Otherwise: ".join(text for option, text in causes if option) or Wording().singular,
+                diverged=self._explain_divergence,
                 concepts=concepts(self.distribution),
             ),
         )
+        if self.selection is None:
+            return instrumented_info(self, info)
+        return replace(info, criterion="other", simulates=False, cov_types=("hessian", "robust", "cluster"))
+
+    def _explain_divergence(self, params: dict[str, float]) -> str:
+        if abs(params.get("rho", 0.0)) > MOST_CORRELATION - 1e-6:
+            return (
+                "The likelihood keeps rising as |rho| goes to 1, as it often does with few rows or little noise. Give "
+                "selection a term that is not in the frontier, or add data."
+            )
+        errors = row_errors(self)
+        if self.scaling is not None and (limit := errors.distribution.explain_limit(params)):
+            return limit
+        if self.scaling is not None:
+            return explain_divergence(replace(errors, log_sigma_u=scaling_parameter("~ z0").terms), params)
+        return explain_divergence(errors, params)
 
     def parameters(self, k: int) -> Layout:
         noise, *inefficiency = row_errors(self).parameters
         noise = noise._replace(at_zero=f"{SIGMA_V.at_zero} {PINNED}", suspect_at_zero=True)
-        return Layout(True, k, (noise, *inefficiency))
+        scaling = () if self.scaling is None else (scaling_parameter(self.scaling),)
+        selection = () if self.selection is None else selection_parameters(self.selection)
+        return Layout(True, k, (noise, *inefficiency, *scaling, *selection, *controls(self)))
 
     def estimate(self, problem: Problem) -> Solution[Gains]:
-        return maximise(self._maximisation, problem, self)
+        return maximise(self._maximisation, problem._replace(compiled=problem.compiled and self._has_kernel), self)
 
     def optima(self, problem: Problem) -> list[Solution[Gains]]:
-        return all_maxima(self._maximisation, problem, self)
+        return all_maxima(self._maximisation, problem._replace(compiled=problem.compiled and self._has_kernel), self)
 
     @property
-    def _maximisation(self) -> "_PooledMaximisation":
-        return _PooledMaximisation(row_errors(self), 1, self.max_iterations, self.starts)
+    def _parts(self) -> tuple[Part, ...]:
+        parts: list[Part] = [] if self.scaling is None else [ByDeterminants()]
+        parts += [] if self.selection is None else [Selection(self.selection)]
+        return (*parts, *([] if self.endogenous is None else [Controls(self)]))
+
+    @property
+    def _has_kernel(self) -> bool:
+        return self.distribution in get_args(DistributionName) and not self._parts
+
+    @property
+    def _maximisation(self) -> RowMaximisation:
+        if not self._parts:
+            return _PooledMaximisation(row_errors(self), 1, self.max_iterations, self.starts)
+        plain = replace(self, scaling=None, selection=None, endogenous=None, instruments=None)
+        width = 1 if self.selection is None else 20
+        return DirectMaximisation(row_errors(self), width, self.max_iterations, self, self._parts, (plain,))
+
+    def covariance(self, observations: Observations, estimates: Estimates) -> Tensor:
+        if self.selection is None:
+            return super().covariance(observations, estimates)
+        return two_step_covariance(self, self.selection, observations, estimates)
+
+    def block_size(self, step: Step, x: Tensor, *, complete: bool = False) -> int:
+        return members_at_once(x, 20) if step == "predict" and self.selection else super().block_size(step, x)
 
     def tests(self) -> dict[str, Hypothesis]:
-        errors = row_errors(self)
-        return super().tests() | {"inefficiency": no_inefficiency(errors.size - errors.sigma_place)}
+        errors, scaling = row_errors(self), self.parameters(0).linear.get("scaling")
+        restrictions = errors.size - errors.sigma_place + (0 if scaling is None else scaling.size)
+        tests = {"inefficiency": no_inefficiency(restrictions)} | endogeneity_tests(self)
+        if self.selection is None:
+            return super().tests() | tests
+        # Selection skews the residuals by itself.
+        return tests | {"selection": Hypothesis("Selection test", "selection is unrelated to the noise", _test_rho)}
+
+    def _error(self, at: Residuals[Any]) -> RowError:
+        sigma_v, prior = row_errors(self).error(at.params)
+        if self.scaling is not None:
+            prior = prior._replace(scale=prior.scale * at.params["scaling"].exp())
+        return RowError(sigma_v, prior)
 
     def loglik_terms(self, at: Residuals[Gains]) -> Tensor:
-        return at.pattern.observed(row_errors(self).error(at.params).log_density(at.values))
+        error = self._error(at)
+        terms = error.log_density(at.values)
+        if self.selection is not None:
+            terms = terms + SelectedInefficiency.of(error, at, cost=self.cost).log_chance()
+        return with_first_stage(at.pattern.observed(terms), at)
 
-    def inefficiency(self, at: Residuals[Gains]) -> Posterior:
-        return row_errors(self).error(at.params).posterior(at.values)
+    def inefficiency(self, at: Residuals[Gains]) -> Inefficiency:
+        error = self._error(at)
+        return (
+            error.posterior(at.values) if self.selection is None else SelectedInefficiency.of(error, at, cost=self.cost)
+        )
+
+    def prior_moments(self, at: Residuals[Any]) -> tuple[Tensor, Tensor, Tensor]:
+        prior = self._error(at).prior
+        return prior.mean(), prior.variance(), prior.log_efficiency().exp()
 
     def simulate(self, at: Residuals[Gains], random: Random) -> Tensor:
-        return row_errors(self).error(at.params).draw(random, at.values.shape)
+        return self._error(at).draw(random, at.values.shape)
+
+
+def _test_rho(fit: Fit) -> TestResult:
+    return joint_test(fit, fit.layout.places["rho"])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -166,6 +285,8 @@ class _PooledMaximisation(RowMaximisation):
 
 
 @kernel_for.register
-def _kernel(model: SFA, observations: Observations, estimates: Estimates) -> Kernel:
+def _kernel(model: SFA, observations: Observations, estimates: Estimates) -> Kernel | None:
+    if not model._has_kernel:
+        return None
     cells = compiled.packed(standardised(model, observations, estimates.scaling))
     return compiled.pooled(row_errors(model), cells, observations.x.shape[-1], searched=False)

@@ -5,7 +5,7 @@ panel. With all of them zero the path is flat.
 """
 
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor
@@ -13,6 +13,20 @@ from torch.nn.functional import logsigmoid
 
 from torchfrontier.core.parameters import Parameter
 from torchfrontier.core.pattern import ObservationPattern
+
+Origin = Literal["panel", "firm"]
+
+
+def elapsed(pattern: ObservationPattern, origin: Origin) -> Tensor:
+    """t − T, with T the panel's last period or each firm's own. Rows after a fit's calendar do not move that."""
+    time, periods = pattern.time, pattern.periods[:, None, None]
+    if origin == "panel":
+        return time - periods
+    last, latest = (
+        torch.where(rows, time, -torch.inf).amax(-1, keepdim=True)
+        for rows in (pattern.mask & (time <= periods), pattern.mask)
+    )
+    return time - torch.where(last.isfinite(), last, torch.where(latest.isfinite(), latest, periods))
 
 
 class TimePath:
@@ -27,9 +41,12 @@ class TimePath:
     limit: ClassVar[str] = ""
     """What it means when the path coefficients grow without end, and the remedy."""
 
+    def __init__(self, origin: Origin = "panel") -> None:
+        self.origin = origin
+
     def weights(self, own: Mapping[str, Tensor], pattern: ObservationPattern) -> Tensor:
         """gₜ from the parameters, broadcasting against [batch, firm, time]."""
-        return torch.ones_like(own["sigma_u"])
+        return torch.ones_like(next(iter(own.values()))[:, :1, :1])
 
     def log_path(self, path_coefs: Tensor, scaled_time: Tensor, span: Tensor) -> Tensor:
         """log gₜ from the path coefficients, [batch, time]. span: T − 1, [batch, 1]."""
@@ -55,10 +72,29 @@ class Decay(TimePath):
     )
 
     def weights(self, own: Mapping[str, Tensor], pattern: ObservationPattern) -> Tensor:
-        return torch.exp(own["eta"] * (pattern.periods[:, None, None] - pattern.time).to(own["eta"].dtype))
+        return torch.exp(-own["eta"] * elapsed(pattern, self.origin).to(own["eta"].dtype))
 
     def values(self, path_coefs: Tensor, span: Tensor) -> list[Tensor]:
         return [path_coefs / span]
+
+
+class Quadratic(TimePath):
+    """gₜ = 1 + η₁(t − T) + η₂(t − T)² (Battese and Coelli 1992). The path coefficients are for time in spans."""
+
+    parameters = (Parameter("eta_1", "ratio"), Parameter("eta_2", "ratio"))
+    size = 2
+    exponential = False
+    limit = (
+        "The likelihood keeps rising, or is flat, as eta_1 and eta_2 grow, which leaves the last period without "
+        "inefficiency. Use path='exponential', or add a time trend to the formula."
+    )
+
+    def weights(self, own: Mapping[str, Tensor], pattern: ObservationPattern) -> Tensor:
+        time = elapsed(pattern, self.origin).to(own["eta_1"].dtype)
+        return 1 + time * (own["eta_1"] + own["eta_2"] * time)
+
+    def values(self, path_coefs: Tensor, span: Tensor) -> list[Tensor]:
+        return [path_coefs[..., :1] / span, path_coefs[..., 1:] / span.square()]
 
 
 class Logistic(TimePath):

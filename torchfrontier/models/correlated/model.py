@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfrontier.core import driver
+from torchfrontier.core.errors import SpecificationError
 from torchfrontier.core.estimator import Estimator
 from torchfrontier.core.fit import Fit, Frontier
 from torchfrontier.core.forecasting.extension import Carries, Extension
@@ -66,6 +67,10 @@ class Correlated(Estimator):
         """A model that leaves differences between firms to its slopes needs no second step."""
         if not (means and absorbs_levels(plain.info)):
             return plain
+        if plain.info.benchmark == "frontier":
+            raise SpecificationError(
+                f"The firms' constants of {plain.name} already keep their means out of the scores. Leave correlated out."
+            )
         shared: dict[str, Any] = {field.name: getattr(plain, field.name) for field in fields(Model)}
         return Correlated(plain=plain, means=means, **shared)
 

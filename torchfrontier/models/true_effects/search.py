@@ -179,8 +179,12 @@ class TrueEffectsSearch(NamedTuple):
         residual, pattern = rows.sample.residual(slopes), rows.sample.pattern
         sigma = _within_sigma(rows, within(residual, pattern))
         between = (pattern.total(residual.square()) / rows.nobs - sigma.square()).clamp_min(0.01)
-        size, zero = 0.5 * (between[:, None] / _UNIT**2).log1p(), torch.zeros_like(between[:, None])
+        size, zero = size_coordinate(between[:, None]), torch.zeros_like(between[:, None])
         return torch.cat([zero, slopes, self.pooled.errors.encode(sigma, ratio), size, zero], -1)
+
+
+def size_coordinate(variance: Tensor) -> Tensor:
+    return 0.5 * (variance / _UNIT**2).log1p()
 
 
 def _within_sigma(rows: RowData, deviations: Tensor) -> Tensor:

@@ -8,12 +8,14 @@ from torchfrontier.core.sample import Scaling
 from torchfrontier.core.terms import DesignScaling
 from torchfrontier.data.points import Points
 from torchfrontier.data.sampling import FirmSampling
+from torchfrontier.data.selection import Unselected
 from torchfrontier.models.ags.method import AdjustmentState
 from torchfrontier.models.als.lee_schmidt import FrameState
 from torchfrontier.models.als.model import ALSState
 from torchfrontier.models.als.selection import Grid
 from torchfrontier.models.als.system import SystemOptimum
 from torchfrontier.models.bayes_spline.effects import Chains
+from torchfrontier.models.composed.endogeneity import Instrumentation
 from torchfrontier.models.composed.hypotheses import Gains
 from torchfrontier.models.correlated.model import NetState
 from torchfrontier.models.dynamic.options import Quadrature
@@ -41,7 +43,9 @@ STORED_NAMES: dict[type, dict[str, str]] = {
     DesignScaling: _named("mean covariance inverse full_rank constant"),
     Points: _named("centred shift"),
     FirmSampling: _named("weights clusters copies"),
+    Unselected: _named("firm period z indicator"),
     # The models' states.
+    Instrumentation: _named("gain first_stage root strength"),
     NetState: _named("plain"),
     GLSState: _named("root variance within products"),
     FirstStep: _named("size_ratio strength first_stage"),

@@ -14,6 +14,7 @@ from torchfrontier.data.learnt import Learnt
 from torchfrontier.data.points import Points
 from torchfrontier.data.rows import Table
 from torchfrontier.data.sampling import FirmSampling
+from torchfrontier.data.selection import Unselected
 from torchfrontier.results.saving.archive import Archive
 from torchfrontier.results.saving.labels import from_json, to_json
 
@@ -41,7 +42,7 @@ def put_group(archive: Archive, name: str, group: Group) -> dict[str, Any]:
     archive.put(name, {"row": group.rows, "firm": group.firm, "period": calendar.period})
     if len(group.rows):
         archive.put(f"{name}/points", design.points)
-    archive.put(name, {"amounts": design.amounts, "sampling": group.sampling})
+    archive.put(name, {"amounts": design.amounts, "sampling": group.sampling, "unselected": group.unselected})
     learnt = design.learnt and {key: list(map(to_json, values)) for key, values in design.learnt.values.items()}
     return {
         "means": design.means,
@@ -80,5 +81,10 @@ def get_group(archive: Archive, name: str, entry: dict[str, Any], cells: Sequenc
     missing = {from_json(column): number for column, number in entry["missing"]}
     calendar = Placement(period, **entry["calendar"])
     sampling = FirmSampling._make(archive.arrays.get(f"{name}/sampling/{part}") for part in FirmSampling._fields)
-    label = from_json(entry["label"])
-    return Group(label, rows, firm, entry["firms"], calendar, design, entry["left_out"], missing, sampling)
+    label, others = from_json(entry["label"]), f"{name}/unselected"
+    unselected = (
+        Unselected._make(archive.arrays[f"{others}/{part}"] for part in Unselected._fields)
+        if f"{others}/z" in archive.arrays
+        else None
+    )
+    return Group(label, rows, firm, entry["firms"], calendar, design, entry["left_out"], missing, sampling, unselected)

@@ -1,0 +1,1 @@
+"""A frontier on which some rows lie exactly."""
