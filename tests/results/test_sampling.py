@@ -126,7 +126,7 @@ def test_correlated_takes_the_firms_means_out_of_the_scores(model, tmp_path):
     data = surveyed(model, firms=50)
     data["m"] = data.groupby("firm")["x0"].transform("mean")
     if quick(model).info.within and quick(model).info.benchmark == "frontier":
-        with pytest.raises(tfr.SpecificationError, match="already keep their means out"):
+        with pytest.raises(tfr.SpecificationError, match="already keep firms' means out"):
             fit(data, model, correlated="~ x0")
         return
     result = fit(data.assign(y=data["y"] + 0.7 * data["m"]), model, correlated="~ x0")

@@ -210,7 +210,7 @@ class MetafrontierBootstrap:
         seeds = [(seed * len(results) + place) % 2**63 for place in range(len(results))]
         own = [result.bootstrap(draws, seed=key, memory=memory) for result, key in zip(results, seeds, strict=True)]
         converged = np.array([[status.converged for status in one.status] for one in own])
-        if (kept := converged.all(0)).sum() < 2:
+        if (kept := np.asarray(converged.all(0))).sum() < 2:
             raise DataError("In next to no draw did every group converge. Merge small groups, or try a simpler model.")
         params, ratios, status = envelopment.over([one.draws.to_numpy()[kept] for one in own])
         scores = np.hstack([drawn_scores(one)[kept[flags]] for one, flags in zip(own, converged, strict=True)])
@@ -220,9 +220,7 @@ class MetafrontierBootstrap:
         self.failed: int = draws - int(used.sum())
         """How many draws are left out."""
         if self.failed:
-            warn(
-                f"{self.failed:,} of {count(draws, 'draw')} failed. The intervals use the others, and may be too narrow."
-            )
+            warn(f"{self.failed:,} of {count(draws, 'draw')} failed. Intervals from the others may be too narrow.")
 
     def __repr__(self) -> str:
         return f"Bootstrap of a metafrontier with {count(len(self._params), 'draw')}\n{self.tidy()}"
@@ -280,7 +278,7 @@ def _percentiles(draws: np.ndarray, level: float) -> np.ndarray:
 
 def _with_limits(estimates: dict[str, np.ndarray], draws: dict[str, np.ndarray], level: float) -> dict[str, np.ndarray]:
     """They hold the estimate, which for a ratio of 1 the draws alone need not."""
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, values in estimates.items():
         lower, upper = _percentiles(draws[name], level)
         columns |= {
@@ -342,7 +340,8 @@ def metafrontier(grouped: GroupedResults, method: Envelope = "lp") -> Metafronti
         raise DataError("A metafrontier needs two groups whose fits converged. See each one's status and message.")
     if missing := [show(label) for label in grouped if label not in results]:
         warn(
-            f"The metafrontier leaves out {grouped.by} {', '.join(missing[:5])}: {count(len(missing), 'fit')} did not converge."
+            f"The metafrontier leaves out {grouped.by} {', '.join(missing[:5])}: "
+            f"{count(len(missing), 'fit')} did not converge."
         )
     envelopment = _Envelopment(grouped.by, results, method)
     if not (status := Status(int(envelopment.status[0]))).converged:

@@ -53,8 +53,8 @@ def _check_terms(members: list[Member]) -> None:
     for part in (formula.response, *blocks, *(part for one in formulas for part in one.factors.values())):
         if part.learns_from_sample:
             raise SpecificationError(
-                f"{part.text} has another origin or unit in each group, so their frontiers cannot be compared. Compute it "
-                "in the table, and fit again."
+                f"{part.text} has another origin or unit in each group, so their frontiers cannot be compared. "
+                "Compute it in the table, and fit again."
             )
     for design in (member.group.design for member in members):
         if odd := sorted({*design.names, *design.covariates} ^ {*first.names, *first.covariates}):

@@ -1,7 +1,8 @@
 """The distributions of inefficiency, as parts that any composed-error model takes.
 
-There are two families, and two distributions that stand alone. Each family has a member with a scale alone, and one that adds a parameter for the shape. A search
+There are two families. Each has a member with a scale alone, and one that adds a parameter for the shape. A search
 describes that shape as 4 log c, with c about the coefficient of variation, so that c → 0 is the normal limit of both.
+The Rayleigh and the generalised exponential stand alone.
 """
 
 import math

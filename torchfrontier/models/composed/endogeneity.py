@@ -166,7 +166,7 @@ def _w(model: Instrumented, observations: Observations) -> tuple[Terms, Tensor]:
 
 
 def _times(matrix: Tensor, series: Tensor) -> Tensor:
-    return (matrix @ series.flatten(2)).unflatten(2, series.shape[2:])
+    return (matrix @ series.flatten(2)).view(*matrix.shape[:2], *series.shape[2:])
 
 
 def _mean_products(left: Tensor, right: Tensor, pattern: ObservationPattern) -> Tensor:

@@ -218,16 +218,18 @@ class ThinnedNormal(NamedTuple):
         return self.scale * crossing(rising, self.location.relu(), highest, halvings=20)
 
     def quantile(self, probability: Tensor | float) -> Tensor:
-        z, kept = self.location, self.kept()
+        shares = probability, 1 - (1 - probability) * self.kept()
+        low, high = (special.truncated_quantile(self.location, share) for share in shares)
+        return self.scale * crossing(lambda w: self._below(w) - probability, low, high, halvings=16)
 
-        def excess(w: Tensor) -> Tensor:
-            """Beyond w the weight is 1 − exp(−rate·w) times that of the same form with the location z − w."""
-            beyond = (log_mills_change(z, w) + w * (z - w / 2)).exp()
-            weight = -torch.expm1(-self.rate * w) + torch.exp(-self.rate * w) * self.kept(w)
-            return 1 - probability - beyond * weight / kept
+    def probability_below(self, u: Tensor) -> Tensor:
+        return self._below(u.relu() / self.scale.clamp_min(1e-100))
 
-        low, high = (special.truncated_quantile(z, p) for p in (probability, 1 - (1 - probability) * kept))
-        return self.scale * crossing(excess, low, high, halvings=16)
+    def _below(self, w: Tensor) -> Tensor:
+        """Beyond w the normal has the location z − w, and the weight rises from 1 − exp(−rate·w) to 1."""
+        beyond = (log_mills_change(self.location, w) + w * (self.location - w / 2)).exp()
+        weight = -torch.expm1(-self.rate * w) + torch.exp(-self.rate * w) * self.kept(w)
+        return 1 - beyond * weight / self.kept()
 
 
 class GeneralizedExponential(NamedTuple):

@@ -287,8 +287,8 @@ class BC92(_FirmDraw):
             lambda at: (self._error(at.pattern, at.params)[0].weights < 0).flatten(1).any(1)
         )
         said = (
-            "The quadratic path is negative in some periods, where the model puts firms above the frontier. They score 1 "
-            "there. Add a time trend to the formula, or use path='exponential'."
+            "The quadratic path is negative in some periods, where the model puts firms above the frontier. They "
+            "score 1 there. Add a time trend to the formula, or use path='exponential'."
         )
         return [*notes, Note(said, "warning")] if negative else notes
 

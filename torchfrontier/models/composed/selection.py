@@ -154,7 +154,8 @@ class _Probit(NamedTuple):
         return _Probit(scaling.designs["selection"].design(terms, z, pattern), 2 * mask.double() - 1, pattern)
 
     def terms(self, gamma: Tensor) -> Tensor:
-        return self.pattern.observed(log_ndtr(self.side * (gamma[..., None, None] * self.design).sum(1)))
+        logs: Tensor = log_ndtr(self.side * (gamma[..., None, None] * self.design).sum(1))
+        return self.pattern.observed(logs)
 
 
 def _probit_loglik(gamma: Tensor, probit: _Probit) -> Tensor:

@@ -69,7 +69,7 @@ class Correlated(Estimator):
             return plain
         if plain.info.benchmark == "frontier":
             raise SpecificationError(
-                f"The firms' constants of {plain.name} already keep their means out of the scores. Leave correlated out."
+                f"The constants of {plain.name} already keep firms' means out of the scores. Leave correlated out."
             )
         shared: dict[str, Any] = {field.name: getattr(plain, field.name) for field in fields(Model)}
         return Correlated(plain=plain, means=means, **shared)

@@ -26,6 +26,7 @@ from torchfrontier.models.composed.pooled import Pooled, ratio_from, scattered
 from torchfrontier.models.composed.row_errors import RowErrors
 from torchfrontier.models.composed.rows import RowData
 from torchfrontier.models.true_effects.compiled import CompiledIntegral
+from torchfrontier.models.true_effects.gradient import TrueEffectsGradient
 from torchfrontier.models.true_effects.likelihood import FirmErrors, Integral
 from torchfrontier.models.true_effects.search import TrueEffectsSearch, size_coordinate
 
@@ -104,6 +105,9 @@ class WithinMaximisation(SkewStarts):
 
     def kernel(self, data: RowData) -> Kernel | None:
         return self._steps.kernel(data)
+
+    def closed_form(self, data: RowData) -> TrueEffectsGradient | None:
+        return self._steps.closed_form(data)
 
     def rounding(self, point: Tensor, data: RowData) -> Tensor:
         """The nodes move with the point, and the integrals' error with them."""

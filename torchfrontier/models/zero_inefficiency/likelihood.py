@@ -46,6 +46,6 @@ class MixedError(NamedTuple):
         return ZeroOrPositive(efficient / (1 - self.share + efficient), self.error.posterior(residual))
 
     def _regimes(self, residual: Tensor) -> tuple[Tensor, Tensor]:
-        """The log of f₁ over the noise's density, and the efficient regime's density over f₁. Both are smooth at p = 0."""
+        """The log of f₁ over the noise's density, and the efficient regime's density over f₁."""
         ratio = self.error.prior.log_ratio(residual, 1.0, self.error.sigma_v).clamp_min(-200.0)
         return ratio, self.share * torch.exp(-ratio)

@@ -35,8 +35,8 @@ SHARE = Parameter(
 _MOST_SHARE, _CERTAIN, _NOISELESS = 0.999, 10.0, 100.0
 _DIVERGED = (
     "The likelihood keeps rising, or is flat, toward a limit: all rows but a few outliers are fully efficient, a "
-    "determinant tells the regimes apart exactly, or the distribution's shape is undetermined. Check the outliers, drop "
-    "that determinant, or use sfa with distribution='half_normal'."
+    "determinant tells the regimes apart exactly, or the distribution's shape is undetermined. Check the outliers, "
+    "drop that determinant, or use sfa with distribution='half_normal'."
 )
 
 
