@@ -19,7 +19,10 @@ SMALL = {"n_firms": 12, "n_periods": 8, "replications": 20}
 @pytest.mark.parametrize("name", selfcheck.NAMES)
 def test_every_model_gives_the_cpus_answers(name):
     usual, on_tensors = selfcheck._runs(name)
-    members, thorough = torch.arange(2), name not in ("latent_class", "ife")  # whose searches are long
+    members, thorough = (
+        torch.arange(2),
+        name not in ("latent_class", "ife", "tfe", "wang_ho"),
+    )  # whose searches are long
     with cuda(flip_eigenvectors=True):
         there = map_tensors(torch.Tensor.cpu, on_tensors(members.to(CUDA), thorough))
     here = usual(members, thorough)

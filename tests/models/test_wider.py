@@ -173,8 +173,14 @@ def test_the_probit_takes_rows_that_have_no_response(tmp_path):
     pd.testing.assert_frame_equal(result.efficiency(data=data), result.efficiency(), atol=1e-8)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name, design in DESIGNS.items() if design.options and name != "persistent"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=pytest.mark.slow if name in ("endogenous_sfa", "determinants") else pytest.mark.study)
+        for name, design in DESIGNS.items()
+        if design.options and name != "persistent"
+    ],
+)
 def test_an_option_has_costs_groups_weights_gradients_and_forecasts(name, tmp_path):
     data, result, _ = fitted(name, 100)
     model, options = DESIGNS[name].model, DESIGNS[name].options
@@ -221,7 +227,7 @@ def test_bad_input_is_explained(model, options, message):
         fit(data.assign(swing=data["z"] - data.groupby("firm")["z"].transform("mean")), model, **options)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("name", "plain"),
     [("endogenous_sfa", {"endogenous": None, "instruments": None}), ("selection", {"selection": None})],
@@ -229,6 +235,14 @@ def test_bad_input_is_explained(model, options, message):
 def test_a_correction_removes_the_plain_models_bias(name, plain):
     corrected, biased = (study(name, 150, 5, 6, **options).loc["bias", "x"] for options in ({}, plain))
     assert abs(corrected) < 0.015 < 0.025 < abs(biased)
+
+
+@pytest.mark.study
+def test_at_five_periods_dummies_are_biased_and_the_within_estimator_is_not():
+    within, dummies = (
+        study("tfe", 100, 6, 20, method=method).loc["bias", "sigma_u"] for method in ("within", "dummies")
+    )
+    assert abs(within) < 0.03 < 0.05 < dummies
 
 
 @pytest.mark.study

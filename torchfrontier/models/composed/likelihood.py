@@ -291,7 +291,7 @@ class FirmError(NamedTuple):
 
     def log_density(self, residual: Tensor, mask: Tensor) -> Tensor:
         """[..., firm, 1]."""
-        if self.sigma_v.shape[-1] > 1:
+        if self.sigma_v.shape[-1:].numel() > 1:
             stretch = torch.where(mask, self.sigma_v.log(), 0.0).sum(-1, keepdim=True)
             return self._in_noise_units().log_density(residual / self.sigma_v, mask) - stretch
         rows = mask.sum(-1, keepdim=True, dtype=residual.dtype)
@@ -300,7 +300,7 @@ class FirmError(NamedTuple):
 
     def posterior(self, residual: Tensor) -> Posterior:
         """Of u, [..., firm, 1]. That of gₜu has gₜ times its scale."""
-        if self.sigma_v.shape[-1] > 1:
+        if self.sigma_v.shape[-1:].numel() > 1:
             return self._in_noise_units().posterior(residual / self.sigma_v)
         return self.prior.given(*self._sums(residual), self.sigma_v)
 

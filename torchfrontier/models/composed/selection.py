@@ -163,7 +163,7 @@ def _probit_loglik(gamma: Tensor, probit: _Probit) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Selection(Part):
+class TwoStepSelection(Part):
     """The one coordinate is atanh ρ. The record is the probit's γ, and whether it is a maximum."""
 
     equation: str

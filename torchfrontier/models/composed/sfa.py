@@ -52,7 +52,7 @@ from torchfrontier.models.composed.selection import (
     SELECTION_IS_SINGULAR,
     Equation,
     SelectedInefficiency,
-    Selection,
+    TwoStepSelection,
     selection_parameters,
     two_step_covariance,
 )
@@ -154,7 +154,7 @@ class SFA(Instrumented, RowDrawEstimator):
     @property
     def _parts(self) -> tuple[Part, ...]:
         parts: list[Part] = [] if self.scaling is None else [ByDeterminants()]
-        parts += [] if self.selection is None else [Selection(self.selection)]
+        parts += [] if self.selection is None else [TwoStepSelection(self.selection)]
         return (*parts, *([] if self.endogenous is None else [Controls(self)]))
 
     @property

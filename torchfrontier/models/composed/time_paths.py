@@ -46,7 +46,7 @@ class TimePath:
 
     def weights(self, own: Mapping[str, Tensor], pattern: ObservationPattern) -> Tensor:
         """gₜ from the parameters, broadcasting against [batch, firm, time]."""
-        return torch.ones_like(next(iter(own.values()))[:, :1, :1])
+        return torch.ones_like(own["sigma_u"] if "sigma_u" in own else own["log_sigma_u"][..., :1, :1])
 
     def log_path(self, path_coefs: Tensor, scaled_time: Tensor, span: Tensor) -> Tensor:
         """log gₜ from the path coefficients, [batch, time]. span: T − 1, [batch, 1]."""
