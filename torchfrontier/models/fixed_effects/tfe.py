@@ -32,7 +32,7 @@ from torchfrontier.models.fixed_effects.within import WIDE, FlatEffects, WithinM
 from torchfrontier.models.true_effects.model import TRE
 
 _SHORT = 20
-"""With fewer rows a firm, dummies bias σ_v downward by a tenth or more."""
+"""With fewer rows a firm, dummies get a warning."""
 
 
 @dataclass(frozen=True, kw_only=True)
