@@ -130,7 +130,8 @@ class SelectedInefficiency(NamedTuple):
             low, high = ends.split(1, -1)
             middle = peak.clamp(torch.lerp(low, high, 0.15), torch.lerp(low, high, 0.85))
         # A window that is clear of zero moves with the location, or derivatives would be differences of huge terms.
-        return torch.cat([low, middle, high], -1) + (self.location - self.location.detach()) * (low > 0)
+        found: Tensor = torch.cat([low, middle, high], -1) + (self.location - self.location.detach()) * (low > 0)
+        return found
 
     def _on_nodes(self, ends: Tensor) -> tuple[Tensor, Tensor]:
         (nodes, weights), lengths = gauss_legendre(_NODES, ends), ends.detach().diff()[..., None]
