@@ -50,6 +50,7 @@ class Case(NamedTuple):
     seconds: float = 0.0  # on a small panel, about
     in_logs: bool = False  # it takes the response to be a logarithm
     own_instruments: bool = False  # without regressors it has no moments
+    effects_use_x: bool = False  # its regressors give the functions of time that its effects follow
     finds_no_effects: bool = False  # on data without effects it ends on a boundary
     drawn: dict = {}  # noqa: RUF012 - the options of `draw` that give it one clear optimum
 
@@ -81,7 +82,11 @@ CASES = {
         ),
         finds_no_effects=True,
     ),
-    tfr.models.AGS: Case(variants=({"method": "nlgls"}, {"time_effects": "dummies"})),
+    tfr.models.AGS: Case(
+        variants=({"method": "nlgls"}, {"time_effects": "dummies"}, {"method": "difference_gmm", "trim": 0.1})
+    ),
+    tfr.models.CCE: Case(effects_use_x=True),
+    tfr.models.PSS: Case(variants=({"errors": "ar1"},)),
     tfr.models.Dynamic: Case(seconds=0.5, in_logs=True),
     tfr.models.TimeVarying: Case(
         variants=({"firm": "linear", "common": "double_trend", "varying": "~ x1", "shift": False},), seconds=0.2
@@ -141,6 +146,27 @@ def draw_for(model, batch=3, firms=30, periods=9, *, seed=0, missing=0.0, **opti
     if (by_row := case_of(model).by_row) is not None:
         return draw_by_row(batch, firms, periods, seed=seed, missing=missing, **by_row)[0]
     return draw(batch, firms, periods, seed=seed, missing=missing, **options | case_of(model).drawn)[0]
+
+
+def autoregression(random, shape, coefficient):
+    """Stationary, along the last axis, with innovations of variance 1."""
+    values = random.normal(size=shape)
+    values[..., 0] /= np.sqrt(1 - coefficient**2)
+    for t in range(1, shape[-1]):
+        values[..., t] += coefficient * values[..., t - 1]
+    return values
+
+
+def entry_and_exit(random, shape):
+    """A mask in which half of the firms miss up to a third of the periods at each end."""
+    time, cut = np.arange(shape[-1]), random.integers(0, shape[-1] // 3 + 1, (2, *shape[:-1], 1))
+    return ((time >= cut[0]) & (time < shape[-1] - cut[1])) | (random.random((*shape[:-1], 1)) < 0.5)
+
+
+def coverage(fit, truth):
+    """Of each parameter's 95% intervals. A fit that failed counts as a miss."""
+    lower, upper = (limit.numpy() for limit in fit.conf_int())
+    return ((lower < truth) & (upper > truth)).mean(0)
 
 
 def quick(model, **options):

@@ -233,7 +233,8 @@ def test_grouped_mistakes(farms):
 
 
 @pytest.mark.parametrize(
-    ("name", "shape"), [("us_states", (816, 11)), ("us_airlines", (90, 6)), ("rice_farms", (1026, 21))]
+    ("name", "shape"),
+    [("us_states", (816, 11)), ("us_airlines", (90, 6)), ("us_electricity", (158, 9)), ("rice_farms", (1026, 21))],
 )
 def test_each_data_set_is_described_and_credited(name, shape):
     table, description = tfr.datasets.load(name), tfr.datasets.describe(name)

@@ -224,7 +224,7 @@ def test_no_regressors(estimator, panel, fit):
     assert fit.converged.all()
     assert fit.beta.shape == (3, 0)
     assert torch.equal(fit.std_errors.isfinite(), fit.solution.free)
-    if not estimator.info.lagged:  # whose regressors are also its instruments
+    if not (estimator.info.lagged or case_of(estimator.name).effects_use_x):  # the first's are also instruments
         assert (fit.efficiency - whole.efficiency).abs().nanmean() < 0.05
 
 

@@ -11,6 +11,7 @@ from torchfrontier.core.forecasting.density import MixesFrontiers
 from torchfrontier.core.forecasting.extension import Carries
 from torchfrontier.core.forecasting.normal import HasOutlook
 from torchfrontier.models.registry import MODELS
+from torchfrontier.results.families.cost_system.results import CostSystemBatch, CostSystemResults
 from torchfrontier.results.families.registry import RESULTS
 from torchfrontier.results.families.structural.results import StructuralBatch, StructuralResults
 from torchfrontier.results.grouped_bootstrap import GroupedBootstrap
@@ -51,6 +52,8 @@ def interface(*, inherited=False):
         *RESULTS.values(),
         StructuralResults,
         StructuralBatch,
+        CostSystemResults,
+        CostSystemBatch,
         Summary,
         GroupedBootstrap,
         MetafrontierBootstrap,

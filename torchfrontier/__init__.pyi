@@ -5,6 +5,7 @@ from . import nn as nn
 from .api.adjustment import attrition_test as attrition_test
 from .api.adjustment import lagged_inputs_test as lagged_inputs_test
 from .api.adjustment import unit_root_test as unit_root_test
+from .api.cost_system import fit_cost_system as fit_cost_system
 from .api.dea import dea as dea
 from .api.dea import dea_peers as dea_peers
 from .api.dea import fit_dea as fit_dea

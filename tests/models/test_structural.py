@@ -307,3 +307,23 @@ def test_errors_shrink_and_the_test_has_its_size():
     close(chosen.scores.effect, truth.effect[some], 0.05)
     close(chosen.scores.share_effect, truth.share_effect[some], 0.015)
     close(chosen.scores.dynamic_inefficiency[..., :-1].mean(1), truth.dynamic_inefficiency[some].mean(1), 0.01)
+
+
+def test_collapsed_instruments_fit_a_panel_with_few_firms(tmp_path):
+    few = tfr.simulate_plants(n_firms=70)
+    with pytest.raises(tfr.DataError, match=r"122 moments.*collapse=True"):
+        fit(few)
+    fit(few, collapse=True).save(tmp_path / "fit")
+    result = tfr.load(tmp_path / "fit")
+    assert result.converged and result.tests["sargan"].df == 7 and "36, collapsed" in str(result.summary())
+    close(result.params, fit(few.assign(output=1e3 * few["output"]), collapse=True).params, 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("firms", [70, 1000])
+def test_collapsed_instruments_recover_the_truth(firms):
+    fitted = Structural(collapse=True).fit(draw(100, firms).plants, (1, 1, 1))
+    miss = fitted.estimates.beta - torch.tensor(TABLE_5_6)
+    covered = (miss.abs() < 1.96 * fitted.errors[0].diagonal(dim1=1, dim2=2).sqrt()).double().mean(0)
+    print(firms, miss.square().mean(0).sqrt()[1], covered.mean(), covered.min())
+    assert covered.mean() > (0.92 if firms > 100 else 0.85)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchfrontier.core.errors import DataError, SpecificationError, count, unknown, warn
+from torchfrontier.core.errors import SpecificationError, count, unknown, warn
 from torchfrontier.core.options import Between, Seed, checked, option_types
 from torchfrontier.core.panel import usable_device
 from torchfrontier.core.random import Random
@@ -23,6 +23,7 @@ from torchfrontier.models.structural.cost import Plants
 from torchfrontier.models.structural.model import Structural
 from torchfrontier.results.families.structural.member import Source, StructuralMember
 from torchfrontier.results.families.structural.results import Rate, StructuralBatch, StructuralResults, reported_batch
+from torchfrontier.results.systems import report_fit
 from torchfrontier.simulation.drawing import in_runs
 from torchfrontier.simulation.plants import PlantDesign, Simulated
 
@@ -86,6 +87,7 @@ def fit_structural(  # type: ignore[misc]
         `time_effects="dummies"`: the cost function's δₜ is free. With "absorbed" it is part of the factors, as in the
         dissertation, and the estimates then depend on the unit of money and are biased by technical change.
         `instrument_periods="current"`: or "mean" or "all", as in `als`, for the cost and share equations.
+        `collapse=False`: whether most moments are summed over the periods, for a panel with few firms.
         `max_factors=1`, `significance=0.05`, `penalty=0.5`: the grid's extent, the size of its tests, and α in eq.
         4.20. `cov_type="cluster"`: errors with Windmeijer's correction, or without it ("hessian").
         `max_iterations=500`: the most steps that the optimiser tries from each start.
@@ -145,10 +147,7 @@ def fit_structural(  # type: ignore[misc]
             )
     if by is not None:
         return reported_batch(by, {group.label: results[place] for place, group in enumerate(groups)})
-    if not results[0].member.estimated:
-        raise DataError(results[0].message)
-    if results[0].message:
-        warn(results[0].message)
+    report_fit(results[0])
     return results[0]
 
 

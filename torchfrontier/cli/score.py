@@ -40,7 +40,9 @@ def score(
         from torchfrontier.results.saving.files import load
 
         if not isinstance(fit := load(result), Results | GroupedResults):
-            raise click.ClickException(f"{result} is a structural model, which scores only its own rows.")
+            raise click.ClickException(
+                f"{result} is a structural model or a cost system, which scores only its own rows."
+            )
         keys = (next(iter(fit.values())) if isinstance(fit, GroupedResults) else fit).member.keys
         names = {
             role: getattr(keys, role)

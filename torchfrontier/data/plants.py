@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,16 +11,15 @@ import pandas as pd
 from torchfrontier.core.errors import DataError, SpecificationError, count, unknown
 from torchfrontier.core.options import checked
 from torchfrontier.core.terms import Covariates, Terms
+from torchfrontier.data.costs import prices_and_shares, read_columns, read_shares
 from torchfrontier.data.expression import Expression
 from torchfrontier.data.formula import Formula
 from torchfrontier.data.groups import Group, split
-from torchfrontier.data.quantities import check_distinct, column_names, warn_of_missing
+from torchfrontier.data.quantities import check_distinct, warn_of_missing
 from torchfrontier.data.rows import Table, show
 
 _EQUATIONS = ("cost", "shares", "euler")
 _FIRMS_NAMED = 5
-_ROUNDING = 0.01
-"""How far from 1 the shares of a row may sum."""
 
 
 class Grids(NamedTuple):
@@ -53,14 +53,7 @@ class Roles:
         for argument, name in single.items():
             if not isinstance(name, str):
                 raise SpecificationError(f"{argument} must name one column, as text, not {name!r}.")
-        prices, shares = column_names("input_prices", prices), column_names("shares", shares)
-        if len(prices) < 2:
-            raise SpecificationError("input_prices must name a column for each of two or more variable inputs.")
-        if len(shares) not in (len(prices) - 1, len(prices)):
-            raise SpecificationError(
-                f"There are {count(len(prices), 'price')} and {count(len(shares), 'share')}. Name a share for each "
-                "price, in the same order. The last may be left out."
-            )
+        prices, shares = prices_and_shares(prices, shares)
         if not isinstance(instruments, Mapping | None):
             raise SpecificationError(
                 f"instruments must map equations to formulas, such as {{'euler': '~ a + b'}}, not {instruments!r}."
@@ -104,15 +97,7 @@ class Roles:
         return table, groups, lost
 
     def grids(self, table: Table, group: Group) -> Grids:
-        def read(*names: str, positive: bool = False) -> np.ndarray:
-            values = np.column_stack([Expression.column(name).numbers(table, group.rows) for name in names])
-            for name, column in zip(names, values.T, strict=True):
-                if positive and (column <= 0).any():
-                    where = table.where(group.rows[column <= 0])
-                    raise DataError(
-                        f"log({name}) is undefined in {where} where {name} <= 0. Correct or drop those firms."
-                    )
-            return values
+        read = partial(read_columns, table, group.rows)
 
         def grid(values: np.ndarray) -> np.ndarray:
             cells = np.empty((*group.shape, *values.shape[1:]))
@@ -120,17 +105,9 @@ class Roles:
             return cells
 
         cost, output, capital = read(self.variable_cost, self.output, self.capital, positive=True).T
-        prices, shares = read(*self.input_prices, positive=True), read(*self.shares)
-        left = 1 - shares.sum(1)
-        faulty = (shares < 0).any(1) | (
-            (abs(left) if len(self.shares) == len(self.input_prices) else -left) > _ROUNDING
-        )
-        if faulty.any():
-            raise DataError(
-                f"The shares ({', '.join(self.shares)}) are negative, or cannot sum to 1 over the inputs, in "
-                f"{table.where(group.rows[faulty])}. Give each as the input's expense over variable cost."
-            )
-        values = cost, prices, shares[:, : len(self.input_prices) - 1], output, capital, read(self.investment)[:, 0]
+        prices = read(*self.input_prices, positive=True)
+        shares = read_shares(table, group.rows, self.shares, len(self.input_prices))
+        values = cost, prices, shares, output, capital, read(self.investment)[:, 0]
         named = {name: group.design.z[:, list(Terms.of(text).columns)] for name, text in group.design.options.items()}
         return Grids(tuple(map(grid, values)), {name: grid(columns) for name, columns in named.items()})
 

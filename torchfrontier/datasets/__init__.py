@@ -1,4 +1,4 @@
-"""Three public panels that ship with the package: `names()`, `load(name)` and `describe(name)`."""
+"""Public data sets that ship with the package: `names()`, `load(name)` and `describe(name)`."""
 
 from importlib.resources import files as _files
 
@@ -20,7 +20,7 @@ def names() -> list[str]:
     --------
     >>> import torchfrontier as tfr
     >>> tfr.datasets.names()
-    ['rice_farms', 'us_airlines', 'us_states']
+    ['rice_farms', 'us_airlines', 'us_electricity', 'us_states']
     """
     return sorted(file.name.removesuffix(".csv") for file in _files(__name__).iterdir() if file.name.endswith(".csv"))
 

@@ -10,6 +10,7 @@ from torchfrontier.models.ags.model import AGS
 from torchfrontier.models.als.lee_schmidt import LeeSchmidt
 from torchfrontier.models.als.model import ALS
 from torchfrontier.models.bayes_spline.model import BayesSpline
+from torchfrontier.models.cce.model import CCE
 from torchfrontier.models.composed.panel import BC92, K90, PittLee
 from torchfrontier.models.composed.sfa import BC95, SFA
 from torchfrontier.models.composed.shifted import COLS, MOLS
@@ -21,6 +22,7 @@ from torchfrontier.models.fixed_effects.wang_ho import WangHo
 from torchfrontier.models.kalman.model import Kalman
 from torchfrontier.models.latent_class.model import LatentClass
 from torchfrontier.models.linear.model import CSS, FixedEffects, Fourier, RandomEffects
+from torchfrontier.models.pss.model import PSS
 from torchfrontier.models.true_effects.model import GTRE, TRE
 from torchfrontier.models.tv.model import TimeVarying
 from torchfrontier.models.zero_inefficiency.model import ZeroInefficiency
@@ -32,8 +34,10 @@ MODELS: dict[str, type[Estimator]] = {
         CSS,
         Fourier,
         RandomEffects,
+        PSS,
         KSS,
         InteractiveFixedEffects,
+        CCE,
         ALS,
         LeeSchmidt,
         BayesSpline,

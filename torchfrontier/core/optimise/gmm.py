@@ -141,6 +141,30 @@ def best_from(
     return highest([run(*start) for start in starts])
 
 
+def linearised(jacobian: Tensor, weighting: Weighting, free: Tensor) -> tuple[Tensor, Tensor]:
+    """(G′Λ⁻¹G)⁻¹, and the same times G′Λ⁻¹, which is how the estimates respond to the moments."""
+    weights = weighting.solve(jacobian)
+    inverse = inverse_on(jacobian.mT @ weights, free)
+    return inverse, inverse @ weights.mT
+
+
+def corrected_influence(
+    first: Tensor, second: Tensor, contributions: Callable[[Tensor], Tensor], point: Tensor, weights: Tensor
+) -> Tensor:
+    """The second step's response to the moments, given that its Λ moves with the first step (Windmeijer 2005).
+
+    first, second: each step's own response, [batch, p, moment].
+    contributions: θ -> each firm's part in the moments, [batch, moment, firm], from which Λ is estimated at `point`.
+    weights: Λ⁻¹m at the second step's estimates.
+    """
+
+    def shift(point: Tensor) -> Tensor:
+        terms = contributions(point)
+        return (second @ (terms @ (terms.mT @ weights)))[..., 0]
+
+    return second + derivatives.scores(shift, point) @ first
+
+
 def overidentification(moments: Tensor, jacobian: Tensor, weighting: Weighting) -> tuple[Tensor, Tensor]:
     """The minimum of J, and its degrees of freedom, for moments [batch, moment] made linear at a consistent estimate.
 

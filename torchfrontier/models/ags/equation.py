@@ -29,6 +29,7 @@ class LagStructure(NamedTuple):
     lags: int  # the periods that must be observed before a row
     dummies: bool = False
     firm_speeds: bool = False
+    differenced: bool = False
 
     @property
     def fewest_rows(self) -> int:
@@ -54,6 +55,7 @@ class Equation(NamedTuple):
     output: Tensor  # [batch, 1, firm, time]: y itself
     covariates: Tensor | None  # the user's instruments
     rows: ObservationPattern
+    pattern: ObservationPattern  # of all the observed cells
 
     @staticmethod
     def of(
@@ -68,16 +70,24 @@ class Equation(NamedTuple):
             shares = shares / shares.sum(-1, keepdim=True).clamp_min(1)
             dummies = torch.eye(time.shape[-1], dtype=time.dtype, device=time.device)[form.lags :]
             time = ((dummies - shares[..., None]) * (shares[..., None] > 0))[:, :, None]
+            if form.differenced:  # whose periods' means are taken out instead
+                time = time[:, :0]
         time = time.expand(-1, -1, variables.shape[2], -1)
-        return Equation(form, k, torch.cat([variables[:, :k], time, variables[:, k:]], 1), output, covariates, rows)
+        levels = torch.cat([variables[:, :k], time, variables[:, k:]], 1)
+        return Equation(form, k, levels, output, covariates, rows, pattern)
 
     def split(self, firms: int) -> list["Equation"]:
         """So many firms at a time."""
-        parts = [self.levels.split(firms, 2), self.output.split(firms, 2), self.rows.split(firms)]
+        parts = [
+            self.levels.split(firms, 2),
+            self.output.split(firms, 2),
+            self.rows.split(firms),
+            self.pattern.split(firms),
+        ]
         covariates = [None] * len(parts[0]) if self.covariates is None else self.covariates.split(firms, 2)
         return [
-            self._replace(levels=levels, output=output, rows=rows, covariates=given)
-            for levels, output, rows, given in zip(*parts, covariates, strict=True)
+            self._replace(levels=levels, output=output, rows=rows, pattern=pattern, covariates=given)
+            for levels, output, rows, pattern, given in zip(*parts, covariates, strict=True)
         ]
 
     @property
@@ -110,7 +120,9 @@ class Equation(NamedTuple):
         """[batch, p]: not the dummies that are redundant, nor the speeds of firms without rows."""
         present, time = self.rows.counts > 0, self.lag(self.levels[:, self.k : -1], 0)
         one = torch.ones_like(present[:, :1])
-        kept = self.weighting(self.centred(time)).shared.kept if self.form.dummies else one
+        kept = one.expand(-1, time.shape[1])
+        if self.form.dummies and not self.form.differenced:
+            kept = self.weighting(self.centred(time)).shared.kept
         return torch.cat([one.expand(-1, self.k), kept, present if self.form.firm_speeds else one], 1)
 
     def weighting(self, shared: Tensor, firm_specific: Tensor | None = None) -> Weighting:

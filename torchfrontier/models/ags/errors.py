@@ -10,6 +10,7 @@ from torchfrontier.core.numerics.linalg import identity_like, inverse_on
 from torchfrontier.core.optimise import derivatives
 from torchfrontier.models.ags.equation import Equation
 from torchfrontier.models.ags.method import Linearised
+from torchfrontier.models.ags.path import Path
 
 
 class LevelCovariance(NamedTuple):
@@ -35,6 +36,16 @@ class LevelCovariance(NamedTuple):
         middle[:, p:, p:] -= identity_like(middle[:, p:, p:])
         loadings = torch.cat([by_theta, linearised.shared / rho[..., None]], -1)
         return LevelCovariance(torch.where(measured, firm_specific, typical), loadings, middle, measured)
+
+    @staticmethod
+    def of_means(equation: Equation, theta: Tensor, cov: Tensor) -> "LevelCovariance":
+        """For levels that are the firms' mean residuals."""
+        pattern, k = equation.pattern, equation.k
+        weights = torch.cat([-theta[:, :k], *([] if equation.form.dummies else [-equation.trend(theta)])], 1)
+        series = equation.levels[:, -1] + (weights[..., None, None] * equation.levels[:, :-1]).sum(1)
+        variance = Path(pattern.observed(series), pattern).mean_variance(theta[:, -1, None, None])[..., 0]
+        by_theta = derivatives.scores(lambda point: equation.level(point, pattern), theta)
+        return LevelCovariance(variance, by_theta, cov, pattern.counts > 0)
 
     def distance_variances(self, base: Tensor) -> Tensor:
         """Of each firm's level less that of the firm with the index `base` [batch, 1]."""

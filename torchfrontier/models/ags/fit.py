@@ -18,8 +18,10 @@ from torchfrontier.core.numerics.batching import blockwise, map_tensors, per_mem
 from torchfrontier.core.numerics.linalg import diagonal
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.records import Estimates, Residuals
+from torchfrontier.core.relative import against_best
 from torchfrontier.core.sample import Observations
 from torchfrontier.models.ags import alike
+from torchfrontier.models.ags.differences import DifferenceGMM
 from torchfrontier.models.ags.equation import Equation
 from torchfrontier.models.ags.errors import LevelCovariance, equal_speeds
 from torchfrontier.models.ags.gmm import TwoStep
@@ -28,6 +30,7 @@ from torchfrontier.models.ags.method import AdjustmentState
 from torchfrontier.models.ags.nlgls import IteratedGLS
 from torchfrontier.models.ags.options import (
     AGSOptions,
+    covariance_of_theta,
     equation_of,
     lags_of,
     members_at_once,
@@ -81,13 +84,14 @@ class AGSFit(Fit):
         """[batch, firm, time]: best − φᵢ − aᵢₜ, the distance from the best firm's long-run path, noise and all."""
 
         def distance(at: Residuals[AdjustmentState]) -> Tensor:
-            (effect, log_efficiency), path = self.estimator.predict(at), Path.of(at, cost=self.estimator.cost)
+            effect, log_efficiency = against_best(self.estimator.predict(at).effect, at.pattern, trim=0.0)
+            path = Path.of(at, cost=self.estimator.cost)
             return at.pattern.observed(effect - log_efficiency - path.series, torch.nan)
 
         return self.from_residuals(distance).masked_fill(~self.estimated[:, None, None], torch.nan).to(self.panel.dtype)
 
     def conf_int(self, *, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """Wald's limits, [batch, p] each. Those of ρ also span the ones about ρ less its bias, by the jackknife.
+        """Wald's limits, [batch, p] each. If firms' constants bias ρ, its limits also span those about ρ less that.
 
         Parameters
         ----------
@@ -99,7 +103,7 @@ class AGSFit(Fit):
         tuple
         """
         lower, upper = super().conf_int(level=level)
-        if not self.solution.first_release:
+        if not (self.solution.first_release or lags_of(self.estimator).differenced):
             lower[:, -1] -= self._speed_bias.clamp_min(0)
             upper[:, -1] -= self._speed_bias.clamp_max(0)
         return lower, upper
@@ -124,12 +128,21 @@ class AGSFit(Fit):
     def _inference(self) -> _Inference:
         return self._from_equation(self._infer)
 
+    @cached_property
+    def first_stage(self) -> Tensor:
+        """[batch]: under difference GMM, the F statistic for how well the instruments show the speed. Otherwise NaN."""
+        if not isinstance(method := method_of(self.estimator), DifferenceGMM):
+            return torch.full_like(self.loglik, torch.nan)
+        return torch.where(self.converged, self._from_equation(method.strength), torch.nan).to(self.panel.dtype)
+
     def _infer(self, equation: Equation, state: AdjustmentState) -> _Inference:
         theta, free, levels = state.theta, state.free, state.levels
-        linearised = method_of(self.estimator).linearise(equation, state)
-        cov = theta_covariance(self.estimator, equation, linearised, state)
+        cov, linearised = covariance_of_theta(self.estimator, equation, state)
         present, speeds = state.present, equation.speeds
-        covariance = LevelCovariance.of(equation, linearised, theta, cov)
+        if linearised is None:
+            covariance = LevelCovariance.of_means(equation, theta, cov)
+        else:
+            covariance = LevelCovariance.of(equation, linearised, theta, cov)
         best, base = levels.masked_fill(~present, -torch.inf).max(-1, keepdim=True)
         variances = covariance.distance_variances(base).masked_fill(state.exact[:, None], 0.0)
 
@@ -168,17 +181,26 @@ def rows_by_firm(fit: AGSFit) -> Tensor:
     return rows.nobs / rows.firms
 
 
-def hypotheses(method: TwoStep | IteratedGLS, *, firm_speeds: bool) -> dict[str, Hypothesis]:
+def hypotheses(method: TwoStep | IteratedGLS | DifferenceGMM, *, firm_speeds: bool) -> dict[str, Hypothesis]:
     """The tests that each way of fitting the model offers (§3)."""
     tests = {}
 
-    def add(name: str, title: str, null: str, compute: Callable[[AGSFit], TestResult]) -> None:
+    def add(name: str, title: str, null: str, compute: Callable[[AGSFit], TestResult], *distribution: str) -> None:
         def unless_exact(fit: AGSFit) -> TestResult:
             results = compute(fit)
             return results._replace(pvalue=results.pvalue.masked_fill(fit.solution.state.exact, torch.nan))
 
-        tests[name] = Hypothesis(title, null, unless_exact)
+        tests[name] = Hypothesis(title, null, unless_exact, *distribution)
 
+    if isinstance(method, DifferenceGMM):
+        add("hansen", "Hansen test", "the instruments are valid", _minimised_criterion)
+        order = (method.output_lag or 2) + 1
+        for name, lag, null in (
+            ("serial_correlation", order, f"the differenced errors are uncorrelated at lag {order}"),
+            ("deterministic", 2, "the frontier is deterministic"),
+        ):
+            add(name, f"AR({lag}) test", null, partial(_serial_correlation, method, lag), "z")
+        return tests
     if isinstance(method, IteratedGLS):
         add(
             "hansen",
@@ -203,6 +225,10 @@ def _minimised_criterion(fit: AGSFit) -> TestResult:
     return chi_square(fit.solution.state.criterion, fit.solution.state.df)
 
 
+def _serial_correlation(method: DifferenceGMM, order: int, fit: AGSFit) -> TestResult:
+    return fit._from_equation(partial(method.serial_correlation, order))
+
+
 def _equal_levels(fit: AGSFit) -> TestResult:
     wald = fit._inference.equal_inefficiency
     if fit.solution.first_release:
@@ -214,6 +240,6 @@ def _equal_levels(fit: AGSFit) -> TestResult:
 def _equal_speeds(fit: AGSFit) -> TestResult:
     if fit.solution.first_release:
         return fit._inference.equal_speeds
-    return fit._from_equation(
-        partial(alike.speeds_test, method_of(fit.estimator), partial(theta_covariance, fit.estimator))
-    )
+    method = method_of(fit.estimator)
+    assert not isinstance(method, DifferenceGMM)
+    return fit._from_equation(partial(alike.speeds_test, method, partial(theta_covariance, fit.estimator)))

@@ -25,7 +25,7 @@ class AdjustmentState(NamedTuple):
 
 class AdjustmentOptimum(NamedTuple):
     theta: Tensor  # [batch, p]
-    constants: Tensor  # [batch, firm]: cᵢ
+    constants: Tensor | None  # [batch, firm]: cᵢ, unless differences have removed them
     exact: Tensor  # [batch]: the residuals are zero
     loglik: Tensor
     variances: Tensor | int  # how many that likelihood estimates

@@ -29,15 +29,16 @@ from torchfrontier.models.ags.fit import AGSFit, hypotheses
 from torchfrontier.models.ags.method import AdjustmentState
 from torchfrontier.models.ags.options import (
     AGSOptions,
+    covariance_of_theta,
     equation_of,
     lags_of,
     members_at_once,
     method_of,
-    theta_covariance,
 )
 from torchfrontier.models.ags.path import Path, frontier
 
 MOST_SPEEDS = 1000
+_MOST_MOMENTS = 5000
 _IN_LAGS_ALONE = "some term varies only in periods that serve as lags. Drop it."
 _FAILURES = {  # what to do about a singular fit, and about one without a finite optimum
     "gmm": (
@@ -46,6 +47,12 @@ _FAILURES = {  # what to do about a singular fit, and about one without a finite
         f"instrument_lags, or use 'gmm1'). Otherwise {_IN_LAGS_ALONE}",
         "In a step of GMM the firms' speeds shrink to 0 as the trend grows, so the series show no return to a "
         "common path. Check for a unit root with unit_root_test, or use speed='common'.",
+    ),
+    "difference_gmm": (
+        "The moments do not determine the parameters. There may be more instruments than the firms can weigh (keep "
+        "collapse=True, lower instrument_lags, or with few firms use method='gmm'), or fewer than parameters (add "
+        f"instruments, or raise instrument_lags). Otherwise {_IN_LAGS_ALONE}",
+        "Check for a unit root with unit_root_test.",
     ),
     "nlgls": (
         f"The dynamic equation does not determine all of the parameters: {_IN_LAGS_ALONE}",
@@ -60,8 +67,9 @@ class AGS(AGSOptions):
 
     Parameters
     ----------
-    method : {"gmm", "nlgls"}
-        "gmm" for a stochastic frontier, or "nlgls" for a deterministic one, which has no vᵢₜ.
+    method : {"gmm", "nlgls", "difference_gmm"}
+        "gmm" for a stochastic frontier, or "nlgls" for a deterministic one, which has no vᵢₜ. Both need long series.
+        "difference_gmm" is for many firms and few periods.
     speed : {"common", "firm"}
         One that is "common" to all firms, or one for each "firm". `rho` is then their mean.
     time_effects : {"trend", "dummies"}
@@ -71,11 +79,16 @@ class AGS(AGSOptions):
         with the firm dummies. The default is the first for one speed and the second for one a firm. A formula puts its
         variables in the place of X in the default.
     instrument_lags : int
-        X, or the formula's variables, are instruments at the lags from 0 to this.
+        X, or the formula's variables, are instruments at the lags from 0 to this. Under "difference_gmm", output has
+        so many lags beyond its first, and X has all from 1 to the deepest of those.
     output_lag : int, optional
-        The lag of output that is an instrument, or None.
+        The lag of output that is an instrument, or None. Under "difference_gmm" its lags begin one period earlier.
     bandwidth : int
         The lags in the Newey–West estimate of the moments' covariance.
+    collapse : bool
+        Whether under "difference_gmm" each lag gives one moment, and not one for each period.
+    trim : float
+        The share of the long-run levels, at each end, that is pulled in before scoring.
     max_iterations : int
         The most steps that the optimiser tries from each start.
 
@@ -100,7 +113,10 @@ class AGS(AGSOptions):
             title="Dynamic frontier with partial adjustment (Ahn, Good and Sickles 2000)",
             criterion="ml" if self.method == "nlgls" else "gmm",
             benchmark="best_firm",
-            cov_types=("hessian", "robust", "cluster", "newey_west"),
+            trim=self.trim,
+            cov_types=("hessian", "cluster")
+            if lags_of(self).differenced
+            else ("hessian", "robust", "cluster", "newey_west"),
             lagged=True,
             fit_type=AGSFit,
             state_type=AdjustmentState,
@@ -115,6 +131,15 @@ class AGS(AGSOptions):
 
     def requirements(self, pattern: ObservationPattern, k: int) -> list[Requirement]:
         form, rows = lags_of(self), lags_of(self).rows(pattern)
+        if form.differenced:
+            periods = (self.output_lag or 1) + 2
+            return [
+                Requirement(
+                    (rows.firms > k + 2) & (pattern.periods >= periods),
+                    f"There are too few rows: difference GMM takes {periods} periods, and more than {k + 2} firms "
+                    "that are observed in three consecutive ones. Add data, or drop terms.",
+                )
+            ]
         time_terms = rows.mask.any(1).sum(-1) - 1 if form.dummies else 1
         parameters = k + time_terms + rows.firms + (rows.firms if form.firm_speeds else 1)
         several = f" and has {form.fewest_rows} such rows" if form.firm_speeds else ""
@@ -133,6 +158,12 @@ class AGS(AGSOptions):
             raise SpecificationError(
                 f"speed='firm' is for at most {MOST_SPEEDS:,} firms, and there are {observations.y.shape[1]:,}. Use "
                 "speed='common', within groups of like firms if need be."
+            )
+
+        _, _, periods, k = observations.x.shape
+        if not self.collapse and (k + 1) * min(self.instrument_lags + 3, periods) * periods > _MOST_MOMENTS:
+            raise SpecificationError(
+                f"With {periods:,} periods, collapse=False would make over {_MOST_MOMENTS:,} moments. Leave it out."
             )
 
         def of_tile(sample: Sample) -> SufficientStatistics:
@@ -156,8 +187,9 @@ class AGS(AGSOptions):
         optimum = method_of(self).solve(equation, free, problem.usable, problem.resolution)
 
         theta = optimum.theta
-        mean = equation.level(theta, pattern)
-        levels = torch.where(rows.counts > 0, equation.long_run(theta, optimum.constants), mean)
+        levels = mean = equation.level(theta, pattern)
+        if optimum.constants is not None:
+            levels = torch.where(rows.counts > 0, equation.long_run(theta, optimum.constants), mean)
         params = self._reported(equation, theta, free)
         estimated = torch.ones_like(params, dtype=torch.bool)
         estimated[:, -1] = ~static
@@ -178,11 +210,14 @@ class AGS(AGSOptions):
 
     def predict(self, at: Residuals[AdjustmentState]) -> Prediction:
         effect = Path.of(at, cost=self.cost).mean + at.state.above_mean[..., None]
-        return against_best(effect, at.pattern, 0.0)
+        return against_best(effect, at.pattern, self.trim)
 
     def draw_effect(self, at: Residuals[AdjustmentState], random: Random) -> Tensor:
         """A resample's state belongs to other firms, so levels come from the parameters and the residuals alone."""
-        return Path.of(at, cost=self.cost).draw_levels(at.params["rho"], random)
+        path, rho = Path.of(at, cost=self.cost), at.params["rho"]
+        if lags_of(self).differenced:
+            return path.mean + path.mean_variance(rho).sqrt() * random.normal(*path.mean.shape)
+        return path.draw_levels(rho, random)
 
     def outlook(self, extension: Extension) -> Outlook:
         at = extension.residuals(self, extension.fitted)
@@ -199,16 +234,17 @@ class AGS(AGSOptions):
         return Outlook(precision, common, common, wandering(common[0], extension))
 
     def carried(self, extension: Extension) -> Extension:
-        """A firm's level moves as least squares would move it."""
+        """A firm's level moves as least squares would move it, or under difference GMM with its mean."""
         fitted, wider = (extension.residuals(self, rows) for rows in (extension.fitted, extension.wider))
         before, after = (Path.of(at, cost=self.cost).above_mean(at.params["rho"]) for at in (fitted, wider))
         above = torch.nn.functional.pad(fitted.state.above_mean, (0, after.shape[1] - fitted.state.above_mean.shape[1]))
-        return extension.with_state(fitted.state._replace(above_mean=above + (after - before)))
+        above = above if lags_of(self).differenced else above + (after - before)
+        return extension.with_state(fitted.state._replace(above_mean=above))
 
     def covariance(self, observations: Observations, estimates: Estimates) -> Tensor:
         def block(observations: Observations, scaling: Scaling, state: AdjustmentState) -> Tensor:
             equation = equation_of(self, observations, scaling)
-            cov = theta_covariance(self, equation, method_of(self).linearise(equation, state), state)
+            cov, _ = covariance_of_theta(self, equation, state)
             return delta_method(lambda theta: self._reported(equation, theta, state.free), state.theta, cov)
 
         size = members_at_once(self, "block", observations.x)

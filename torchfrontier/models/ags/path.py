@@ -63,6 +63,23 @@ class Path(NamedTuple):
         error = (long_run / counts).sqrt() * random.normal(*mean.shape)
         return mean + shocks.sum(-1, keepdim=True) / counts / rho + error
 
+    def mean_variance(self, rho: Tensor) -> Tensor:
+        """[batch, firm, 1]: of `mean` about φᵢ, from moments of Δe, which short series do not bias.
+
+        With r = 1 − ρ, Var Δeₜ = 2σ_ξ² + 2(1 + r + r²)σ_v², and Cov(Δeₜ, Δeₜ₋₂) = rσ_v².
+        """
+        rows, change, root = LagStructure(lags=2).rows(self.pattern), self.series.diff(), (1 - rho).clamp(-0.99, 0.99)
+        shocks, seen = rows.observed(change[..., 1:] - root * change[..., :-1]), rows.mask.expand_as(change[..., 1:])
+        variance = shocks.square().sum((1, 2), keepdim=True) / (2 * rows.nobs[:, None, None])
+        pairs = (seen[..., 2:] & seen[..., :-2]).sum((1, 2), keepdim=True)
+        noise = (shocks[..., 2:] * shocks[..., :-2]).sum((1, 2), keepdim=True) / (pairs * root)
+        weight = 1 + root + root.square()
+        noise = torch.minimum(noise.nan_to_num(0.0).clamp_min(0), variance / weight)
+        time, mask = torch.arange(self.series.shape[-1], device=root.device), self.pattern.mask.double()
+        process = (variance - weight * noise) / (1 - root.square()) * root ** (time[:, None] - time).abs()
+        counts = self.pattern.counts.clamp_min(1)[..., None]
+        return (mask @ process * mask).sum(-1, keepdim=True) / counts.square() + noise / counts
+
     def _between_halves(self) -> Tensor:
         """The long-run variance that the two halves of each series show, [batch, 1, 1].
 

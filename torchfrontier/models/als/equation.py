@@ -91,6 +91,26 @@ class FactorEquation(NamedTuple):
         later = (self.instruments.flatten(1, 2) @ anchored.flatten(2)).view(*self.kept.shape, *anchored.shape[2:])
         return torch.cat([now[..., None, :], later], -2)
 
+    def moments(self, *, collapsed: bool) -> Tensor:
+        """[batch]: how many there are."""
+        if not collapsed:
+            return self.kept.sum((1, 2))
+        return self._by_period.sum((1, 2)) + (self.kept & ~self._by_period).any(1).sum(-1)
+
+    def collapsing(self) -> Tensor:
+        """[batch, (time + 1) × q, time × q], with orthonormal rows or zeros: from the moments to fewer.
+
+        A period's row of Θ₁ needs as many moments of its own as there are factors, and gets those of the first
+        instruments. Each of the others gives one moment, its sum over the periods.
+        """
+        summed = torch.diag_embed((self.kept & ~self._by_period).double()).transpose(1, 2).flatten(2)
+        summed = summed * summed.sum(-1, keepdim=True).clamp_min(1).rsqrt()
+        return torch.cat([torch.diag_embed(self._by_period.flatten(1).double()), summed], 1)
+
+    @property
+    def _by_period(self) -> Tensor:
+        return self.kept & (self.kept.cumsum(-1) <= self.rows.anchors.sum((1, 2))[:, None, None])
+
     def squares(self) -> Tensor:
         """Mean cross products of the variables, less their values in the last period: [batch, k + 1, k + 1]."""
         rows = self.rows

@@ -10,9 +10,8 @@ from torch import Tensor
 
 from torchfrontier.core.inference.hypotheses import TestResult, chi_square
 from torchfrontier.core.numerics.batching import choose, detach
-from torchfrontier.core.numerics.linalg import cross_products, inverse_on, least_squares
-from torchfrontier.core.optimise import derivatives
-from torchfrontier.core.optimise.gmm import Conditions, Starts
+from torchfrontier.core.numerics.linalg import cross_products, least_squares
+from torchfrontier.core.optimise.gmm import Conditions, Starts, corrected_influence, linearised
 from torchfrontier.core.optimise.weighting import Root, Weighting
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.random import Random
@@ -64,15 +63,17 @@ class System:
         covariance within a firm, which takes more firms than moments.
     relative: the equation, if any, whose moments are divided by the standard deviation of its own residuals.
         That is for one which some parameters fit exactly in any data, and which would draw the estimates to those.
+    collapse: whether the moments are those of `FactorEquation.collapsing`.
     """
 
     equations: Sequence[FactorEquation]
     resolution: Tensor
     white_noise: bool = False
     relative: int | None = None
+    collapse: bool = False
 
     def solve(self, usable: Tensor, max_iterations: int) -> SystemOptimum:
-        count = torch.stack([equation.kept.sum((1, 2)) for equation in self.equations]).sum(0)
+        count = torch.stack([equation.moments(collapsed=self.collapse) for equation in self.equations]).sum(0)
         firms = torch.stack([equation.rows.firms for equation in self.equations]).amax(0)
         for equation in self.equations:
             usable = usable & equation.rows.transformed.any(-1)
@@ -119,12 +120,8 @@ class System:
         cov, influence = self._linearised(params, weighting)
         if clustered and not self.white_noise:
             weights = weighting.solve(scaled_moments(params, self._data)[..., None])
-
-            def shift(point: Tensor) -> Tensor:
-                terms = self._contributions(point)
-                return (influence @ (terms @ (terms.mT @ weights)))[..., 0]
-
-            influence = influence + derivatives.scores(shift, first) @ self._linearised(first, self._initial)[1]
+            earlier = self._linearised(first, self._initial)[1]
+            influence = corrected_influence(earlier, influence, self._contributions, first, weights)
         if clustered:
             by_firm = influence @ self._contributions(params if self.white_noise else first)
             cov = cross_products(by_firm if pattern is None else pattern.by_cluster(by_firm.mT).mT)
@@ -160,8 +157,18 @@ class System:
     def _initial(self) -> Weighting:
         """That of 2SLS, with each equation in units of its own residuals."""
         weights = self._inverse_sigmas / units(self._differenced, self._data)
+        if self.collapse:
+            return Weighting(Root(self._collapsing * weights[:, None], self._collapsing.any(-1)))
         kept = torch.cat([equation.kept.flatten(1) for equation in self.equations], 1)
         return Weighting(Root(torch.diag_embed(weights * kept), kept))
+
+    @cached_property
+    def _collapsing(self) -> Tensor:
+        """[batch, collapsed moment, moment]. The weighting applies it, so that all else sees the moments by period."""
+        blocks = [equation.collapsing() for equation in self.equations]
+        sizes = [block.shape[-1] for block in blocks]
+        sides = [(sum(sizes[:place]), sum(sizes[place + 1 :])) for place in range(len(sizes))]
+        return torch.cat(list(map(torch.nn.functional.pad, blocks, sides)), 1)
 
     @cached_property
     def _inverse_sigmas(self) -> Tensor:
@@ -174,6 +181,9 @@ class System:
         if self.white_noise:
             beta, (theta,) = self.split(params)
             root = Root.of(self.equations[0].white_noise_covariance(beta, theta))
+        elif self.collapse:
+            root = Root.of(cross_products(self._collapsing @ self._contributions(params)))
+            root = root._replace(matrix=root.matrix @ self._collapsing)
         else:
             root = Root.of(cross_products(self._contributions(params)))
         # Where all equations hold exactly, every weighting has the same minimum. Where only some do, Λ is singular.
@@ -200,11 +210,7 @@ class System:
         return self._variances(params) <= self.resolution[:, None].square()
 
     def _linearised(self, params: Tensor, weighting: Weighting) -> tuple[Tensor, Tensor]:
-        """(G′Λ⁻¹G)⁻¹, and the same times G′Λ⁻¹."""
-        slope = scaled_jacobian(params, self._data)
-        weights = weighting.solve(slope)
-        inverse = inverse_on(slope.mT @ weights, self._free)
-        return inverse, inverse @ weights.mT
+        return linearised(scaled_jacobian(params, self._data), weighting, self._free)
 
     @torch.no_grad()
     def _race(self, weighting: Weighting, earlier: list[Tensor]) -> list[Tensor]:

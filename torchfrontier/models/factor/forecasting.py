@@ -7,12 +7,16 @@ from torch.nn.functional import pad
 from torchfrontier.core.forecasting.extension import Extension
 from torchfrontier.core.forecasting.normal import Outlook, noise_variance, wandering
 from torchfrontier.models.als.projection import Projection
+from torchfrontier.models.factor.dynamics import FactorVAR
 
 
 def factor_outlook(
-    extension: Extension, residual: Tensor, common: Tensor, factors: Tensor, *, in_frontier: bool
+    extension: Extension, residual: Tensor, common: Tensor, factors: Tensor, *, in_frontier: bool, dynamic: bool = False
 ) -> Outlook:
-    """Factors [1, time, r] and period effects [1, 1, time] stay as they were in the nearest fitted period."""
+    """Factors [1, time, r] and period effects [1, 1, time] stay as they were in the nearest fitted period.
+
+    dynamic: whether after the last one the factors follow an autoregression instead, if one predicts them better.
+    """
     pattern = extension.fitted.pattern
     common, factors = common[..., extension.nearest], factors[:, extension.nearest]
     projection, own = Projection.of(factors, pattern), pattern.observed(residual - common)[:, None]
@@ -21,12 +25,20 @@ def factor_outlook(
     if extension.estimates.solution.noise is not None:
         noise = noise_variance(extension.estimates)
     settled = (spare >= spare[spare > 0].median().nan_to_num(0) if spare.any() else spare >= 0)[0, :, 0]
-    paths = (common + projection.loadings(own)[:, 0] @ factors.mT)[0, settled]
+    loadings = projection.loadings(own)[0, 0]
+    variance = wandering(common[0] + loadings[settled] @ factors[0].T, extension)
+    ahead = len(extension.present) - 1 - int(extension.present.nonzero().max())
+    if dynamic and ahead and (var := FactorVAR.chosen(factors[0], extension.present, loadings[settled])).lags:
+        factors[0, -ahead:], errors = var.forecast(ahead)
+        moved = (loadings @ errors * loadings).sum(-1).T * var.dof / (var.dof - 2)  # the variance of Student's t
+        moved = torch.where(settled[:, None], moved, moved[settled].mean(0))
+        variance = variance.repeat(1, len(loadings), 1)
+        variance[..., -ahead:] = wandering(common[0], extension)[..., -ahead:] + moved
 
     def precision(series: Tensor, mask: Tensor) -> Tensor:
         return Projection.of(factors, pattern._replace(mask=mask)).outside(series[:, None])[:, 0] / noise
 
-    return Outlook(precision, common, common if in_frontier else 0.0, wandering(paths, extension))
+    return Outlook(precision, common, common if in_frontier else 0.0, variance)
 
 
 def with_new_periods(

@@ -197,14 +197,22 @@ def within_moments(between: Tensor, within: PartialFit, variance: Tensor, patter
 
 
 def hausman_test(fit: Fit) -> TestResult:
-    """Both covariances use the within estimate of σ², so that their difference is never negative."""
-    state, nobs = fit.solution.state, fit.estimates.nobs
-    within, k = PartialFit.of(state.within, nobs), fit.layout.k
+    state, k = fit.solution.state, fit.layout.k
     root = inverse_factor(cholesky(state.products[:, :-1, :-1])[0])
     slopes = slice(root.shape[-1] - k, None)
     beta, inverse = least_squares(state.products)[0][:, slopes], (root.mT @ root)[:, slopes, slopes]
+    return against_within(state.within, beta, inverse, state.variance, fit)
+
+
+def against_within(gram: Tensor, beta: Tensor, inverse: Tensor, variance: Tensor, fit: Fit) -> TestResult:
+    """Hausman's test of slopes with the covariance σ² · inverse, given the within regression's cross products.
+
+    Both covariances use one estimate of σ², so that their difference is never negative.
+    """
+    nobs = fit.estimates.nobs
+    within = PartialFit.of(gram, nobs)
     # Where the within regression has no estimate, both get the same one, and so no degree of freedom.
-    seen, variance = within.seen, state.variance[:, None, None]
+    seen, variance = within.seen, variance[:, None, None]
     unseen = (identity_like(seen) - seen) / nobs[:, None, None]
     consistent, efficient = variance * (within.inverse + unseen), variance * (seen @ inverse @ seen + unseen)
     return hausman(within.coefficients, consistent, matvec(seen, beta), efficient)

@@ -72,18 +72,22 @@ def regression_solution(params: Tensor, squares: Tensor, nuisance: Tensor, probl
     )
 
 
-def orthonormal(functions: Iterable[Tensor], mask: Tensor) -> Tensor:
+def orthonormal(functions: Iterable[Tensor], mask: Tensor, *, negligible: float = 0.0) -> Tensor:
     """Functions of time, made orthonormal over each firm's periods: [batch, firm, function, time].
 
     Gram–Schmidt, done twice for accuracy. A firm keeps no more functions than it has periods, and the rest are zero.
+
+    negligible: for functions that may depend on each other, the sum of squares below which a remainder is zero.
     """
     counts = mask.sum(-1, keepdim=True)
     done: list[Tensor] = []
     for function in functions:
-        function = function * (mask & (counts > len(done)))
+        function = function * (mask if negligible else mask & (counts > len(done)))
         for earlier in done * 2:
             function = function - earlier * (earlier * function).sum(-1, keepdim=True)
         squares = function.square().sum(-1, keepdim=True)
+        if negligible:
+            function, squares = function * (squares > negligible), squares.clamp_min(negligible)
         done.append(function * squares.masked_fill(squares < 1e-200, 1.0).rsqrt())  # a norm has no curvature at zero
     return torch.stack(done, -2)
 

@@ -36,11 +36,15 @@ def terms(logs: Tensor, investment: Tensor) -> Tensor:
     return torch.stack([*first, *second, squared, squared * first[-2], squared * first[-1]], 1)
 
 
-def term_names(logs: Sequence[str], investment: str) -> list[str]:
+def translog_names(logs: Sequence[str]) -> list[str]:
+    """The logs, and then each pair of them once."""
     pairs = combinations_with_replacement(logs, 2)
-    second = [f"I({one} ** 2)" if one == other else f"{one}:{other}" for one, other in pairs]
+    return [*logs, *(f"I({one} ** 2)" if one == other else f"{one}:{other}" for one, other in pairs)]
+
+
+def term_names(logs: Sequence[str], investment: str) -> list[str]:
     squared = f"I({investment} ** 2)"
-    return [*logs, *second, squared, f"{squared}:{logs[-2]}", f"{squared}:{logs[-1]}"]
+    return [*translog_names(logs), squared, f"{squared}:{logs[-2]}", f"{squared}:{logs[-1]}"]
 
 
 def _derivative(point: Tensor, variable: int) -> Tensor:

@@ -55,6 +55,7 @@ class Structural:
     euler: bool = True
     time_effects: TimeEffects = "dummies"
     instrument_periods: InstrumentPeriods = "current"
+    collapse: bool = False
     max_factors: Count = 1
     significance: Significance = 0.05
     penalty: Penalty = 0.5
@@ -129,12 +130,17 @@ class Structural:
             # A forecast error is correlated with what comes after it, so the Euler equation keeps to the present.
             periods = "current" if kind == "euler" else self.instrument_periods
             instruments = across_periods(self.instruments(function, kind)[..., : variables.shape[-1]], pattern, periods)
+            if self.collapse and kind == "cost" and kind not in plants.instruments:
+                # The factors get instruments of their own, or they would use up one of those that the slopes need.
+                size = function.logs[:, -2:].mean(-1, keepdim=True).expand_as(function.logs[:, -2:])
+                instruments = torch.cat([size, instruments], 1)
             standardised = (change @ variables.flatten(2)).view(variables.shape)
             rows = MomentRows.of(pattern, factors[:, index], width)
             equations.append(FactorEquation.of(standardised, instruments, rows, self.dummies(index, factors)))
         # Without capital or investment in the cost function, and with a constant factor, the Euler equation holds.
         relative = len(equations) - 1 if self.euler and not self.first_release else None
-        return System(equations, torch.full_like(plants.interest, _RESOLUTION), relative=relative), root
+        resolution = torch.full_like(plants.interest, _RESOLUTION)
+        return System(equations, resolution, relative=relative, collapse=self.collapse), root
 
     def instruments(self, function: CostFunction, equation: str) -> Tensor:
         if self.first_release and equation == "euler" and equation not in function.plants.instruments:

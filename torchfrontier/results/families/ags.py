@@ -11,21 +11,29 @@ from torchfrontier.core.options import checked_level
 from torchfrontier.data.rows import show
 from torchfrontier.models.ags.fit import AGSFit, ByFirm, rows_by_firm
 from torchfrontier.models.ags.model import AGS
-from torchfrontier.models.ags.options import GMM_OPTIONS
+from torchfrontier.models.ags.options import METHOD_OPTIONS
 from torchfrontier.results.commentary import Commentary
 from torchfrontier.results.member import Member
 from torchfrontier.results.output.summary import Block, number
 from torchfrontier.results.results import Results
 from torchfrontier.results.tables import warn_unless_converged
 
+_OF_INSTRUMENTS = ("hansen", "serial_correlation")
 _MOST_FIRMS_LISTED = 20
 _FIRMS_NAMED = 3
 _SHORT = 20
 """With fewer rows a firm than this, the bias that estimated firm constants bring rules the speed."""
 _LONG = 100
 """With fewer, what each firm adds to the parameters or the instruments spoils inference."""
+_WEAK = 5.0
+"""The first-stage F statistic below which difference GMM is biased in simulations."""
 _UNIT_ROOT_BIAS = 3.0
 """Over the rows a firm, about what least squares gives for a speed of zero (Nickell 1981)."""
+_ERRORS = {
+    "gmm": "efficient GMM, with Newey–West weights",
+    "nlgls": "GLS, with a variance a firm",
+    "difference_gmm": "two-step GMM, with Windmeijer's correction",
+}
 _NO_LONG_RUN = (
     "not above 0: deviations never die out, so there is no long-run level, and the scores and the output loss mean "
     "nothing. Check for a unit root with unit_root_test, or use model='kalman', which allows one."
@@ -146,15 +154,23 @@ class AGSCommentary(Commentary, of=AGSResults):
 
     def _doubt_about_speed(self) -> str:
         rho, rows = self.result.params["rho"], float(self.member.of(rows_by_firm(self.fit)))
-        if rows < _SHORT:
+        differenced = self.fit.estimator.method == "difference_gmm"
+        if differenced and (strength := float(self.member.of(self.fit.first_stage))) < _WEAK:
+            return (
+                f"The adjustment speed is weakly identified (first-stage F {strength:.1f}): past levels say little "
+                "about later changes, so it is biased upward and its interval is too short. More firms help, and so "
+                "do more periods. Otherwise use model='kalman' or 'dynamic'."
+            )
+        if rows < _SHORT and not differenced:
             return (
                 f"The adjustment speed is biased upward, since the series are short ({rows:.0f} rows with lags a "
                 "firm). More firms do not help: with ten periods a true 0.3 is estimated as about 0.75. The slopes, "
-                f"the scores' errors and the tests are affected too. Use {_SHORT} or more periods, or model='kalman'."
+                f"the scores' errors and the tests are affected too. With many firms use "
+                f"method='difference_gmm', and otherwise {_SHORT} or more periods, or model='kalman'."
             )
-        lowest = min(
-            self.result.conf_int()["lower"]["rho"], rho - _UNIT_ROOT_BIAS / rows - 2 * self.result.std_errors["rho"]
-        )
+        lowest = self.result.conf_int()["lower"]["rho"]
+        if not differenced:
+            lowest = min(lowest, rho - _UNIT_ROOT_BIAS / rows - 2 * self.result.std_errors["rho"])
         if rho > 0 >= lowest:
             return (
                 f"The adjustment speed may be zero: with its bias and its error, an estimate of {rho:.2g} cannot rule "
@@ -173,14 +189,11 @@ class AGSCommentary(Commentary, of=AGSResults):
     def restated(self) -> dict[str, str]:
         estimator = self.result.estimator
         assert isinstance(estimator, AGS)
-        gmm = estimator.method == "gmm"
-        shown = ("method", "speed", "time_effects", *GMM_OPTIONS * gmm)
+        shown = ("method", "speed", "time_effects", *METHOD_OPTIONS[estimator.method], *["trim"] * bool(estimator.trim))
         options = [f"{name}={value}" for name in shown if (value := getattr(estimator, name)) is not None]
         facts = {"Model": ", ".join([estimator.name, *options])}
         if estimator.cov_type == "hessian":
-            facts["Standard errors"] = (
-                "efficient GMM, with Newey–West weights" if gmm else "GLS, with a variance a firm"
-            )
+            facts["Standard errors"] = _ERRORS[estimator.method]
         return facts
 
     def facts(self) -> list[tuple[str, str]]:
@@ -188,6 +201,9 @@ class AGSCommentary(Commentary, of=AGSResults):
         facts = [("With lags", f"{count(self.result.nobs, 'row')}, on which the equation is fitted")]
         if estimator.method == "gmm":
             facts.append(("Instruments", f"{int(self.member.of(state.instruments)):,}, with the firm dummies"))
+        if estimator.method == "difference_gmm":
+            moments, strength = int(self.member.of(state.instruments)), float(self.member.of(self.fit.first_stage))
+            facts.append(("Instruments", f"{moments:,}, with a first-stage F of {strength:.1f} for the speed"))
         if estimator.time_effects == "trend" and estimator.speed == "common":
             loss, error = (number(float(part[0])) for part in self.result._of_firms(self.fit.output_loss))
             name, value = "Added cost" if estimator.cost else "Output loss", f"{loss} ({error})" if error else loss
@@ -212,7 +228,10 @@ class AGSCommentary(Commentary, of=AGSResults):
                 f"The equation can fit a firm with few rows exactly, so {count(pooled, 'firm')} took the pooled "
                 "variance in place of their own."
             )
-        if not self.fit.solution.first_release:
+        if estimator.method == "difference_gmm":
+            if any(test.pvalue < 0.05 for name, test in self.result.tests.items() if name in _OF_INSTRUMENTS):
+                notes.append("A test rejects the instruments. Try time_effects='dummies', or a higher output_lag.")
+        elif not self.fit.solution.first_release:
             notes.append("The interval for rho allows for its bias, by the half-panel jackknife. Its p-value does not.")
         crossed = estimator.speed == "firm" or estimator.instruments == "gmm2"
         if crossed and self.member.of(rows_by_firm(self.fit)) < _LONG:

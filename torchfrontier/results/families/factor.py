@@ -1,22 +1,28 @@
 """The results of a factor model: its factors, its loadings, and the split of the Solow residual."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
+import numpy as np
 import pandas as pd
 import torch
+from scipy import special
+from torch import Tensor
 
-from torchfrontier.core.options import checked
+from torchfrontier.core.errors import DataError, count
+from torchfrontier.core.options import Between, checked, checked_level
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.relative import trimming_limits
 from torchfrontier.core.sample import Observations
 from torchfrontier.core.status import Status
+from torchfrontier.models.als.projection import Projection
 from torchfrontier.models.factor.base import FactorEstimator, criterion_of, largest_dimension
+from torchfrontier.models.factor.dynamics import FEWEST_SPARE, FactorVAR
 from torchfrontier.models.factor.fit import FactorFit, SmoothedFactorFit
 from torchfrontier.models.factor.kss import KSS
 from torchfrontier.results.families.loadings import LoadingsCommentary, LoadingsResults, numbered, period_table
 from torchfrontier.results.member import Member
 from torchfrontier.results.output.summary import number
-from torchfrontier.results.tables import warn_unless_converged
+from torchfrontier.results.tables import require_converged, warn_unless_converged
 
 Reference = Literal["mean", "best"]
 
@@ -34,6 +40,93 @@ class FactorResults(LoadingsResults):
         DataFrame
         """
         return period_table(self, numbered(self, "factor_{}", self.member.fit.factors))
+
+    def factor_dynamics(self, *, lags: int | None = None) -> pd.DataFrame:
+        """The vector autoregression in the factors (eq. 27): an `estimate` and `std_error` by `equation` and `term`.
+
+        Parameters
+        ----------
+        lags : int, optional
+            How many. With 0 the factors are a random walk. By default the best of 0, 1 and 2 out of sample.
+
+        Returns
+        -------
+        DataFrame
+        """
+        var, names = self._autoregression(lags), [f"factor_{r + 1}" for r in range(self.dimension)]
+        terms = ["Intercept", *(f"{name}[-{lag + 1}]" for lag in range(max(var.lags, 1)) for name in names)]
+        columns = {"estimate": var.coefficients, "std_error": var.std_errors + (0.0 if var.lags else torch.nan)}
+        equation, term = np.repeat(names, len(terms)), np.tile(terms, len(names))
+        values = {name: part.T.flatten().numpy(force=True) for name, part in columns.items()}
+        return pd.DataFrame({"equation": equation, "term": term, **values})
+
+    def factor_shocks(self, *, lags: int | None = None) -> pd.DataFrame:
+        """The principal components of that autoregression's errors, strongest first: a row per period and `shock`.
+
+        Beside its `value` is the shock's `share` of their variance. Those with much of it are the dynamic factors'.
+
+        Parameters
+        ----------
+        lags : int, optional
+            As in `factor_dynamics`.
+
+        Returns
+        -------
+        DataFrame
+        """
+        var = self._autoregression(lags)
+        (values, shares), periods = var.shocks(), var.rows.nonzero()[:, 0].numpy(force=True)
+        shock, row = np.indices((self.dimension, len(periods))).reshape(2, -1)
+        columns = {"value": values.numpy(force=True)[periods[row], shock], "share": shares.numpy(force=True)[shock]}
+        return self.member.labelled(self.member.period_keys.loc[periods[row]], {"shock": shock + 1, **columns})
+
+    def forecast(self, periods: int = 1, *, lags: int | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Each firm's `effect`, with `lower` and `upper`, at each `horizon` after the panel's last period.
+
+        Parameters
+        ----------
+        periods : int
+            How many periods ahead.
+        lags : int, optional
+            As in `factor_dynamics`.
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
+        var, (factors, loadings), member = self._autoregression(lags), self._factors_and_loadings(), self.member
+        mean, errors = var.forecast(checked("periods", periods, Annotated[int, Between(1, 200)]))
+        inverse = Projection.of(factors.nan_to_num(0.0)[None], ObservationPattern.of(member.panel.mask)).inverse[0]
+        of_loadings = (member.noise or 0.0) ** 2 * (
+            inverse.flatten(1) @ (errors + mean[..., None] * mean[:, None]).flatten(1).T
+        )
+        of_factors, tail = (loadings @ errors * loadings).sum(-1).T, (1 + checked_level(level)) / 2
+        margin = (special.stdtrit(var.dof, tail) ** 2 * of_factors + special.ndtri(tail) ** 2 * of_loadings).sqrt()
+        effect = loadings @ mean.T
+        columns = {"effect": effect, "lower": effect - margin, "upper": effect + margin}
+        return member.by_horizon({name: part.expand(len(member.fit), -1, -1) for name, part in columns.items()})
+
+    def _factors_and_loadings(self) -> tuple[Tensor, Tensor]:
+        member, (firms, periods) = self.member, self.member.group.shape
+        factors, loadings = member.fit.factors[member.index, :periods], member.fit.loadings[member.index, :firms]
+        return factors[:, : self.dimension].detach().double(), loadings[:, : self.dimension].double()
+
+    def _autoregression(self, lags: int | None) -> FactorVAR:
+        require_converged(self, "has no dynamics")
+        (factors, loadings), present = self._factors_and_loadings(), self.member.panel.mask[0].any(0)
+        if lags is None:
+            rows = self.member.panel.mask[0].sum(-1)
+            return FactorVAR.chosen(factors, present, loadings[rows >= rows.median()].nan_to_num(0.0))
+        var = FactorVAR.of(factors, present, checked("lags", lags, Annotated[int, Between(0, 24)]))
+        if var.lags and not var.is_estimable(present):
+            raise DataError(
+                f"{count(var.lags, 'lag')} of {count(self.dimension, 'factor')} take "
+                f"{len(var.coefficients) + FEWEST_SPARE} periods that have their lags, the last among them. There are "
+                f"{int(var.rows.sum())}. Ask for fewer lags or factors."
+            )
+        return var
 
     def solow_residual(self, *, reference: Reference = "mean") -> pd.DataFrame:
         """The change in y − Xβ since the previous period, and its parts, in log points. Positive is an improvement.

@@ -6,6 +6,7 @@ from torchfrontier.models.ags.model import AGS
 from torchfrontier.models.als.lee_schmidt import LeeSchmidt
 from torchfrontier.models.als.model import ALS
 from torchfrontier.models.bayes_spline.model import BayesSpline
+from torchfrontier.models.cce.model import CCE
 from torchfrontier.models.composed.base import OneSidedEstimator
 from torchfrontier.models.correlated.model import CorrelatedFit
 from torchfrontier.models.dynamic.model import Dynamic
@@ -15,12 +16,14 @@ from torchfrontier.models.fixed_effects.base import WithConstants
 from torchfrontier.models.kalman.model import Kalman
 from torchfrontier.models.latent_class.model import LatentClass
 from torchfrontier.models.linear.model import CSS, RandomEffects
+from torchfrontier.models.pss.model import PSS
 from torchfrontier.models.true_effects.model import TRE
 from torchfrontier.models.tv.model import TimeVarying
 from torchfrontier.models.zero_inefficiency.model import ZeroInefficiency
 from torchfrontier.results.families.ags import AGSResults
 from torchfrontier.results.families.als import ALSResults, ShortPanelResults
 from torchfrontier.results.families.bayes_spline import SampledResults
+from torchfrontier.results.families.cce import CCEResults
 from torchfrontier.results.families.composed import ComposedResults
 from torchfrontier.results.families.correlated import CorrelatedResults, net_member
 from torchfrontier.results.families.dynamic import DynamicResults
@@ -29,6 +32,7 @@ from torchfrontier.results.families.fixed_effects import ConstantsResults
 from torchfrontier.results.families.kalman import KalmanResults
 from torchfrontier.results.families.latent_class import LatentClassResults
 from torchfrontier.results.families.linear import GLSResults
+from torchfrontier.results.families.pss import PSSResults
 from torchfrontier.results.families.true_effects import TrueEffectsResults
 from torchfrontier.results.families.tv import TimeVaryingResults
 from torchfrontier.results.families.zero_inefficiency import MixtureResults
@@ -43,6 +47,8 @@ RESULTS: dict[type, type[Results]] = {
     ZeroInefficiency: MixtureResults,
     RandomEffects: GLSResults,
     CSS: GLSResults,
+    PSS: PSSResults,
+    CCE: CCEResults,
     KSS: SmoothedFactorResults,
     InteractiveFixedEffects: FactorResults,
     ALS: ALSResults,

@@ -13,6 +13,7 @@ from torchfrontier.data.rows import plain
 from torchfrontier.results.bootstrap import BootstrapResults, bootstrapped
 from torchfrontier.results.comparison import Comparison
 from torchfrontier.results.dea import DeaResults
+from torchfrontier.results.families.cost_system.results import CostSystemResults
 from torchfrontier.results.families.structural.results import StructuralResults
 from torchfrontier.results.grouped import GroupedResults
 from torchfrontier.results.grouped_bootstrap import GroupedBootstrap
@@ -87,7 +88,7 @@ def report(
     benchmark: Benchmark = "frontier",
     validation: pd.DataFrame | None = None,
 ) -> bytes:
-    if isinstance(results, StructuralResults):
+    if isinstance(results, StructuralResults | CostSystemResults):
         return page(_section(results, figures))
     if not isinstance(results, Comparison | Results | GroupedResults):
         raise SpecificationError(f"A report is of what fit or compare gives, not of a {type(results).__name__}.")

@@ -7,15 +7,22 @@ import torch
 
 from torchfrontier.core.errors import DataError
 from torchfrontier.core.panel import usable_device
+from torchfrontier.results.families.cost_system.results import CostSystemBatch, CostSystemResults
 from torchfrontier.results.families.registry import results_of
 from torchfrontier.results.families.structural.results import StructuralBatch, StructuralResults
 from torchfrontier.results.grouped import GroupedResults
 from torchfrontier.results.saving.archive import Archive, reason
+from torchfrontier.results.saving.cost_system import get_cost_system
 from torchfrontier.results.saving.frontiers import get_members
 from torchfrontier.results.saving.labels import from_json
 from torchfrontier.results.saving.structural import get_structural
 from torchfrontier.system.files import as_path
 from torchfrontier.version import __version__
+
+_SYSTEMS: dict[str, tuple[Any, Any, Any]] = {  # how the members are read, and the classes of one result and of many
+    "structural": (get_structural, StructuralResults, StructuralBatch),
+    "cost_system": (get_cost_system, CostSystemResults, CostSystemBatch),
+}
 
 
 def load(path: str | PathLike[str], *, device: torch.device | str | None = None) -> Any:
@@ -32,7 +39,7 @@ def load(path: str | PathLike[str], *, device: torch.device | str | None = None)
 
     Returns
     -------
-    Results, GroupedResults, StructuralResults or StructuralBatch
+    Results, GroupedResults, or those of a structural model or a cost system
         Whichever was saved.
 
     Examples
@@ -61,15 +68,12 @@ def load(path: str | PathLike[str], *, device: torch.device | str | None = None)
 
 
 def _results(archive: Archive) -> Any:
-    description, structural = archive.description, archive.description["model"] == "structural"
-    results: list[Any] = list(
-        map(StructuralResults, get_structural(archive)) if structural else map(results_of, get_members(archive))
-    )
+    description = archive.description
+    read, labelled, batch = _SYSTEMS.get(description["model"], (get_members, results_of, None))
+    results: list[Any] = list(map(labelled, read(archive)))
     if "mapping" not in description:
         (only,) = results
         return only
     name, labels = from_json(description["mapping"]["name"]), map(from_json, description["mapping"]["labels"])
     mapping = dict(zip(labels, results, strict=True))
-    return (
-        StructuralBatch(name, mapping) if structural else GroupedResults(name, mapping, description["ungrouped_rows"])
-    )
+    return batch(name, mapping) if batch else GroupedResults(name, mapping, description["ungrouped_rows"])

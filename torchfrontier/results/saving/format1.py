@@ -15,14 +15,19 @@ from torchfrontier.models.als.model import ALSState
 from torchfrontier.models.als.selection import Grid
 from torchfrontier.models.als.system import SystemOptimum
 from torchfrontier.models.bayes_spline.effects import Chains
+from torchfrontier.models.cce.averages import AveragesState
 from torchfrontier.models.composed.endogeneity import Instrumentation
 from torchfrontier.models.composed.hypotheses import Gains
 from torchfrontier.models.correlated.model import NetState
+from torchfrontier.models.cost_system.equations import Costs
+from torchfrontier.models.cost_system.model import CostScores
+from torchfrontier.models.cost_system.search import CostOptimum
 from torchfrontier.models.dynamic.options import Quadrature
 from torchfrontier.models.factor.fit import FactorState
 from torchfrontier.models.kalman.first_stage import FirstStep
 from torchfrontier.models.latent_class.fit import ClassState
 from torchfrontier.models.linear.gls import GLSState
+from torchfrontier.models.pss.model import ScoreState
 from torchfrontier.models.structural.cost import Plants
 from torchfrontier.models.structural.model import StructuralEstimates
 from torchfrontier.models.tv.fit import SlopePaths
@@ -48,6 +53,8 @@ STORED_NAMES: dict[type, dict[str, str]] = {
     Instrumentation: _named("gain first_stage root strength"),
     NetState: _named("plain"),
     GLSState: _named("root variance within products"),
+    ScoreState: _named("bandwidth variance within inverse"),
+    AveragesState: _named("functions"),
     FirstStep: _named("size_ratio strength first_stage"),
     SlopePaths: _named("paths"),
     FactorState: _named("factors dimension kappa statistic"),
@@ -60,6 +67,10 @@ STORED_NAMES: dict[type, dict[str, str]] = {
     AdjustmentState: _named(
         "theta free exact levels present above_mean first criterion df instruments variances pooled"
     ),
+    # The cost system.
+    Costs: _named("cost prices shares outputs mask"),
+    CostOptimum: _named("point independent loglik status iterations"),
+    CostScores: _named("technical allocative effect shares"),
     # The structural model.
     Plants: _named("cost prices shares output capital investment interest depreciation instruments"),
     StructuralEstimates: _named("beta factors independent optimum"),

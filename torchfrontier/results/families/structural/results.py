@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import asdict
 from functools import partial
 from typing import TYPE_CHECKING, Annotated
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from torchfrontier.core.errors import DataError, SpecificationError, count, warn
+from torchfrontier.core.errors import SpecificationError
 from torchfrontier.core.info import Note
 from torchfrontier.core.numerics.batching import take
 from torchfrontier.core.options import Between, checked
@@ -22,15 +22,15 @@ from torchfrontier.results.families.als import GRID_COLUMNS
 from torchfrontier.results.families.structural.member import StructuralMember
 from torchfrontier.results.families.structural.summary import faults, remarks, summarise
 from torchfrontier.results.hypotheses import Clusters, HypothesisTest
-from torchfrontier.results.mapping import ResultsByLabel, index_of
+from torchfrontier.results.mapping import index_of
 from torchfrontier.results.output.summary import Summary
 from torchfrontier.results.saving.archive import Archive
 from torchfrontier.results.saving.method import Savable, archived, describe_mapping
 from torchfrontier.results.saving.structural import archive_structural
 from torchfrontier.results.score_views import ScoreViews, scored
 from torchfrontier.results.scores import ScoreTable
+from torchfrontier.results.systems import SystemBatch, report_fits, stacked
 from torchfrontier.results.tables import ParameterTables, warn_unless_converged
-from torchfrontier.results.tally import tallied
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -221,7 +221,7 @@ def _two_sided(statistic: np.ndarray) -> np.ndarray:
     return np.asarray(2 * special.ndtr(-np.abs(statistic)))
 
 
-class StructuralBatch(ResultsByLabel[StructuralResults]):
+class StructuralBatch(SystemBatch[StructuralResults]):
     """Maps each group or rate to its results. Its tables are theirs, with that label first in the index."""
 
     def __repr__(self) -> str:
@@ -229,46 +229,18 @@ class StructuralBatch(ResultsByLabel[StructuralResults]):
         return f"<Structural fits by {self.by}: {len(self):,}, of which {converged:,} converged>"
 
     @property
-    def params(self) -> pd.DataFrame:
-        """A row per fit and a column per parameter."""
-        return pd.DataFrame([result.params for result in self.values()], index_of(self))
-
-    @property
-    def std_errors(self) -> pd.DataFrame:
-        return pd.DataFrame([result.std_errors for result in self.values()], index_of(self))
-
-    @property
     def dimension(self) -> pd.DataFrame:
         """A row per fit, with each equation's number of factors."""
         return pd.DataFrame([result.dimension for result in self.values()], index_of(self))
 
-    def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
-        return self._joined(lambda result: result.tidy(level=level))
-
-    def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
-        return self._joined(lambda result: result.conf_int(level=level))
-
-    def efficiency(self) -> pd.DataFrame:
-        return self._joined(StructuralResults.efficiency)
-
-    def ranking(self, *, time: Hashable | None = None) -> pd.DataFrame:
-        return self._joined(lambda result: result.ranking(time=time))
-
     def by_period(self) -> pd.DataFrame:
-        return self._joined(StructuralResults.by_period)
+        return stacked(self, StructuralResults.by_period)
 
     def factors(self) -> pd.DataFrame:
-        return self._joined(StructuralResults.factors)
+        return stacked(self, StructuralResults.factors)
 
     def factor_grid(self) -> pd.DataFrame:
-        return self._joined(StructuralResults.factor_grid)
-
-    def _joined(self, table: Callable[[StructuralResults], pd.DataFrame]) -> pd.DataFrame:
-        tables = {label: table(result) for label, result in self.items() if result.member.estimated}
-        joined = pd.concat(tables, names=[self.by])
-        by = next(iter(self.values())).member.source.keys.by
-        # An index level and a column of one name would be ambiguous.
-        return joined.drop(columns=[by], errors="ignore") if by == self.by else joined
+        return stacked(self, StructuralResults.factor_grid)
 
 
 def _at_rates(member: StructuralMember, interest: Iterable[float]) -> StructuralBatch:
@@ -285,12 +257,7 @@ def _at_rates(member: StructuralMember, interest: Iterable[float]) -> Structural
 
 
 def reported_batch(name: Hashable, results: dict[Hashable, StructuralResults]) -> StructuralBatch:
-    messages = [(label, f": {result.message}") for label, result in results.items() if result.message]
-    described = tallied(name, messages)
-    if not any(result.member.estimated for result in results.values()):
-        raise DataError(f"None can be fitted. {described}")
-    if messages:
-        warn(f"Check {len(messages):,} of {count(len(results), 'fit')}. {described}")
+    report_fits(name, results)
     return StructuralBatch(name, results)
 
 

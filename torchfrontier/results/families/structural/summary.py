@@ -11,8 +11,9 @@ from torchfrontier.core.info import Note
 from torchfrontier.core.status import Status
 from torchfrontier.results.families.als import GMM_ERRORS, RULES
 from torchfrontier.results.families.structural.member import StructuralMember
-from torchfrontier.results.output.summary import Block, Summary, number
+from torchfrontier.results.output.summary import Block, Summary
 from torchfrontier.results.summaries import fixed, pvalue_text
+from torchfrontier.results.systems import coefficient_block
 
 _TITLE = "Structural model of dynamic efficiency (Emvalomatis 2009)"
 _FIRMS_A_MOMENT = 5
@@ -65,11 +66,16 @@ def _explain(member: StructuralMember) -> str:
                 f"The {equation} equation with {count(factors, 'factor')} needs {needed} periods, and there are only "
                 f"{periods}. Add periods, or ask for fewer factors."
             )
+    if moments >= firms and member.fit.model.collapse:
+        return (
+            f"There are {count(moments, 'moment')}, though they are collapsed, and only {count(firms, 'firm')}. Each "
+            "factor adds one for every period. Reduce the periods, the factors (with factors=) or the inputs."
+        )
     if moments >= firms:
         return (
             f"There are {count(moments, 'moment')} and only {count(firms, 'firm')}, so the weighting matrix is "
-            "singular. Each period adds a moment for every instrument. Reduce the periods, the inputs, or the "
-            "instruments (with instruments= or instrument_periods=)."
+            "singular. Each period adds a moment for every instrument. Pass collapse=True, which sums most of them "
+            "over the periods. Reduce the periods, the inputs or the instruments (with instruments=) otherwise."
         )
     if (parameters := weighed - df) > moments:
         return (
@@ -119,7 +125,7 @@ def summarise(member: StructuralMember, tidy: pd.DataFrame) -> Summary:
         ("Factors", f"{counts}, {RULES.get(str(source.factors), 'as given')}"),
         ("Period effects", "free" if model.time_effects == "dummies" or not member.dimension.iloc[0] else "absorbed"),
         *((f"Instruments, {equation}", text) for equation, text in source.roles.instruments.items()),
-        ("Moments", f"{member.of(member.fit.estimates.optimum.moments):,}"),
+        ("Moments", f"{member.of(member.fit.estimates.optimum.moments):,}" + (", collapsed" if model.collapse else "")),
         ("Standard errors", GMM_ERRORS[model.cov_type]),
         ("Status", str(member.status)),
     ]
@@ -129,12 +135,7 @@ def summarise(member: StructuralMember, tidy: pd.DataFrame) -> Summary:
     for test in member.tests.values():
         outcome = f"chi2({test.df}) = {test.statistic:.2f}, p {pvalue_text(test.pvalue, '= ')}"
         facts.append(("Sargan test", f"that {test.null}: {outcome}"))
-    table = tidy[["estimate", "std_error", "pvalue", "lower", "upper"]]
-    rows = [
-        [str(name), number(estimate), number(error), pvalue_text(pvalue), number(lower), number(upper)]
-        for name, estimate, error, pvalue, lower, upper in table.itertuples()
-    ]
-    blocks = [Block(["", "Estimate", "Std. error", "p", "2.5%", "97.5%"], rows), _means(member)]
+    blocks = [coefficient_block(tidy), _means(member)]
     return Summary(_TITLE, facts, blocks, [*filter(None, [message]), *remarks(member)])
 
 

@@ -1,0 +1,1 @@
+"""Common correlated effects (Pesaran 2006)."""

@@ -1,0 +1,1 @@
+"""The results of `torchfrontier.fit_cost_system`."""
