@@ -144,14 +144,14 @@ def test_mistakes_are_explained(power):
 @pytest.mark.parametrize(
     ("firms", "periods", "design", "options"),
     [
-        pytest.param(150, 1, {}, {}, marks=pytest.mark.slow),
-        pytest.param(100, 4, {"effects": 0.2}, {"time": "year", "firm_effects": True}, marks=pytest.mark.slow),
+        pytest.param(150, 1, {}, {}, marks=pytest.mark.study),
+        pytest.param(100, 4, {"effects": 0.2}, {"time": "year", "firm_effects": True}, marks=pytest.mark.study),
         pytest.param(300, 1, {"theta": (1.5, 0.8, 1)}, {"shadow_prices": True}, marks=pytest.mark.study),
     ],
 )
 def test_intervals_cover(firms, periods, design, options):
     fits = fit(simulated(200, firms, periods, **design), by="draw", normalise="none", **options)
     truth = pd.Series(TRUTH | ({"log_theta:labor": np.log(1.5)} if "theta" in design else {}))
-    covered = (abs(fits.params - truth) < 1.96 * fits.std_errors)[truth.index].mean()
+    covered = (abs(fits.params[truth.index] - truth) < 1.96 * fits.std_errors[truth.index]).mean()
     print(firms, periods, covered.to_numpy(), fits.converged.sum(), fits.std_errors[truth.index].median().to_numpy())
     assert 0.92 <= covered.mean() <= 0.97

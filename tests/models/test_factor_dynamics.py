@@ -21,7 +21,7 @@ def test_the_autoregression_is_that_of_statsmodels(states):
         result.forecast(lags=5)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore::torchfrontier.FrontierWarning")
 @pytest.mark.parametrize(("model", "periods", "root"), [("ife", 30, -0.6), ("ife", 10, 0.7), ("kss", 30, 0.9)])
 def test_forecasts_cover_and_gain_on_a_random_walk(model, periods, root):

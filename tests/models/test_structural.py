@@ -319,7 +319,7 @@ def test_collapsed_instruments_fit_a_panel_with_few_firms(tmp_path):
     close(result.params, fit(few.assign(output=1e3 * few["output"]), collapse=True).params, 1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("firms", [70, 1000])
 def test_collapsed_instruments_recover_the_truth(firms):
     fitted = Structural(collapse=True).fit(draw(100, firms).plants, (1, 1, 1))

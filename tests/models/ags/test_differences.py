@@ -120,7 +120,7 @@ def test_mistakes_are_explained(states):
             tfr.fit(data=states, **STATES, model="ags", **DIFFERENCES | options)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("firms", "periods", "design", "bias"),
     [(2000, 6, {}, 0.05), (500, 10, {"noise": 0.05, "gaps": True, "response": 2.0}, 0.05), (200, 6, {}, 0.15)],

@@ -195,11 +195,11 @@ def hypotheses(method: TwoStep | IteratedGLS | DifferenceGMM, *, firm_speeds: bo
     if isinstance(method, DifferenceGMM):
         add("hansen", "Hansen test", "the instruments are valid", _minimised_criterion)
         order = (method.output_lag or 2) + 1
-        for name, lag, null in (
+        for name, apart, null in (
             ("serial_correlation", order, f"the differenced errors are uncorrelated at lag {order}"),
             ("deterministic", 2, "the frontier is deterministic"),
         ):
-            add(name, f"AR({lag}) test", null, partial(_serial_correlation, method, lag), "z")
+            add(name, f"AR({apart}) test", null, partial(_serial_correlation, method, apart), "z")
         return tests
     if isinstance(method, IteratedGLS):
         add(

@@ -85,7 +85,8 @@ def solve(equations: CostEquations, free: Tensor, max_iterations: int) -> CostOp
     with torch.no_grad():
         point = torch.zeros_like(limit)
         jacobian = derivatives.scores(data.residuals, point)
-        independent = Root.of(cross_products(jacobian.movedim(-1, 1) * linear[..., None, None, None])).kept | ~linear
+        gram = cross_products(jacobian.movedim(-1, 1) * linear[..., None, None, None])
+        independent = Root.of(gram, diagonal(gram) + data.pattern.nobs[:, None]).kept | ~linear
         rows = data.pattern.nobs - data.pattern.firms * data.firm_effects
         usable = independent.all(-1) & (rows > data.z.shape[1] + 1 + prices) & (rows * (prices + 1) > free.sum(-1))
         for _ in range(_ROUNDS):

@@ -82,7 +82,7 @@ def chosen_bandwidth(means: Tensor, present: Tensor, noise: Tensor) -> Tensor:
 
     def merit(bandwidth: Tensor) -> Tensor:
         value, slope = DensityScore.of(means, present, bandwidth).discounted()
-        return (slope.sum(-1) / value.norm(dim=-1)).nan_to_num(-torch.inf, -torch.inf)
+        return (slope.sum(-1) / value.square().sum(-1).sqrt()).nan_to_num(-torch.inf, -torch.inf)
 
     with torch.no_grad():
         best = torch.stack([merit(bandwidth) for bandwidth in candidates.unbind(-1)], -1).argmax(-1, keepdim=True)

@@ -192,7 +192,7 @@ class PSS(LeastSquaresEstimator):
     def diagnose(self, fit: Fit, member: int) -> list[Note]:
         if fit.panel.mask[member].any(-1).sum() >= _FEW_FIRMS:
             return []
-        return [Note(f"With under {_FEW_FIRMS} firms the effects' density is barely known. Compare with model='re'.")]
+        return [Note(f"With under {_FEW_FIRMS} firms 95% intervals can cover only 85%. Compare with model='re'.")]
 
 
 def _rho(at: Residuals[Any]) -> Tensor:

@@ -103,7 +103,9 @@ class FactorResults(LoadingsResults):
             inverse.flatten(1) @ (errors + mean[..., None] * mean[:, None]).flatten(1).T
         )
         of_factors, tail = (loadings @ errors * loadings).sum(-1).T, (1 + checked_level(level)) / 2
-        margin = (special.stdtrit(var.dof, tail) ** 2 * of_factors + special.ndtri(tail) ** 2 * of_loadings).sqrt()
+        margin = (
+            float(special.stdtrit(var.dof, tail)) ** 2 * of_factors + float(special.ndtri(tail)) ** 2 * of_loadings
+        ).sqrt()
         effect = loadings @ mean.T
         columns = {"effect": effect, "lower": effect - margin, "upper": effect + margin}
         return member.by_horizon({name: part.expand(len(member.fit), -1, -1) for name, part in columns.items()})

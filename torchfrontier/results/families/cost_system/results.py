@@ -1,6 +1,6 @@
 """One panel's cost system, as labelled tables."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
 from itertools import product
@@ -205,9 +205,7 @@ class CostSystemResults(ParameterTables, ScoreViews, Savable):
         """
         return summarise(self.member, self.tidy(), self.price_elasticities(), self.tests)
 
-    def _of_inputs(
-        self, kind: Substitution | Literal["price"], names: Sequence[str], at: At, level: float
-    ) -> pd.DataFrame:
+    def _of_inputs(self, kind: Substitution | Literal["price"], names: list[str], at: At, level: float) -> pd.DataFrame:
         pairs = pd.MultiIndex.from_tuples(list(product(self.member.source.roles.input_prices, repeat=2)), names=names)
         return self._measured(partial(of_demands, prices=self.member.prices, kind=kind), pairs, at, level)
 
