@@ -54,7 +54,7 @@ class DensityScore(NamedTuple):
 
 
 def _kernel_sums(points: Tensor, present: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Σⱼ exp(−(wᵢ − wⱼ)²/2) over the firms that are present, its first two derivatives in wᵢ, and how many wⱼ are wᵢ."""
+    """Σⱼ exp(−(wᵢ − wⱼ)²/2) over the firms present, its first two derivatives in wᵢ, and how many wⱼ are wᵢ."""
     with torch.no_grad():  # gaps that no kernel spans are closed up, so that outliers cost no nodes
         ordered, order = points.masked_fill(~present, torch.inf).sort(-1)
         copies = torch.searchsorted(ordered, points + _SAME) - torch.searchsorted(ordered, points - _SAME)
