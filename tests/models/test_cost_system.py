@@ -130,7 +130,7 @@ def test_gradients_equal_finite_differences():
 
 def test_mistakes_are_explained(power):
     for data, options, message in (
-        (power.assign(labor=2 * power["fuel"]), {}, r"collinear: log\(labor / fuel\)"),
+        (power.assign(labor=2 * power["fuel"]), {}, r"collinear: I\(log\(labor / fuel\)"),
         (power.assign(laborshare=100 * power["laborshare"]), {}, "cannot sum to 1"),
         (power.assign(output=0), {}, r"log\(output\) is undefined"),
         (power, {"firm_effects": True}, "needs periods"),

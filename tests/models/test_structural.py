@@ -311,7 +311,7 @@ def test_errors_shrink_and_the_test_has_its_size():
 
 def test_collapsed_instruments_fit_a_panel_with_few_firms(tmp_path):
     few = tfr.simulate_plants(n_firms=70)
-    with pytest.raises(tfr.DataError, match=r"122 moments.*collapse=True"):
+    with pytest.raises(tfr.DataError, match=r"116 moments.*collapse=True"):
         fit(few)
     fit(few, collapse=True).save(tmp_path / "fit")
     result = tfr.load(tmp_path / "fit")

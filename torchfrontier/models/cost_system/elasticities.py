@@ -8,7 +8,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchfrontier.core.numerics.linalg import diagonal, identity_like
+from torchfrontier.core.numerics.linalg import diagonal, eigh, identity_like
 from torchfrontier.models.cost_system.equations import behaviour, split
 
 Substitution = Literal["allen", "morishima"]
@@ -37,5 +37,5 @@ def is_regular(point: Tensor, z: Tensor, prices: int) -> Tensor:
     """[batch, cell]: whether cost rises with every price, and is concave in them."""
     shares = behaviour(point, z, prices).shadow_shares.mT
     slutsky = (shares[..., None] * of_demands(point, z, prices, "price")).nan_to_num(0.0, 0.0, 0.0)
-    concave: Tensor = torch.linalg.eigvalsh(slutsky)[..., -1] < 1e-10
+    concave = eigh(slutsky)[0][..., -1] < 1e-10
     return concave & (shares > 0).all(-1)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfrontier.core.numerics.linalg import diagonal, identity_like
+from torchfrontier.core.numerics.linalg import diagonal, eigh, identity_like
 from torchfrontier.core.optimise.weighting import Root
 
 _MOST_TRIED, FEWEST_SPARE = 2, 4
@@ -79,7 +79,7 @@ class FactorVAR(NamedTuple):
 
     def shocks(self) -> tuple[Tensor, Tensor]:
         """η [time, r], the principal components of e, strongest first, and each one's share of the variance."""
-        values, vectors = (part.flip(-1) for part in torch.linalg.eigh(self.covariance))
+        values, vectors = (part.flip(-1) for part in eigh(self.covariance))
         vectors = vectors * vectors.gather(0, vectors.abs().argmax(0, keepdim=True)).sign()
         return self.residuals @ vectors, values.clamp_min(0) / values.sum()
 
