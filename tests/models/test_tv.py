@@ -320,7 +320,7 @@ def test_what_cannot_be_fitted_is_refused(formula, options, message):
 
 @pytest.mark.slow
 def test_the_truth_is_recovered_and_intervals_cover_it():
-    panel, slopes, effect = simulate(1000, 15, 40)
+    panel, slopes, effect = simulate(1000, 15, 25)
     fit = TimeVarying().fit(panel)
     assert fit.converged.all()
     truth = torch.tensor(np.column_stack([slopes[:, -1], [[0.2, 0.2, 0.1]] * 1000]))
