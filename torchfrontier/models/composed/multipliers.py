@@ -19,7 +19,7 @@ from torchfrontier.core.terms import DesignScaling, Terms
 from torchfrontier.models.composed.direct import Part, between
 from torchfrontier.models.composed.reparameterisation import steepest
 from torchfrontier.models.composed.rows import RowData
-from torchfrontier.models.composed.time_paths import Quadratic, TimePath
+from torchfrontier.models.composed.time_paths import QuadraticPath, TimePath
 
 _STEEPEST = 4.0
 """The slope on a standardised determinant that stands for infinity."""
@@ -52,7 +52,9 @@ class OverTime(Part):
         return problem.pattern
 
     def bounds(self, record: ObservationPattern) -> Bounds:
-        limit = torch.full_like(record.periods, 200.0) if isinstance(self.path, Quadratic) else steepest(_span(record))
+        limit = (
+            torch.full_like(record.periods, 200.0) if isinstance(self.path, QuadraticPath) else steepest(_span(record))
+        )
         return between(limit, self.path.size)
 
     def decode(self, coordinates: Tensor, record: ObservationPattern) -> tuple[Tensor, Tensor]:
@@ -63,7 +65,7 @@ class OverTime(Part):
 
     def start(self, plain: Mapping[str, Tensor], record: ObservationPattern) -> Tensor:
         span = _span(record)[:, None]
-        if isinstance(self.path, Quadratic) and "eta" in plain:  # the start of the exponential's series
+        if isinstance(self.path, QuadraticPath) and "eta" in plain:  # the start of the exponential's series
             bend = (plain["eta"] * span).clamp(-1.0, 3.0)
             return torch.cat([-bend, bend.square() / 2], -1)
         if not all(one.name in plain for one in self.path.parameters):

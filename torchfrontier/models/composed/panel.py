@@ -39,7 +39,7 @@ from torchfrontier.models.composed.hypotheses import Gains, no_inefficiency
 from torchfrontier.models.composed.likelihood import FirmError, Posterior
 from torchfrontier.models.composed.multipliers import MEANS_ARE_SINGULAR, OverTime, means_differ
 from torchfrontier.models.composed.rows import WithDeterminants, explain_divergence, row_errors
-from torchfrontier.models.composed.time_paths import Decay, Logistic, Origin, Quadratic, TimePath
+from torchfrontier.models.composed.time_paths import Decay, Logistic, Origin, QuadraticPath, TimePath
 
 _BY_FIRM = ("mu", "log_sigma_u")
 _SHAPES = ((-2.0, 0.0), (0.7, 0.0), (-4.0, -4.0), (2.5, 2.5))
@@ -107,7 +107,7 @@ class _FirmDraw(WithDeterminants):
 
     @property
     def _parts(self) -> tuple[Part, ...]:
-        tried = _SHAPES if isinstance(self._path, Quadratic) else ()
+        tried = _SHAPES if isinstance(self._path, QuadraticPath) else ()
         return (OverTime(self._path, tried),) if self._path.parameters else ()
 
     def _posed(self, problem: Problem) -> tuple[Maximisation[Any], Problem]:
@@ -261,7 +261,7 @@ class BC92(_FirmDraw):
 
     @property
     def _path(self) -> TimePath:
-        return Decay(self.origin) if self.path == "exponential" else Quadratic(self.origin)
+        return Decay(self.origin) if self.path == "exponential" else QuadraticPath(self.origin)
 
     @property
     def _traits(self) -> dict[str, object]:

@@ -78,7 +78,7 @@ class Decay(TimePath):
         return [path_coefs / span]
 
 
-class Quadratic(TimePath):
+class QuadraticPath(TimePath):
     """gₜ = 1 + η₁(t − T) + η₂(t − T)² (Battese and Coelli 1992). The path coefficients are for time in spans."""
 
     parameters = (Parameter("eta_1", "ratio"), Parameter("eta_2", "ratio"))
