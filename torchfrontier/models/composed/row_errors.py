@@ -19,7 +19,6 @@ stands for the frontier, which data with next to no noise pin down.
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -62,7 +61,7 @@ class RowErrors:
     log_sigma_v: Terms | None = None
     shared: bool = False  # whether another block has some of the same coordinates
 
-    @cached_property
+    @property
     def parameters(self) -> tuple[Parameter, ...]:
         noise, sigma = (
             plain if terms is None else Parameter(f"log_{plain.name}", "log_scale", terms=terms)
@@ -74,7 +73,7 @@ class RowErrors:
             sigma = sigma._replace(at_zero=SIGMA_U.at_zero.replace("pooled", "weighted"))
         return (noise, sigma, *(parameter._replace(terms=self.mu) for parameter in self.distribution.parameters))
 
-    @cached_property
+    @property
     def layout(self) -> Layout:
         return Layout(False, 0, self.parameters)
 
