@@ -21,7 +21,7 @@ def test_every_model_gives_the_cpus_answers(name):
     usual, on_tensors = selfcheck._runs(name)
     members, thorough = (
         torch.arange(2),
-        name not in ("latent_class", "ife", "tfe", "wang_ho"),
+        name not in ("latent_class", "ife", "tfe"),
     )  # with long searches
     with cuda(flip_eigenvectors=True):
         there = map_tensors(torch.Tensor.cpu, on_tensors(members.to(CUDA), thorough))
