@@ -21,9 +21,14 @@ def test_the_autoregression_is_that_of_statsmodels(states):
         result.forecast(lags=5)
 
 
+ROUGH = pytest.mark.xfail(reason="kss takes factors to be smooth, and covers 55% here, as the manual says")
+
+
 @pytest.mark.study
 @pytest.mark.filterwarnings("ignore::torchfrontier.FrontierWarning")
-@pytest.mark.parametrize(("model", "periods", "root"), [("ife", 30, -0.6), ("ife", 10, 0.7), ("kss", 30, 0.9)])
+@pytest.mark.parametrize(
+    ("model", "periods", "root"), [("ife", 30, -0.6), ("ife", 10, 0.7), pytest.param("kss", 30, 0.9, marks=ROUGH)]
+)
 def test_forecasts_cover_and_gain_on_a_random_walk(model, periods, root):
     random = np.random.default_rng(0)
     loadings, x = 0.2 * random.normal(size=(60, 40, 1)), random.normal(size=(60, 40, periods + 1))

@@ -100,7 +100,8 @@ class FactorEstimator(LeastSquaresEstimator):
         return at.values, Span.of(factors, at.pattern, every_firm=at.first_release).split(at.values)[0], factors
 
     def outlook(self, extension: Extension) -> Outlook:
-        return factor_outlook(extension, *self._fitted_parts(extension), in_frontier=True, dynamic=True)
+        """Smoothed factors look more predictable than they are, so those of `kss` get no autoregression."""
+        return factor_outlook(extension, *self._fitted_parts(extension), in_frontier=True, dynamic=self.name != "kss")
 
     def carried(self, extension: Extension) -> Extension:
         (residual, *parts), at = self._fitted_parts(extension), extension.residuals(self, extension.wider)

@@ -83,6 +83,8 @@ class FactorResults(LoadingsResults):
     def forecast(self, periods: int = 1, *, lags: int | None = None, level: float = 0.95) -> pd.DataFrame:
         """Each firm's `effect`, with `lower` and `upper`, at each `horizon` after the panel's last period.
 
+        The limits of `kss` are far too close if the true factors are not smooth. Use `ife` then.
+
         Parameters
         ----------
         periods : int
