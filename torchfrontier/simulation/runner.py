@@ -3,7 +3,6 @@
 import hashlib
 import inspect
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from operator import itemgetter
@@ -11,7 +10,6 @@ from types import CodeType, FunctionType
 from typing import Any
 
 import torch
-from tqdm import TqdmWarning
 
 from torchfrontier.core.errors import SpecificationError
 from torchfrontier.core.estimator import Estimator
@@ -21,10 +19,8 @@ from torchfrontier.simulation.metrics import Metrics, join_metrics, measure
 from torchfrontier.simulation.plan import Function, Plan, numerical_options
 from torchfrontier.simulation.store import FORMAT, Arrays, ReplicationBlock, Store
 from torchfrontier.system.hardware import card
+from torchfrontier.system.progress import progress_bar
 from torchfrontier.version import __version__
-
-with warnings.catch_warnings(action="ignore", category=TqdmWarning):  # that a notebook has no widgets
-    from tqdm.auto import tqdm
 
 _RUNS_IN_BLOCK = {"cpu": 10, "cuda": 200}
 _NOT_THE_USERS = ("torchfrontier", "abc", "typing")
@@ -154,11 +150,8 @@ def run(
     left, undone = (sum(block.stop - block.start for block in blocks) for blocks in (share, missing))
     total = left + (plan.replications * len(plan.scenarios) - undone) // ranks
     batchers: dict[int, Batcher] = {}
-    quiet = None if progress and rank == 0 else True  # None leaves it to whether there is a terminal
     label = f"Process 1 of {ranks}" if ranks > 1 else None
-    with tqdm(
-        desc=label, total=total, initial=total - left, unit=" replications", smoothing=0.05, disable=quiet
-    ) as bar:
+    with progress_bar(total, "replications", shown=progress and rank == 0, desc=label, initial=total - left) as bar:
         for block in share:
             scenario = plan.scenarios[block.scenario]
             if block.scenario not in batchers:
