@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import optimize, stats
-from support import STATES, close, dense_effect, draw, draw_by_row, frame
+from support import STATES, close, dense_effect, draw, draw_by_row, draw_for, frame, quick
 
 import torchfrontier as tfr
 
@@ -46,6 +46,14 @@ def test_a_zero_has_the_upper_limit_of_the_profile_likelihood(model):
         return highest(lambda level: sum(dense_effect(row, np.arange(6), sigma_v, *level)[0] for row in y[0]), [0.1])
 
     close(profile(0.0) - profile(upper[0]), FALL, 2e-3)
+
+
+def test_a_limit_does_not_depend_on_rounding_where_the_profile_runs_along_a_ridge():
+    panel = draw_for("dynamic", 1, 30, 9, seed=30, missing=0.1)  # at sigma_1's lower limit the intercept has no bound
+    rounding = 1e-13 * tfr.Random(0).normal(12, *panel.y.shape[1:])
+    copies = tfr.Panel(panel.y + rounding, panel.x.expand(12, -1, -1, -1), mask=panel.mask.expand(12, -1, -1))
+    for limits in quick("dynamic").fit(copies).conf_int():
+        close(limits, limits[:1].expand_as(limits), 1e-6)
 
 
 def test_clustering_widens_the_limits_as_it_does_the_errors():

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchfrontier.core.compiled.backend import on_first
 from torchfrontier.core.numerics.batching import choose, put, take
-from torchfrontier.core.numerics.linalg import diagonal, identity_like
+from torchfrontier.core.numerics.linalg import diagonal, identity_like, matvec
 from torchfrontier.core.optimise.derivatives import Objective
 from torchfrontier.core.optimise.lbfgs import Bounds
 from torchfrontier.core.optimise.search import Search, Start, definite_inverse, hessian_on
@@ -24,6 +24,10 @@ _VANISHED = 0.02
 _LOOSENING = 1e-7
 """Of the optimiser's test, to a millionth of a point."""
 _TOLERANCE, _TRIALS, _ITERATIONS = 2e-3, 16, 80
+_ASTRAY = 5.0
+"""A point is on a ridge if the optimum's curvature predicts a root so many times the one that it has."""
+_DECISIVE, _PATIENCE = 0.02, 400
+"""A root this near its goal decides a limit's last digits. Its search goes on, for up to so many steps."""
 
 
 class ProfiledLikelihood(NamedTuple):
@@ -110,8 +114,13 @@ def _search_limits(likelihood: ProfiledLikelihood, sigmas: Tensor, wanted: Sigma
         possible = objective(guess, search.data[0]).isfinite()
         start = choose(possible, guess, lifted[jobs])
         found = search.run(Start(start, fixed, torch.ones_like(possible), inverse[jobs]))
-        fall = (peak[jobs] - found.value).nan_to_num(torch.inf)
-        return _Trial(found.point, sigma, (2 * fall).clamp(0, 1e4).sqrt())
+        # Along a ridge the optimum's curvature ends a search too soon, at a place that rounding decides.
+        move, goal = found.point - optimum[jobs], target[jobs]
+        on_ridge = (move * matvec(curvature[jobs], move)).sum(-1) > (_ASTRAY * goal).square()
+        doubted = on_ridge & ((_root(peak[jobs], found.value) - goal).abs() < _DECISIVE)
+        thorough = search._replace(max_iterations=_PATIENCE, strictness=1.0)
+        found = choose(doubted, thorough.resume(found, fixed, doubted), found)
+        return _Trial(found.point, sigma, _root(peak[jobs], found.value))
 
     # The first trial is Wald's limit for the logarithm, with the others on their regression line.
     move = (target * variance.sqrt() / estimate.clamp_min(_LEAST)).clamp_max(1.0)
@@ -141,6 +150,10 @@ def _search_limits(likelihood: ProfiledLikelihood, sigmas: Tensor, wanted: Sigma
         if len(jobs := jobs[~(met | vanished | infinite | narrow)]) == 0:
             break
     return sigma, inside.point
+
+
+def _root(peak: Tensor, value: Tensor) -> Tensor:
+    return (2 * (peak - value).nan_to_num(torch.inf)).clamp(0, 1e4).sqrt()
 
 
 def _next_trial(
