@@ -191,6 +191,20 @@ def test_a_spreadsheets_percentages_must_be_on_the_scale_of_their_neighbours(rea
     assert read("n,v\n1,5%\n2,0\n")["v"].tolist() == [0.05, 0]
 
 
+def test_a_percentage_that_is_filled_down_keeps_its_scale(read):
+    book = workbook(["n", "rate"], [1, 0.047], [2, None], [3, 0.052], [4, None])
+    for cell in ("B2", "B4"):
+        book.active[cell].number_format = "0.0%"
+    np.testing.assert_allclose(read(book, fill_down="rate", percent="rate")["rate"], [0.047, 0.047, 0.052, 0.052])
+
+
+def test_a_workbook_without_a_header_keeps_all_its_rows_and_columns(read):
+    table = read(workbook([1.5, 2, 3], [2.5, 3, 4], [3.5, 4, 5], [None, 5, 6]), names=["a", "b", "c"])
+    assert table["c"].tolist() == [3, 4, 5, 6]
+    late = workbook(*([row, row / 2] for row in range(400)), [400, 200, 7])
+    assert read(late, names=["a", "b", "c"])["c"].dropna().tolist() == [7]
+
+
 def test_doubtful_numbers_are_pointed_out(read):
     with warns(r"'1.020'.*Other columns have '\.'"):
         assert read("a,b\n950,0.5\n1.020,1.5\n")["a"].tolist() == [950, 1.02]

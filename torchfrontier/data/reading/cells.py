@@ -39,6 +39,11 @@ class Column(NamedTuple):
         text = self.text[rows[0] : rows[-1] + 1] if run else picked(self.text, rows)
         return Column(text, *(None if values is None else values[rows] for values in self[1:]))
 
+    def gathered(self, places: np.ndarray) -> "Column":
+        """In any order, where −1 is the last."""
+        text, *others = self
+        return Column(text.take(places % len(text)), *(None if values is None else values[places] for values in others))
+
 
 class Cells(NamedTuple):
     """What lies below a header."""

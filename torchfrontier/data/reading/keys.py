@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from torchfrontier.core.errors import DataError, count, warn
-from torchfrontier.data.reading.cells import SAMPLE_ROWS, Cells, Column
+from torchfrontier.data.reading.cells import SAMPLE_ROWS, Cells
 from torchfrontier.data.reading.options import Options, passing, places_of
 from torchfrontier.data.reading.text import equal
 
@@ -24,8 +24,7 @@ def filled_down(cells: Cells, options: Options) -> Cells:
     columns = list(cells.columns)
     for place in places:
         above = np.maximum.accumulate(np.where(blank[place], 0, np.arange(len(cells.lines))))
-        stored = columns[place].stored
-        columns[place] = Column(columns[place].text.take(above), None if stored is None else stored[above])
+        columns[place] = columns[place].gathered(above)
     if found:
         names = [cells.header[place] for place in places]
         warn(

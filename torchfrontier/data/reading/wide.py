@@ -44,7 +44,7 @@ def lengthened(cells: Cells, options: Options) -> Cells:
         stack = _end_to_end(cells, _columns_by_period(cells, when, stub, periods))
         for name, rows in zip(variables, source, strict=True):
             places = np.where(rows[:, None] < 0, -1, rows[:, None] + len(firm) * np.arange(len(periods)))
-            values.append((f"{name} {stub}".strip() or _ONE_VARIABLE, _gathered(stack, places.ravel())))
+            values.append((f"{name} {stub}".strip() or _ONE_VARIABLE, stack.gathered(places.ravel())))
 
     time = "year" if all(len(period) == 4 and period.isdecimal() for period in periods) else "period"
     firms, times = np.divmod(np.arange(len(keys) * len(periods)), len(periods))
@@ -160,8 +160,3 @@ def _end_to_end(cells: Cells, columns: list[Column]) -> Column:
     return Column(
         pa.chunked_array([text.combine_chunks()]), np.append(stored, np.nan), np.append(percent, False), lines
     )
-
-
-def _gathered(stack: Column, places: np.ndarray) -> Column:
-    text, *others = stack
-    return Column(text.take(places % len(text)), *(None if values is None else values[places] for values in others))

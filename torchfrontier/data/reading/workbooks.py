@@ -6,7 +6,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import islice
+from itertools import islice, zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,7 +57,8 @@ def read_workbook(content: memoryview, options: Options) -> Cells:
         if place in rows.get(first, {}):
             for line in lines[np.searchsorted(lines, first) : np.searchsorted(lines, last, "right")]:
                 rows[line][place] = rows[first][place]
-    names = [name or tidied(_text(rows[lines[top - 1]].get(place))) for name, place in zip(names, places, strict=True)]
+    above = rows[lines[top - 1]] if top else {}
+    names = [name or tidied(_text(above.get(place))) for name, place in zip_longest(names, places)]
     body = [rows[line] for line in lines[top:]]
     return Cells(names, [_column([row.get(place) for row in body]) for place in places], np.array(lines[top:]))
 
