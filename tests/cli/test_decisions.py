@@ -70,3 +70,23 @@ def test_a_report_refuses_the_bootstrap_of_another_fit(states, tmp_path):
     one, other = (tfr.fit(FORMULA, states, entity="state", time="year", model="fe") for _ in range(2))
     with pytest.raises(tfr.SpecificationError, match="not of these results"):
         tfr.write_report(one, tmp_path / "report.html", bootstrap=other.bootstrap(5))
+
+
+@pytest.mark.filterwarnings("ignore::torchfrontier.FrontierWarning")
+def test_out_may_start_at_home_and_hold_links(states, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(home := tmp_path / "home"))
+    states.to_csv("states.csv", index=False)
+    fit = "fit", "states.csv", "--formula", FORMULA, "--entity", "state", "--time", "year", "--model", "fe"
+    assert run(*fit, "--out=~/review").exit_code == 0
+    assert (home / "review/report.html").exists() and not (tmp_path / "~").exists()
+
+    (home / "mine.csv").write_text("mine")
+    assert "--overwrite" in run("score", home / "review/result.safetensors", "states.csv", "--out=~/mine.csv").output
+    assert (home / "mine.csv").read_text() == "mine"
+
+    (link := home / "review/ranking.csv").unlink()
+    link.symlink_to(home / "mine.csv")
+    assert run(*fit, "--out=~/review", "--overwrite").exit_code == 0
+    assert link.is_symlink() and len(pd.read_csv(home / "mine.csv")) == 48

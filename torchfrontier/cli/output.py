@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +15,7 @@ from torchfrontier.cli.contents import earlier_files, report_of, with_contents
 from torchfrontier.core.errors import unknown
 from torchfrontier.results.output.markup import printable
 from torchfrontier.system.extras import MissingExtraError, from_extra
-from torchfrontier.system.files import write_together
+from torchfrontier.system.files import as_path, write_together
 
 TABLES = ("csv", "xlsx")
 DOCUMENTS = ("txt", "md", "tex", "docx")
@@ -51,9 +52,9 @@ class Output:
             raise click.ClickException(str(error)) from None
         if formats and out is None:
             raise click.UsageError("--format says what to write, so it needs --out.")
-        return (
-            None if out is None else Output(out, list(dict.fromkeys(["csv", *formats])), overwrite, arguments["data"])
-        )
+        if out is None:
+            return None
+        return Output(as_path(out), list(dict.fromkeys(["csv", *formats])), overwrite, arguments["data"])
 
     def among(self, kinds: Sequence[str]) -> list[str]:
         return [name for name in self.formats if name in kinds]
@@ -79,7 +80,8 @@ class Output:
         unchanged = [name for name, same in earlier.items() if same and not self._is_data(self.folder / name)]
         obsolete = unchanged if report_of(command) in files else []
         listed = sorted(with_contents(files, command).items(), key=lambda item: item[0] != report_of(command))
-        write_together({self.folder / name: content for name, content in listed}, [self.folder / n for n in obsolete])
+        through_links = {Path(os.path.realpath(self.folder / name)): content for name, content in listed}
+        write_together(through_links, [self.folder / name for name in obsolete])
         if left := [name for name in earlier if name not in unchanged]:
             names = printable(", ".join(left))
             click.echo(f"Warning: These are from an earlier run, but may be yours now, and stay: {names}.", err=True)

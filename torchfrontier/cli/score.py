@@ -8,6 +8,7 @@ import click
 from torchfrontier.cli.arguments import table_flags, take_table
 from torchfrontier.cli.decisions import benchmark_of, targets_flag
 from torchfrontier.cli.reporting import plain_messages
+from torchfrontier.system.files import as_path
 
 
 @click.command()
@@ -29,6 +30,7 @@ def score(
         raise click.UsageError("Give the file DATA after RESULT.")
     if predict and benchmark is not None:
         raise click.UsageError("--predict and --targets give different tables. Choose one.")
+    out = out and as_path(out)
     if out is not None and out.exists() and (not overwrite or out.samefile(data) or out.samefile(result)):
         raise click.ClickException(
             f"{out} exists. Choose another file for --out" + ("." if overwrite else ", or pass --overwrite.")
