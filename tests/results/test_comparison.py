@@ -92,3 +92,12 @@ def test_unlike_parameters_and_unlike_errors_are_told_apart(data):
     close(comparison.params.loc["rho (speed of adjustment)"], [np.nan, speed.params["rho"]])
     assert re.search(r"\nStandard errors +clustered +efficient GMM\n", str(comparison))
     assert "rho" in tfr.compare(speed, speed).params.index
+
+
+@pytest.mark.filterwarnings("ignore::torchfrontier.FrontierWarning")
+def test_a_fit_without_periods_shares_firms_but_no_rows_with_one_that_has_them(states):
+    section = {"formula": STATES["formula"], "data": states[states["year"] == 1980], "entity": "state", "model": "cols"}
+    comparison = tfr.compare({"undated": tfr.fit(**section), "dated": tfr.fit(**section, time="year")})
+    assert np.isnan(comparison.rank_correlations.loc["undated", "dated"])
+    assert len(comparison.scores) == 48 and "undated" in str(comparison.summary())
+    close(comparison.scores["undated"], comparison.scores["dated"])

@@ -37,7 +37,9 @@ def by_row(sources: Mapping[str, Source]) -> pd.DataFrame:
     for name, source in sources.items():
         if isinstance(source, Results):
             source = own_part(name, source.member.scores(), source)[: None if source.converged else 0]
-        columns[name] = pd.Series(source["efficiency"].to_numpy(float), pd.MultiIndex.from_frame(source.iloc[:, :-1]))
+        periods = source.iloc[:, 1] if source.shape[1] > 2 else [""] * len(source)  # all indexes need both levels
+        index = pd.MultiIndex.from_arrays([source.iloc[:, 0], periods])
+        columns[name] = pd.Series(source["efficiency"].to_numpy(float), index)
     return pd.concat(columns, axis=1, sort=False).rename_axis(columns="model")
 
 
