@@ -9,7 +9,7 @@ from torchfrontier.core.compiled.jit import kernel
 from torchfrontier.core.compiled.lanes import Array, at_least, lanes, vectors, where
 from torchfrontier.core.compiled.packing import HEADER, LENGTH, SEEN, WIDTH, RowsKept
 from torchfrontier.core.compiled.special import exp
-from torchfrontier.models.kalman.kernel import RESIDUAL, D, Space, U, smooth
+from torchfrontier.models.kalman.filter_kernel import RESIDUAL, D, Space, U, smooth
 
 _SPAN = int(RowsKept.SPAN)
 
