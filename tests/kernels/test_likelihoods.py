@@ -126,7 +126,8 @@ def test_the_quadrature_filter(link, stationary, covariates, nodes, zero):
     expected = value_and_gradient(objective.loglik, point, rows)
     agree(evaluation.value_and_gradient(kernel, point), expected, point.isfinite(), 1e-5)
     close(compiled.firm_loglik(kernel, point, 21), objective.in_panel_order(objective.firm_loglik(point, rows), rows))
-    products = objective.outer_product(point, rows)
+    scores = objective.scores(point, rows)[:, :, 0]
+    products = scores.mT @ scores
     close(compiled.outer_product(kernel, point) / products.abs().max(), products / products.abs().max(), 1e-5)
     closed = objective.AdaptiveScores(rows)
     agree(closed.value_and_gradient(point), expected, point.isfinite(), 1e-5)

@@ -106,7 +106,8 @@ def test_the_short_ways_to_the_derivatives_equal_autograd(monkeypatch):
 
     close(objective.hessian(None, point, tiled), derivatives.hessian(objective.loglik, point, whole), 1e-9)
     scores = derivatives.scores(lambda point: objective.firm_loglik(point, whole), point)
-    close(objective.outer_product(point, tiled), scores.mT @ scores, 1e-9)
+    by_tile = objective.scores(point, tiled)[:, :, 0]
+    close(by_tile.mT @ by_tile, scores.mT @ scores, 1e-9)
     close(derivatives.value_and_gradient(objective.first_order, point, tiled)[1], scores.sum(1), 1e-9)
 
 

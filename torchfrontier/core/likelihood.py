@@ -20,10 +20,11 @@ from torchfrontier.core.optimise import derivatives
 from torchfrontier.core.optimise.maxima import Maximum
 from torchfrontier.core.optimise.search import hessian_on
 from torchfrontier.core.options import Between
+from torchfrontier.core.parameters import Layout
 from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.protocol import Model
 from torchfrontier.core.records import Estimates, Residuals, Solution
-from torchfrontier.core.sample import Observations
+from torchfrontier.core.sample import Observations, Sample
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,18 +66,21 @@ class LikelihoodEstimator(SearchEstimator):
         standard = cache(lambda: standardised(self, observations, estimates.scaling))
 
         def terms(params: Tensor) -> Tensor:
-            sample = standard()
-            residual = sample.residual(params[:, layout.slopes])
-            if layout.intercept:
-                residual = pattern.observed(residual - params[:, 0, None, None])
-            values = layout.ancillary_values(params, sample.designs)
-            return self.loglik_terms(Residuals(residual, pattern, values, solution.state))
+            return self.loglik_terms(standard_residuals(layout, standard(), params, solution.state))
 
         kernel = None if self.cov_type == "opg" else _kernel(self, observations, estimates)
         return likelihood_covariance(self, terms, solution.params, solution.free, pattern, kernel)
 
     def sigma_limits(self, observations: Observations, estimates: Estimates, wanted: SigmaRequest) -> SigmaLimits:
         return profiled(self, observations, estimates, wanted, torch.ones_like(estimates.solution.free))
+
+
+def standard_residuals(layout: Layout, sample: Sample, params: Tensor, state: Any = None) -> Residuals[Any]:
+    """The model at parameters in standard units."""
+    residual = sample.residual(params[:, layout.slopes])
+    if layout.intercept:
+        residual = sample.pattern.observed(residual - params[:, 0, None, None])
+    return Residuals(residual, sample.pattern, layout.ancillary_values(params, sample.designs), state)
 
 
 def likelihood_covariance(

@@ -49,7 +49,7 @@ class FirmRegressions(NamedTuple):
         half = torch.linalg.solve_triangular(factor, self.products[..., :-1, -1:], upper=False)
         return torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0] * known[..., None], known
 
-    def mean_slopes(self) -> Tensor:
-        """b̄, [batch, k]."""
-        slopes, known = self.own_slopes()
-        return slopes.sum(1) / known.sum(1, keepdim=True).clamp_min(1)
+
+def mean_slopes(slopes: Tensor, known: Tensor) -> Tensor:
+    """b̄ [batch, k], from `own_slopes`."""
+    return slopes.sum(1) / known.sum(1, keepdim=True).clamp_min(1)

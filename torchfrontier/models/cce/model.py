@@ -26,7 +26,7 @@ from torchfrontier.core.relative import against_best
 from torchfrontier.core.sample import Observations, Sample, Scaling, combination
 from torchfrontier.core.statistics import SufficientStatistics
 from torchfrontier.core.status import Status
-from torchfrontier.models.cce.averages import AveragesState, FirmRegressions
+from torchfrontier.models.cce.averages import AveragesState, FirmRegressions, mean_slopes
 from torchfrontier.models.factor.base import statistics_of_whole
 from torchfrontier.models.factor.forecasting import factor_outlook
 from torchfrontier.models.linear.least_squares import LeastSquaresEstimator, project, regression_solution
@@ -122,9 +122,12 @@ class CCE(LeastSquaresEstimator):
         gram, functions, series, _ = problem.statistics
         assert functions is not None and series is not None
         firms = FirmRegressions(series[:, :-1].mT.unflatten(2, gram.shape[1:]), series[:, -1].detach())
-        pooled = self.method == "pooled"
-        beta = least_squares(gram)[0] if pooled else firms.mean_slopes()
-        counted = (firms.spare > 0 if pooled else firms.own_slopes()[1]).sum(-1).double()
+        if self.method == "pooled":
+            beta, known = least_squares(gram)[0], firms.spare > 0
+        else:
+            slopes, known = firms.own_slopes()
+            beta = mean_slopes(slopes, known)
+        counted = known.sum(-1).double()
         squares = (combination(beta) * matvec(gram, combination(beta))).sum(-1)
         # H holds the mean residual, so what it leaves sums to zero over the firms, which costs one firm's rows.
         nuisance = problem.pattern.nobs - firms.spare.sum(-1) + firms.spare.amax(-1)
@@ -136,7 +139,8 @@ class CCE(LeastSquaresEstimator):
         """Pesaran's, from the scatter of the firms' own slopes. It holds for any noise, and if the slopes differ."""
         solution, pattern = estimates.solution, observations.pattern
         firms = FirmRegressions.of(standardised(self, observations, estimates.scaling), solution.state)
-        (slopes, known), mean = firms.own_slopes(), firms.mean_slopes()
+        slopes, known = firms.own_slopes()
+        mean = mean_slopes(slopes, known)
         if self.method == "mean_group":
             counted, influence = known, (slopes - mean[:, None]) * known[..., None] / known.sum(-1)[:, None, None]
         else:

@@ -20,7 +20,7 @@ from torchfrontier.core.errors import SpecificationError, count
 from torchfrontier.core.fit import Fit, joint_test
 from torchfrontier.core.inference.hypotheses import WEAK, Hypothesis, TestResult
 from torchfrontier.core.info import ModelInfo, Note
-from torchfrontier.core.likelihood import likelihood_covariance
+from torchfrontier.core.likelihood import likelihood_covariance, standard_residuals
 from torchfrontier.core.numerics.linalg import cholesky, diagonal, inverse_factor, matvec
 from torchfrontier.core.numerics.special import LOG_2PI
 from torchfrontier.core.optimise.lbfgs import Bounds
@@ -90,8 +90,7 @@ class Instrumented(ComposedEstimator):
 
         def terms(point: Tensor) -> Tensor:
             params, errors = point[:, : layout.size], record.moved(point[:, layout.size :])
-            residual = pattern.observed(sample.residual(params[:, layout.slopes]) - params[:, 0, None, None])
-            at = Residuals(residual, pattern, layout.ancillary_values(params, sample.designs), None)
+            at = standard_residuals(layout, sample, params)
             return self.loglik_terms(_controlled(self, at, errors, _root(errors, pattern)))
 
         point, free = torch.cat([solution.params, moves], -1), torch.cat([solution.free, moves == 0], -1)

@@ -13,6 +13,7 @@ from torchfrontier.core.inference.hypotheses import Hypothesis, TestResult, mixe
 from torchfrontier.core.numerics.linalg import cross_products, least_squares
 from torchfrontier.core.numerics.special import SQRT_HALF
 from torchfrontier.core.numerics.within import within
+from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.records import Estimates
 from torchfrontier.core.sample import Observations, Sample
 
@@ -95,6 +96,12 @@ def within_firms(sample: Sample) -> tuple[Tensor, Tensor]:
     gram, total = (cross_products(pattern.weighted(series, 0.5)) for series in (deviations, variables))
     slopes = least_squares(gram + 1e-10 * total)[0]
     return slopes, Sample(deviations, pattern).residual(slopes)
+
+
+def within_cubes(residual: Tensor, pattern: ObservationPattern) -> Tensor:
+    """The error's third moment, from residuals about each firm's mean."""
+    counts = pattern.counts
+    return pattern.total(residual.pow(3)) / pattern.total((counts - 1).relu() * (counts - 2) / counts.clamp_min(1))
 
 
 def _third_moment(observations: Observations, estimates: Estimates, *, demeaned: bool, cost: bool) -> Tensor:

@@ -261,6 +261,11 @@ Prior = TruncatedNormal | Gamma | Rayleigh | GeneralizedExponential
 Posterior = TruncatedNormal | TiltedGamma | ThinnedNormal
 
 
+def moments_of(prior: Prior) -> tuple[Tensor, Tensor, Tensor]:
+    """E[u], Var[u] and E[exp(−u)]."""
+    return prior.mean(), prior.variance(), prior.log_efficiency().exp()
+
+
 def normal_loglik(squares: Tensor, rows: Tensor | float, sigma_v: Tensor) -> Tensor:
     """The log density of so many residuals with this sum of squares, were they noise alone."""
     return -0.5 * (rows * (LOG_2PI + 2 * sigma_v.log()) + squares / sigma_v.square())

@@ -36,7 +36,7 @@ from torchfrontier.models.composed.endogeneity import (
 from torchfrontier.models.composed.firm_draws import FirmDrawMaximisation
 from torchfrontier.models.composed.fit import ComposedFit
 from torchfrontier.models.composed.hypotheses import Gains, no_inefficiency
-from torchfrontier.models.composed.likelihood import FirmError, Posterior
+from torchfrontier.models.composed.likelihood import FirmError, Posterior, moments_of
 from torchfrontier.models.composed.multipliers import MEANS_ARE_SINGULAR, OverTime, means_differ
 from torchfrontier.models.composed.rows import WithDeterminants, explain_divergence, row_errors
 from torchfrontier.models.composed.time_paths import Decay, Logistic, Origin, QuadraticPath, TimePath
@@ -169,7 +169,7 @@ class _FirmDraw(WithDeterminants):
         """E[u], Var[u] and E[exp(−u)] given the determinants alone."""
         error, weights = self._error(at.pattern, at.params)
         prior = error.prior._replace(scale=error.prior.scale * weights)
-        return prior.mean(), prior.variance(), prior.log_efficiency().exp()
+        return moments_of(prior)
 
     def simulate(self, at: Residuals[Gains], random: Random) -> Tensor:
         sigma_v, prior, weights = self._error(at.pattern, at.params)[0]

@@ -25,6 +25,7 @@ from torchfrontier.models.composed import compiled
 from torchfrontier.models.composed.base import LEAST_NOISE, ComposedEstimator, is_flat, members_at_once
 from torchfrontier.models.composed.distributions import DISTRIBUTIONS
 from torchfrontier.models.composed.hypotheses import Gains
+from torchfrontier.models.composed.likelihood import moments_of
 from torchfrontier.models.composed.row_errors import BoundaryStatus, RowErrors
 
 
@@ -98,7 +99,7 @@ class RowDrawEstimator(WithDeterminants):
     def prior_moments(self, at: Residuals[Any]) -> tuple[Tensor, Tensor, Tensor]:
         """E[u], Var[u] and E[exp(−u)] given the determinants alone."""
         prior = row_errors(self).error(at.params).prior
-        return prior.mean(), prior.variance(), prior.log_efficiency().exp()
+        return moments_of(prior)
 
     def block_size(self, step: Step, x: Tensor, *, complete: bool = False) -> int:
         return members_at_once(x) if step == "predict" else super().block_size(step, x)

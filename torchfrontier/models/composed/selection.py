@@ -21,7 +21,7 @@ from torch.special import log_ndtr
 
 from torchfrontier.core.driver import standardised
 from torchfrontier.core.inference.covariance import sandwich, transformed
-from torchfrontier.core.likelihood import LikelihoodEstimator
+from torchfrontier.core.likelihood import LikelihoodEstimator, standard_residuals
 from torchfrontier.core.numerics.batching import detach
 from torchfrontier.core.numerics.linalg import inverse_on
 from torchfrontier.core.numerics.special import LOG_2PI, inverse_mills_ratio, log_far_mills, truncated_variance
@@ -207,8 +207,7 @@ def two_step_covariance(
     first = layout.places["selection"].start
 
     def terms(params: Tensor) -> Tensor:
-        residual = pattern.observed(sample.residual(params[:, layout.slopes]) - params[:, 0, None, None])
-        return model.loglik_terms(Residuals(residual, pattern, layout.ancillary_values(params, sample.designs), None))
+        return model.loglik_terms(standard_residuals(layout, sample, params))
 
     second = -derivatives.hessian(lambda params, _: pattern.total(terms(params)), solution.params, ())[:, :first]
     gamma, size = solution.params[:, first:], layout.size - first

@@ -36,7 +36,7 @@ from torchfrontier.models.composed.endogeneity import (
 )
 from torchfrontier.models.composed.fit import ComposedFit
 from torchfrontier.models.composed.hypotheses import Gains, no_inefficiency
-from torchfrontier.models.composed.likelihood import Inefficiency, RowError
+from torchfrontier.models.composed.likelihood import Inefficiency, RowError, moments_of
 from torchfrontier.models.composed.multipliers import SCALING_IS_SINGULAR, ByDeterminants, scaling_parameter
 from torchfrontier.models.composed.pooled import Pooled
 from torchfrontier.models.composed.row_gradient import RowGradient
@@ -207,7 +207,7 @@ class SFA(Instrumented, RowDrawEstimator):
 
     def prior_moments(self, at: Residuals[Any]) -> tuple[Tensor, Tensor, Tensor]:
         prior = self._error(at).prior
-        return prior.mean(), prior.variance(), prior.log_efficiency().exp()
+        return moments_of(prior)
 
     def simulate(self, at: Residuals[Gains], random: Random) -> Tensor:
         return self._error(at).draw(random, at.values.shape)

@@ -1,6 +1,6 @@
 """The likelihood as the search sees it, and its derivatives, a tile of firms at a time so that memory stays flat."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -122,24 +122,20 @@ def in_panel_order(values: Tensor, data: QuadratureData) -> Tensor:
     return unpack_firms([tile.rows for tile in data.tiles], [values])
 
 
-def outer_product(point: Tensor, data: QuadratureData) -> Tensor:
-    """Of the firms' scores, from one backward pass: each row has its own copy of the parameters.
-
-    The rule must be adaptive, since a fixed one shares its transitions among firms.
-    """
-
-    def of_tile(params: Tensor, residual: Tensor, tile: Tile, data: QuadratureData) -> Tensor:
-        params = params[..., None].expand(-1, -1, residual.shape[1])
-        by_own, by_residual = torch.autograd.grad(_loglik(params, residual, tile, data).sum(), (params, residual))
-        by_firm = tile.rows.steps.by_firm(torch.cat([by_own, -by_residual[:, None] * tile.regressors], 1))
-        return by_firm @ by_firm.mT
-
-    return _summed(of_tile, point, data)
-
-
 def hessian(_: Any, point: Tensor, data: QuadratureData) -> Tensor:
     """Of `loglik`, [batch, p, p], in a number of passes that stops growing with the slopes at the number of periods."""
-    return _summed(_tile_hessian, point, data)
+
+    def block(point: Tensor, data: QuadratureData) -> Tensor:
+        params, slopes = point.tensor_split([data.reparam.size], 1)
+        total = point.new_zeros(*point.shape, point.shape[1])
+        for tile in data.tiles:
+            with torch.enable_grad():
+                total += _tile_hessian(
+                    params.clone().requires_grad_(), tile.residual(slopes).requires_grad_(), tile, data
+                )
+        return total
+
+    return blockwise(block, point.detach(), detach(data), size=data.block)
 
 
 def _tile_hessian(params: Tensor, residual: Tensor, tile: Tile, data: QuadratureData) -> Tensor:
@@ -171,22 +167,6 @@ def _tile_hessian(params: Tensor, residual: Tensor, tile: Tile, data: Quadrature
             [resized(steps.by_firm(regressors * response[:, None]), moved) @ moved.mT for response, moved in pairs]
         ).sum(0)
     return torch.cat([torch.cat([among_own, across.mT], -1), torch.cat([across, among_slopes], -1)], -2)
-
-
-def _summed(
-    function: Callable[[Tensor, Tensor, Tile, QuadratureData], Tensor], point: Tensor, data: QuadratureData
-) -> Tensor:
-    """The sum over tiles of a function that differentiates by the model's own coordinates and by the residual."""
-
-    def block(point: Tensor, data: QuadratureData) -> Tensor:
-        params, slopes = point.tensor_split([data.reparam.size], 1)
-        total = point.new_zeros(*point.shape, point.shape[1])
-        for tile in data.tiles:
-            with torch.enable_grad():
-                total += function(params.clone().requires_grad_(), tile.residual(slopes).requires_grad_(), tile, data)
-        return total
-
-    return blockwise(block, point.detach(), detach(data), size=data.block)
 
 
 def _loglik(params: Tensor, residual: Tensor, tile: Tile, data: QuadratureData) -> Tensor:

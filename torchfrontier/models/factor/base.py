@@ -93,22 +93,22 @@ class FactorEstimator(LeastSquaresEstimator):
             effect = few.with_others((at.values - common) @ span.factors @ span.factors.mT, effects)
         return against_best(effect, at.pattern, self.trim)
 
-    def _fitted_parts(self, extension: Extension) -> tuple[Tensor, Tensor, Tensor]:
-        """The residuals, β₀ and the factors."""
-        at = extension.residuals(self, extension.fitted)
-        factors = extension.on_calendar(at.state.factors[..., : int(at.state.dimension)])
-        return at.values, Span.of(factors, at.pattern, every_firm=at.first_release).split(at.values)[0], factors
-
     def outlook(self, extension: Extension) -> Outlook:
-        """Smoothed factors look more predictable than they are, so those of `kss` get no autoregression."""
-        return factor_outlook(extension, *self._fitted_parts(extension), in_frontier=True, dynamic=self.name != "kss")
+        return factor_outlook(extension, *fitted_parts(self, extension), in_frontier=True, dynamic=True)
 
     def carried(self, extension: Extension) -> Extension:
-        (residual, *parts), at = self._fitted_parts(extension), extension.residuals(self, extension.wider)
+        (residual, *parts), at = fitted_parts(self, extension), extension.residuals(self, extension.wider)
         factors = with_new_periods(extension, residual, at.values, *parts, dummies=True)
         return extension.with_state(
             at.state._replace(factors=orthonormal_columns(factors, present_periods(at.pattern)))
         )
+
+
+def fitted_parts(model: FactorEstimator, extension: Extension) -> tuple[Tensor, Tensor, Tensor]:
+    """The residuals, β₀ and the factors."""
+    at = extension.residuals(model, extension.fitted)
+    factors = extension.on_calendar(at.state.factors[..., : int(at.state.dimension)])
+    return at.values, Span.of(factors, at.pattern, every_firm=at.first_release).split(at.values)[0], factors
 
 
 def factor_info(model: FactorEstimator, absorbed: str, **others: Any) -> ModelInfo:

@@ -11,6 +11,8 @@ from torchfrontier.core.compiled.backend import needs_graph, uses_kernels
 from torchfrontier.core.driver import standardised
 from torchfrontier.core.errors import SpecificationError
 from torchfrontier.core.fit import Fit
+from torchfrontier.core.forecasting.extension import Extension
+from torchfrontier.core.forecasting.normal import Outlook
 from torchfrontier.core.inference.hypotheses import Hypothesis, TestResult
 from torchfrontier.core.info import ModelInfo
 from torchfrontier.core.numerics.batching import blockwise, choose, detach, items_per_block, put, take
@@ -31,6 +33,7 @@ from torchfrontier.models.factor.base import (
     criterion_of,
     factor_info,
     factor_solution,
+    fitted_parts,
     largest_dimension,
     statistics_of_whole,
 )
@@ -46,6 +49,7 @@ from torchfrontier.models.factor.dimension import (
     gapped_statistic,
 )
 from torchfrontier.models.factor.fit import SmoothedFactorFit
+from torchfrontier.models.factor.forecasting import factor_outlook
 from torchfrontier.models.factor.regression import Span, polynomials, present_periods
 from torchfrontier.models.linear.least_squares import regression_covariance
 
@@ -265,6 +269,10 @@ class KSS(FactorEstimator):
                 sums = dimension_sums(deviations, unsmoothed, own_smoothers, pattern)
             statistic = gapped_statistic(sums, variance, dof_correction)
         return _Found(factors, dimension, statistic, result.converged, result.iterations)
+
+    def outlook(self, extension: Extension) -> Outlook:
+        """Smoothed factors look more predictable than they are, so they get no autoregression."""
+        return factor_outlook(extension, *fitted_parts(self, extension), in_frontier=True)
 
     def covariance(self, observations: Observations, estimates: Estimates) -> Tensor:
         sample, solution = standardised(self, observations, estimates.scaling), estimates.solution

@@ -25,7 +25,7 @@ from torchfrontier.models.composed.base import SIGMA_U, SIGMA_V, concepts, nesti
 from torchfrontier.models.composed.direct import DirectMaximisation, Wanted
 from torchfrontier.models.composed.distributions import DISTRIBUTIONS
 from torchfrontier.models.composed.hypotheses import Gains, no_inefficiency
-from torchfrontier.models.composed.likelihood import FirmError, TruncatedNormal, normal_loglik
+from torchfrontier.models.composed.likelihood import FirmError, TruncatedNormal, moments_of, normal_loglik
 from torchfrontier.models.composed.multipliers import SCALING_IS_SINGULAR, ByDeterminants, OverTime, scaling_parameter
 from torchfrontier.models.composed.row_errors import RowErrors
 from torchfrontier.models.composed.rows import RowData
@@ -130,7 +130,7 @@ class WangHo(WithConstants):
         """E[u], Var[u] and E[exp(−u)] given the determinants alone."""
         prior = self._error(at).prior
         prior = prior._replace(scale=prior.scale * self._multiplier(at))
-        return prior.mean(), prior.variance(), prior.log_efficiency().exp()
+        return moments_of(prior)
 
     def expected_error(self, fitted: Residuals[Any], wider: Residuals[Any]) -> tuple[Tensor, Tensor]:
         posterior, h = self._posterior(fitted), self._multiplier(wider)

@@ -5,7 +5,6 @@ kernel, are those of `tre` at a σ_w that is `WIDE` times the error's standard d
 that normal density out again. A search leaves it in, which moves the estimates by under a millionth of that unit.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
@@ -22,13 +21,14 @@ from torchfrontier.core.pattern import ObservationPattern
 from torchfrontier.core.records import Problem, Residuals, Solution
 from torchfrontier.models.composed import compiled
 from torchfrontier.models.composed.direct import DirectMaximisation, Part, Wanted
+from torchfrontier.models.composed.hypotheses import within_cubes
 from torchfrontier.models.composed.pooled import Pooled, ratio_from, scattered
 from torchfrontier.models.composed.row_errors import RowErrors
 from torchfrontier.models.composed.rows import RowData
 from torchfrontier.models.true_effects.compiled import CompiledIntegral
 from torchfrontier.models.true_effects.gradient import TrueEffectsGradient
 from torchfrontier.models.true_effects.likelihood import FirmErrors, Integral
-from torchfrontier.models.true_effects.search import TrueEffectsSearch, size_coordinate
+from torchfrontier.models.true_effects.search import TrueEffectsSearch, error_per_row, size_coordinate
 
 WIDE = 300.0
 """With more, the window of the integral would be lost in rounding where there is next to no noise."""
@@ -57,8 +57,7 @@ class SkewStarts(DirectMaximisation):
 
     def starts(self, rows: RowData, plain: list[Solution[Any]]) -> Iterator[Wanted]:
         (variables, pattern, _), sigma = rows.sample, self.sigma(rows)
-        counts, residual = pattern.counts, variables[:, -1]
-        cubes = pattern.total(residual.pow(3)) / pattern.total((counts - 1).relu() * (counts - 2) / counts.clamp_min(1))
+        cubes = within_cubes(residual := variables[:, -1], pattern)
         blocks = [self.errors.encode(sigma, ratio_from(-cubes / sigma**3 / self.errors.distribution.skewness))]
         blocks += [
             self.errors.encode(sigma, 4.0),
@@ -110,8 +109,7 @@ class WithinMaximisation(SkewStarts):
         return self._steps.closed_form(data)
 
     def rounding(self, point: Tensor, data: RowData) -> Tensor:
-        """The nodes move with the point, and the integrals' error with them."""
-        return super().rounding(point, data) + 1e-7 * math.pow(max(1, 48 / self.nodes), 6) * data.nobs
+        return super().rounding(point, data) + error_per_row(self.nodes) * data.nobs
 
     def solution(self, result: OptimizeResult, data: RowData) -> Solution[Any]:
         solution, at = super().solution(result, data), self.residuals(result.point, data)

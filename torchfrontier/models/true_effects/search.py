@@ -25,7 +25,7 @@ from torchfrontier.core.optimise.multistart import MultiStart
 from torchfrontier.core.optimise.search import TIE, Search, highest
 from torchfrontier.core.records import Solution
 from torchfrontier.models.composed import compiled
-from torchfrontier.models.composed.hypotheses import Gains, within_firms
+from torchfrontier.models.composed.hypotheses import Gains, within_cubes, within_firms
 from torchfrontier.models.composed.integration import gauss_legendre
 from torchfrontier.models.composed.likelihood import normal_loglik
 from torchfrontier.models.composed.pooled import Pooled, ratio_from, scattered
@@ -122,8 +122,7 @@ class TrueEffectsSearch(NamedTuple):
         """The maximum with hᵢ = 0, given those without inefficiency and without effects."""
         rows, errors, multistart = search.data, self.pooled.errors, self._multistart(search)
         slopes, residual = within_firms(rows.sample)
-        counts, total = rows.sample.pattern.counts, rows.sample.pattern.total
-        cubes = total(residual.pow(3)) / total((counts - 1).relu() * (counts - 2) / counts.clamp_min(1))
+        cubes = within_cubes(residual, rows.sample.pattern)
         ratio = ratio_from(-cubes / _within_sigma(rows, residual) ** 3 / errors.distribution.skewness)
         slopes = normal.point[:, 1 : 1 + slopes.shape[1]]
         starts = [(self._at(rows, slopes, ratio), usable), (self._at(rows, slopes, 5.0), usable)]
@@ -183,6 +182,11 @@ class TrueEffectsSearch(NamedTuple):
         return torch.cat([zero, slopes, self.pooled.errors.encode(sigma, ratio), size, zero], -1)
 
 
+def error_per_row(nodes: int) -> float:
+    """Of the integrals. The nodes move with a search's point, so it counts as rounding."""
+    return 1e-7 * math.pow(max(1, 48 / nodes), 6)
+
+
 def size_coordinate(variance: Tensor) -> Tensor:
     return 0.5 * (variance / _UNIT**2).log1p()
 
@@ -215,8 +219,7 @@ class TrueEffectsMaximisation(RowMaximisation):
         return self.steps.closed_form(data)
 
     def rounding(self, point: Tensor, data: RowData) -> Tensor:
-        """The nodes move with the point, and the integrals' error with them."""
-        return self.steps.pooled.rounding(point[:, :SIZE], data) + 1e-7 * max(1, 48 / self.steps.nodes) ** 6 * data.nobs
+        return self.steps.pooled.rounding(point[:, :SIZE], data) + error_per_row(self.steps.nodes) * data.nobs
 
     def bounds(self, point: Tensor, data: RowData) -> Bounds:
         return self.steps.bounds(point, data)
