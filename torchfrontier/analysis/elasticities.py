@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchfrontier.data.points import Points
-from torchfrontier.data.technology import arguments_of, function_sign, minimises, scaled_variables
+from torchfrontier.data.technology import arguments_of, function_sign, growing_variables, minimises, scaled_variables
 from torchfrontier.data.translog import Translog
 
 Centre = Literal["mean", "median"]
@@ -79,7 +79,7 @@ def estimates(surface: Surface) -> list[tuple[str, ElasticityEstimate]]:
     ]
     if technology.scale_controls:
         found.append(("returns_to_density", _returns(surface, scaled_variables(technology))))
-    found.append(("returns_to_scale", _returns(surface, (*scaled_variables(technology), *technology.scale_controls))))
+    found.append(("returns_to_scale", _returns(surface, growing_variables(technology))))
     time = surface.direction()
     if technology.trend != "none":
         found.append(("technical_change", ElasticityEstimate(surface.sign * surface.slope(time), surface.error(time))))
@@ -96,7 +96,7 @@ def _returns(surface: Surface, growing: tuple[str, ...]) -> ElasticityEstimate:
 
 def constant_returns_everywhere(translog: Translog) -> tuple[np.ndarray, np.ndarray]:
     """R and r in Rβ = r. The elasticity of scale is affine in z: it must be 1 at the origin, and have no slope."""
-    growing = (*scaled_variables(translog.technology), *translog.technology.scale_controls)
+    growing = growing_variables(translog.technology)
     scaling, axes = translog.indicator(growing)[None], np.eye(len(translog.variables))
     rows = np.vstack([translog.derivatives(0 * scaling, scaling), translog.second_derivatives(axes, scaling)])
     return rows, np.eye(len(rows))[0]

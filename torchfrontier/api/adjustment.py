@@ -222,7 +222,7 @@ def unit_root_test(
     tests = dickey_fuller(panel.y[0], panel.mask[0], lags=lags, trend=trend, draws=draws, random=random)
     outcome = _labelled(fisher(tests.pvalue[None]), f"every firm's {variable} has a unit root", remedy)
 
-    names = table.column(table.entity).iloc[group.rows[np.unique(group.firm, return_index=True)[1]]]
+    names = table.column(table.entity).iloc[group.rows[group.first_rows]]
     columns = pd.DataFrame({name: values.cpu().numpy() for name, values in tests._asdict().items()})
     if len(left_out := names[columns["pvalue"].isna().to_numpy()]):
         named = ", ".join(map(show, left_out.iloc[:_FIRMS_NAMED])) + (", …" if len(left_out) > _FIRMS_NAMED else "")

@@ -126,7 +126,8 @@ def _deliver(
     if output is None:
         return
     figures, endings = Figures(), output.among((*TABLES, *DOCUMENTS))
-    files = {f"{name}.{ending}": rendered(table(), ending) for name, table in tables.items() for ending in endings}
+    made = {name: table() for name, table in tables.items()}
+    files = {f"{name}.{ending}": rendered(table, ending) for name, table in made.items() for ending in endings}
     files[report_of(command)] = dea_report(result, figures)
     for ending in output.among(FIGURES):
         for name, content in figures.files(result, ending, TITLES):

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from torchfrontier.cli.contents import REPORT
 from torchfrontier.cli.decisions import Decisions
 from torchfrontier.cli.output import DOCUMENTS, FIGURES, Output
 from torchfrontier.results.output.figures import Figures
@@ -34,7 +35,7 @@ class FitFiles:
         self._output, self._decisions, self._suffixes = output, decisions, _suffixes(list(labels))
         self._tables = _ALWAYS | (_OF_TECHNOLOGY if technology else {}) | (_OVER_TIME if technology and time else {})
         names = [
-            "report.html",
+            REPORT,
             *(f"{name}.csv" for name in (*self._tables, *decisions.names)),
             *["tables.xlsx"] * ("xlsx" in output.formats),
         ]
@@ -52,9 +53,7 @@ class FitFiles:
         benchmark: Any = "frontier" if self._decisions.benchmark is None else self._decisions.benchmark
         figures = Figures()
         files = {
-            "report.html": report(
-                whole, figures, next(iter(drawn.values()), None), benchmark, self._decisions.validation
-            )
+            REPORT: report(whole, figures, next(iter(drawn.values()), None), benchmark, self._decisions.validation)
         } | {f"{name}.csv": rendered(t, "csv") for name, t in tables.items()}
         files |= {f"result{self._suffixes[label]}.safetensors": archived(fit).to_bytes() for label, fit in fits.items()}
         summary = whole.summary()

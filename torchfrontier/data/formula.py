@@ -97,7 +97,7 @@ class Formula:
         if correlated is None:
             return self
         text = checked("correlated", correlated, Covariates)
-        parsed = replace(self, options={}).with_options({"correlated": (text, "z")}).options["correlated"][0]
+        parsed = self.with_options({"correlated": (text, "z")}).options["correlated"][0]
         if not parsed.terms:
             raise SpecificationError("correlated names no term. Pass some, such as '~ log(output)', or leave it out.")
         for part in parsed.factors.values():

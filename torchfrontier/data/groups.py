@@ -60,9 +60,14 @@ class Group:
         copies = self.sampling.copies
         return by_firm if copies is None else np.concatenate([by_firm, by_firm[copies]])
 
+    @property
+    def first_rows(self) -> np.ndarray:
+        """The place of each firm's first row."""
+        return np.unique(self.firm, return_index=True)[1]
+
     def firm_keys(self, keys: Table) -> pd.DataFrame:
         """A row for each firm of the grid, with its group and its name."""
-        rows = self.rows[np.unique(self.firm, return_index=True)[1]]
+        rows: np.ndarray = self.rows[self.first_rows]
         return keys.frame.iloc[rows][[key for key in keys.keys if key != keys.time]].reset_index(drop=True)
 
     def period_keys(self, keys: Table) -> pd.DataFrame:

@@ -62,7 +62,7 @@ def placed(table: Table, rows: np.ndarray, group: Group, keys: Table, formula: F
     table, unknown = _with_stand_ins(table, formula)
     design = formula.evaluate(table, rows, lambda _: period, learnt).averaged(firm)
     if design.means:  # a firm keeps the means that it was fitted with
-        first, known = np.unique(group.firm, return_index=True)[1], firm < group.firms
+        first, known = group.first_rows, firm < group.firms
         design.x[known, -design.means :] = group.design.x[first[firm[known]], -design.means :]
     return NewRows(rows, firm, period, design._replace(y=np.where(unknown[rows], np.nan, design.y)))
 

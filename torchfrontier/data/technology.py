@@ -184,6 +184,11 @@ def scaled_variables(technology: Technology) -> tuple[str, ...]:
     return tuple(technology.outputs if minimises(technology) else technology.inputs)
 
 
+def growing_variables(technology: Technology) -> tuple[str, ...]:
+    """Those that returns to scale count."""
+    return *scaled_variables(technology), *technology.scale_controls
+
+
 def homogeneities(technology: Technology) -> list[Homogeneity]:
     if technology.total_cost is not None:
         degrees = {(technology.total_cost,): -1, tuple(technology.input_prices): 1}

@@ -26,6 +26,7 @@ from torchfrontier.data.technology import Technology, scaled_variables
 from torchfrontier.data.translog import quoted
 from torchfrontier.results.base import FrontierTables, said
 from torchfrontier.results.evidence import Evidence
+from torchfrontier.results.hypotheses import MemberTests
 from torchfrontier.results.member import Member
 from torchfrontier.results.outliers import standing_out
 from torchfrontier.results.technology import elasticities, regularity, technology_of
@@ -67,7 +68,7 @@ def checks(result: FrontierTables) -> dict[str, Finding]:
                 "outliers": _outliers(member),
                 "level": _level(member),
                 **found,
-                "skew": _skew(result),
+                "skew": _skew(member),
                 "best_firm": _best_firm(member),
                 "trend": _trend(member),
             }
@@ -289,8 +290,7 @@ def _boundary(result: FrontierTables) -> Finding:
     return _graded(len(member.at_zero), message, fine, warning=serious, note=result.status != Status.CONVERGED)
 
 
-def _skew(result: FrontierTables) -> Finding:
-    member = result.member
+def _skew(member: Member) -> Finding:
     if member.estimator.info.benchmark != "frontier":
         return _beside_the_point("this model does not tell inefficiency from noise by its skew")
     evidence, index = Evidence.of(member)
@@ -298,9 +298,9 @@ def _skew(result: FrontierTables) -> Finding:
     if (
         (own := hypotheses_of(member.fit.estimator).get("skewness"))
         and "within" in own.null
-        and "skewness" in result.tests
+        and (test := MemberTests(member, {}).get("skewness")) is not None
     ):
-        statistic = result.tests["skewness"].statistic
+        statistic = test.statistic
     message = (
         f"The least-squares residuals are skewed away from inefficiency (z = {statistic:.1f}), so the model has little "
         "to find it by, and scores near 1 do not show that firms are efficient. Check that cost= matches the frontier, "
@@ -321,7 +321,7 @@ def _best_firm(member: Member) -> Finding:
     if not step > _SCORES_MOVED:
         return Finding("ok", float(step), fine)
     where = member.keys.examples(group.rows[(group.firm == firm) & (group.calendar.period == period)])
-    constant = np.ptp(scores - scores[np.unique(group.firm, return_index=True)[1]][group.firm]) < 1e-9
+    constant = np.ptp(scores - scores[group.first_rows][group.firm]) < 1e-9
     meaning = (
         "It is the benchmark also where it is absent"
         if constant

@@ -331,7 +331,7 @@ class GroupedResults(ResultsByLabel[Results]):
             raise DataError(f"No row is of a group that has been fitted. {unknown(str(self.by), labels[0], fitted)}")
         if len(strays):
             warn(f"{name}() leaves out {table.where(strays)}, whose {self.by} has no fit.")
-        own = {label: frame[labels == label] for label in pd.unique(labels) if label in fitted}
+        own = {label: rows for label, rows in frame.groupby(pd.Series(labels), sort=False) if label in fitted}
         parts = [getattr(fitted[label], name)(data=rows, **options) for label, rows in own.items()]
         joined: pd.DataFrame = pd.concat(parts).sort_index()
         return joined.set_axis(table.frame.index[joined.index])

@@ -25,7 +25,7 @@ from torchfrontier.results.hypotheses import HypothesisTest
 from torchfrontier.results.output.summary import Block, Summary, number
 from torchfrontier.results.pooling import pooled_rows
 from torchfrontier.results.results import Results
-from torchfrontier.results.summaries import fixed, pvalue_text
+from torchfrontier.results.summaries import fixed, outcome_text
 
 Envelope = Literal["lp", "qp", "stochastic"]
 _METHODS = {
@@ -44,7 +44,7 @@ class _Envelopment:
         self.members = [result.member for result in results.values()]
         self.first, (self.pooled, self.lift) = self.members[0], pooled_rows(self.members)
         self.order, sizes = np.argsort(self.pooled.rows), [len(member.group.rows) for member in self.members]
-        self.group_of_row = np.repeat(np.arange(len(sizes)), sizes)
+        self.starts = np.cumsum([0, *sizes[:-1]])
         self.names = pd.Index(["Intercept", *self.pooled.design.names], name="parameter")
         self.efficiency = np.concatenate([member.by_row(member.fit.efficiency) for member in self.members])
         params, ratios, self.status = self.over([result.params.to_numpy()[None] for result in results.values()])
@@ -71,8 +71,8 @@ class _Envelopment:
 
     def means(self, values: np.ndarray) -> np.ndarray:
         """[..., group], of values [..., row]."""
-        shares = (self.group_of_row[:, None] == np.arange(len(self.members))) * self.pooled.row_weights[:, None]
-        return np.asarray(values @ shares / shares.sum(0))
+        weights = self.pooled.row_weights
+        return np.asarray(np.add.reduceat(values * weights, self.starts, -1) / np.add.reduceat(weights, self.starts))
 
     @property
     def scores(self) -> dict[str, np.ndarray]:
@@ -191,8 +191,7 @@ class Metafrontier:
         notes = ["meta_efficiency is efficiency times technology_ratio. bootstrap() gives intervals."]
         try:
             test = self.lr_test()
-            outcome = f"chi2({test.df}) = {test.statistic:.2f}, p {pvalue_text(test.pvalue, '= ')}"
-            facts.append(("Likelihood ratio", f"that {test.null}: {outcome}"))
+            facts.append(("Likelihood ratio", outcome_text(test)))
         except (DataError, SpecificationError) as refusal:
             notes.append(str(refusal))
         means = [[str(label), *(fixed(value, 3) for value in values)] for label, *values in self.groups().itertuples()]

@@ -37,7 +37,7 @@ def outliers(member: Member, refits: int, every_firm: bool) -> pd.DataFrame:
     firms = firms[np.argsort(-weight[firms], kind="stable")]
     firms = firms if checked("every_firm", every_firm, bool) else firms[weight[firms] > 1]
 
-    first = np.unique(group.firm, return_index=True)[1]
+    first = group.first_rows
     places, of_firm = np.r_[rows, first[firms]], np.arange(len(rows) + len(firms)) >= len(rows)
     columns = {
         name: np.where(of_firm, np.nan, values[places])

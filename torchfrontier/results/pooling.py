@@ -39,7 +39,7 @@ def pooled_rows(members: list[Member]) -> PooledRows:
             "have, or put the time column among the technology's controls, with trend='none'."
         )
     if first.sampling.weights is not None:
-        weights = np.concatenate([group.row_weights[np.unique(group.firm, return_index=True)[1]] for group in groups])
+        weights = np.concatenate([group.row_weights[group.first_rows] for group in groups])
     design = first.group.design._replace(y=y, x=x, z=z, points=None, amounts=None)
     group = replace(first.group, label=None, rows=rows, firm=firm, firms=int(offsets[-1]), calendar=placement)
     group = replace(group, design=design, sampling=FirmSampling(weights), unselected=None)

@@ -18,6 +18,7 @@ from torchfrontier.data.groups import describe_missing
 from torchfrontier.results.base import FrontierTables, said
 from torchfrontier.results.commentary import Commentary
 from torchfrontier.results.diagnostics import leading_cautions
+from torchfrontier.results.hypotheses import HypothesisTest
 from torchfrontier.results.output.estimates import Coefficient, EstimateTable, Notation
 from torchfrontier.results.output.summary import Block, Summary, number
 from torchfrontier.results.output.term_labels import term_label
@@ -66,8 +67,7 @@ def summarise(result: FrontierTables) -> Summary:
     for name, test in result.tests.items():
         declared = hypotheses_of(member.fit.estimator).get(name)
         title, distribution = (declared.title, declared.distribution) if declared else ("Wald test", "chi2({df:g})")
-        outcome = f"{distribution.format(df=test.df)} = {test.statistic:.2f}, p {pvalue_text(test.pvalue, '= ')}"
-        facts.append((title, f"that {test.null}: {outcome}"))
+        facts.append((title, outcome_text(test, distribution)))
     scores = [] if np.isnan(scores_of(result)).all() else [_distribution(scores_of(result))]
     blocks = [
         _coefficients(result),
@@ -240,6 +240,11 @@ def about_intervals(result: FrontierTables) -> list[str]:
 
 def fixed(value: float, decimals: int) -> str:
     return "" if math.isnan(value) else f"{value:.{decimals}f}"
+
+
+def outcome_text(test: HypothesisTest, distribution: str = "chi2({df})") -> str:
+    outcome = f"{distribution.format(df=test.df)} = {test.statistic:.2f}, p {pvalue_text(test.pvalue, '= ')}"
+    return f"that {test.null}: {outcome}"
 
 
 def pvalue_text(value: float, equals: str = "") -> str:

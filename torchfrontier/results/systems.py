@@ -1,18 +1,60 @@
 """What the results of systems of equations share: the structural model's, and the cost system's."""
 
 from collections.abc import Callable, Hashable, Mapping
+from functools import partial
 from typing import Any
 
 import pandas as pd
 from typing_extensions import TypeVar
 
 from torchfrontier.core.errors import DataError, count, warn
+from torchfrontier.core.info import Note
+from torchfrontier.core.status import Status
+from torchfrontier.results.hypotheses import Clusters
 from torchfrontier.results.mapping import ResultsByLabel, index_of
 from torchfrontier.results.output.summary import Block, number
+from torchfrontier.results.saving.method import Savable
+from torchfrontier.results.score_views import ScoreViews
 from torchfrontier.results.summaries import pvalue_text
+from torchfrontier.results.tables import ParameterTables
 from torchfrontier.results.tally import tallied
 
 OfSystem = TypeVar("OfSystem", bound=Any)
+
+
+class SystemResults(ParameterTables, ScoreViews, Savable):
+    """The fit of one panel, with what its family finds wrong with a member, and whatever else it has to say of one."""
+
+    def __init__(
+        self,
+        member: Any,
+        dof: float,
+        clusters: Clusters | None,
+        faults: Callable[[Any], list[Note]],
+        remarks: Callable[[Any], list[str]],
+    ) -> None:
+        super().__init__(partial(float, dof), clusters)
+        self.member = member
+        self._faults, self._remarks = partial(faults, member), partial(remarks, member)
+
+    @property
+    def status(self) -> Status:
+        """How the search ended."""
+        return Status(self.member.status)
+
+    @property
+    def message(self) -> str:
+        """What is wrong with the fit and what to do about it. Empty for an ordinary optimum."""
+        return " ".join(note.text for note in self._faults())
+
+    @property
+    def notes(self) -> list[Note]:
+        """All that a reader should know: the parts of `message`, and the other notes of the summary."""
+        return [*self._faults(), *map(Note, self._remarks())]
+
+    @property
+    def nobs(self) -> int:
+        return len(self.member.source.group.rows)
 
 
 class SystemBatch(ResultsByLabel[OfSystem]):

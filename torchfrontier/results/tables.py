@@ -112,6 +112,12 @@ class ParameterTables(ABC):
         return restriction_test(parsed, self.cov.to_numpy(), ", ".join(texts), self._clusters)
 
 
+def banded(estimate: np.ndarray, error: np.ndarray, level: float, dof: float = np.inf) -> dict[str, np.ndarray]:
+    """The columns of a table of estimates with Wald's limits."""
+    margin = special.stdtrit(dof, (1 + checked_level(level)) / 2) * error
+    return {"estimate": estimate, "std_error": error, "lower": estimate - margin, "upper": estimate + margin}
+
+
 def require_converged(result: ParameterTables, otherwise: str) -> None:
     if not result.converged:
         raise DataError(f"A fit with the status '{result.status}' {otherwise}. {result.message}")

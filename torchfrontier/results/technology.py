@@ -15,7 +15,7 @@ from torchfrontier.core.errors import DataError, SpecificationError, warn
 from torchfrontier.core.options import checked, checked_level
 from torchfrontier.data.specification import TechnologyFormula
 from torchfrontier.data.succession import Succession
-from torchfrontier.data.technology import Technology, logged_variables, scaled_variables, title_of
+from torchfrontier.data.technology import Technology, growing_variables, logged_variables, title_of
 from torchfrontier.results.hypotheses import HypothesisTest, clusters_of, restriction_test
 from torchfrontier.results.member import Member
 from torchfrontier.results.output.summary import Block, number
@@ -104,7 +104,7 @@ def technology_tests(member: Member) -> dict[str, HypothesisTest]:
         )
     if rows[1:].any():
         with suppress(DataError):
-            scaling = mean.direction(*scaled_variables(technology), *technology.scale_controls)
+            scaling = mean.direction(*growing_variables(technology))
             restrictions, cov = Restrictions(mean.slope(scaling) - 1, np.eye(1)), mean.error(scaling)[None] ** 2
             tests["constant_returns_at_mean"] = restriction_test(
                 restrictions, cov, "returns to scale are 1 at the mean", clusters_of(member)

@@ -43,6 +43,8 @@ def unpacked(content: memoryview, member: str | None) -> memoryview:
                 content = _drained(archive.open(entry), lambda: len(content))  # noqa: B023
             elif stream:
                 content = _drained(stream(packed := io.BytesIO(content)), packed.tell)
+            else:
+                break
         except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
             raise DataError(
                 f"It is not text, and as an archive it is damaged or has a password ({str(error)[:100].strip('. ')}). "

@@ -3,18 +3,18 @@
 from typing import get_args
 
 import pandas as pd
-from scipy import special
 
-from torchfrontier.core.options import checked, checked_level
+from torchfrontier.core.options import checked
 from torchfrontier.models.composed.fit import ComposedFit, Moment, Score, marginal_errors
 from torchfrontier.models.composed.hypotheses import lacks_noise_by_chance
 from torchfrontier.models.composed.sfa import SFA
 from torchfrontier.models.composed.shifted import MOLS
 from torchfrontier.results.commentary import Commentary
+from torchfrontier.results.hypotheses import MemberTests
 from torchfrontier.results.member import Member
 from torchfrontier.results.output.summary import Block, number
 from torchfrontier.results.results import Results
-from torchfrontier.results.tables import warn_unless_converged
+from torchfrontier.results.tables import banded, warn_unless_converged
 
 _WRONG_SKEW = 3.0
 """The skewness statistic above which residuals clearly point away from inefficiency."""
@@ -83,9 +83,7 @@ class ComposedResults(Results):
             member.by_row(member.fit.marginal_effects(of)).mean(0),
             member.of(marginal_errors(member.fit, of)[1]),
         )
-        margin, names = special.ndtri((1 + checked_level(level)) / 2) * error, member.group.design.covariates
-        columns = {"estimate": mean, "std_error": error, "lower": mean - margin, "upper": mean + margin}
-        return pd.DataFrame(columns, pd.Index(names, name="determinant"))
+        return pd.DataFrame(banded(mean, error, level), pd.Index(member.group.design.covariates, name="determinant"))
 
 
 class ComposedCommentary(Commentary, of=ComposedResults):
@@ -122,6 +120,6 @@ class ComposedCommentary(Commentary, of=ComposedResults):
         )
         if not may_hide or any(parameter.suspect_at_zero for parameter in member.at_zero):
             return []
-        if "skewness" not in self.result.tests or not self.result.tests["skewness"].statistic > _WRONG_SKEW:
+        if (skew := MemberTests(member, {}).get("skewness")) is None or not skew.statistic > _WRONG_SKEW:
             return []
         return ["The least-squares residuals are clearly skewed the wrong way. Check that cost= matches the frontier."]

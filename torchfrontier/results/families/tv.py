@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from numbers import Integral
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +9,6 @@ import pandas as pd
 
 from torchfrontier.analysis.accounting import account
 from torchfrontier.core.errors import SpecificationError
-from torchfrontier.core.options import checked_level
 from torchfrontier.data.calendar import Calendar
 from torchfrontier.data.rows import Table
 from torchfrontier.models.tv.blocks import StateBlocks
@@ -20,7 +18,7 @@ from torchfrontier.results.commentary import Commentary
 from torchfrontier.results.member import Member
 from torchfrontier.results.output.summary import Block, number
 from torchfrontier.results.results import Results
-from torchfrontier.results.tables import warn_unless_converged
+from torchfrontier.results.tables import banded, warn_unless_converged
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -57,7 +55,7 @@ class TimeVaryingResults(Results):
         )
         keys = periods.iloc[np.tile(np.arange(len(periods)), len(paths))]
         terms = np.repeat(np.array(member.group.design.names, dtype=object), len(periods))
-        return member.labelled(keys, {"term": terms, **_banded(paths.ravel(), errors.ravel(), level)})
+        return member.labelled(keys, {"term": terms, **banded(paths.ravel(), errors.ravel(), level)})
 
     def common_trend(self, *, level: float = 0.95) -> pd.DataFrame:
         """The firms' mean effect, net of entry and exit: the time, `estimate`, `std_error`, `lower` and `upper`.
@@ -77,7 +75,7 @@ class TimeVaryingResults(Results):
             member.of(part)[periods.index]
             for part in (self.member.fit.common_trend, self.member.fit.common_trend_std_errors)
         )
-        return member.labelled(periods, _banded(mean, error, level))
+        return member.labelled(periods, banded(mean, error, level))
 
     def growth_accounting(self, *, spans: Spans | None = None) -> pd.DataFrame:
         """Each change in the response, `growth`, as `utc` + `btc` + `fa` + `noise`. `tfp` is `utc` + `btc`.
@@ -181,11 +179,6 @@ def common_spans(spans: Spans, keys: Table) -> list[Any]:
     periods = keys.column(keys.time).dropna().drop_duplicates()
     times = periods.set_axis(Calendar.of(periods).periods(np.arange(len(periods)))).sort_index().iloc[1:]
     return [(run.iloc[0], run.iloc[-1]) for _, run in times.groupby((times.index - 1) // int(spans))]
-
-
-def _banded(estimate: np.ndarray, error: np.ndarray, level: float) -> dict[str, np.ndarray]:
-    margin = NormalDist().inv_cdf((1 + checked_level(level)) / 2) * error
-    return {"estimate": estimate, "std_error": error, "lower": estimate - margin, "upper": estimate + margin}
 
 
 class TimeVaryingCommentary(Commentary, of=TimeVaryingResults):

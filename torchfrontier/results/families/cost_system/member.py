@@ -19,6 +19,7 @@ from torchfrontier.data.translog import TIME, quoted
 from torchfrontier.models.cost_system.elasticities import is_regular
 from torchfrontier.models.cost_system.model import CostFit
 from torchfrontier.models.structural.cost import translog_names
+from torchfrontier.results.hypotheses import Clusters
 
 
 class CostSource(NamedTuple):
@@ -48,6 +49,15 @@ class CostMember:
     @property
     def estimated(self) -> bool:
         return self.status < Status.SINGULAR
+
+    @property
+    def clusters(self) -> Clusters | None:
+        return Clusters(self.source.group.firms) if self.fit.model.cov_type == "cluster" else None
+
+    @property
+    def dof(self) -> float:
+        """Of t statistics."""
+        return np.inf if self.clusters is None else self.clusters.firms - 1
 
     @property
     def prices(self) -> int:

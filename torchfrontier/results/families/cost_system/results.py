@@ -8,60 +8,38 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
-from scipy import special
 from torch import Tensor
 
 from torchfrontier.analysis.restrictions import Restrictions
 from torchfrontier.core.errors import DataError, SpecificationError
-from torchfrontier.core.info import Note
-from torchfrontier.core.options import checked, checked_level
+from torchfrontier.core.options import checked
 from torchfrontier.core.status import Status
 from torchfrontier.models.cost_system.elasticities import Substitution, of_cost, of_demands
 from torchfrontier.results.families.cost_system.member import CostMember
 from torchfrontier.results.families.cost_system.summary import faults, remarks, summarise
-from torchfrontier.results.hypotheses import Clusters, HypothesisTest, restriction_test
+from torchfrontier.results.hypotheses import HypothesisTest, restriction_test
 from torchfrontier.results.output.summary import Summary
 from torchfrontier.results.saving.archive import Archive
 from torchfrontier.results.saving.cost_system import archive_cost_system
-from torchfrontier.results.saving.method import Savable, archived, describe_mapping
-from torchfrontier.results.score_views import ScoreViews, scored
+from torchfrontier.results.saving.method import archived, describe_mapping
+from torchfrontier.results.score_views import scored
 from torchfrontier.results.scores import ScoreTable
-from torchfrontier.results.systems import SystemBatch, stacked
-from torchfrontier.results.tables import ParameterTables, warn_unless_converged
+from torchfrontier.results.systems import SystemBatch, SystemResults, stacked
+from torchfrontier.results.tables import banded, warn_unless_converged
 
 At = Literal["mean", "rows"]
 
 
-class CostSystemResults(ParameterTables, ScoreViews, Savable):
+class CostSystemResults(SystemResults):
     """The fit of one panel. Tables of elasticities have an `estimate`, its `std_error`, `lower` and `upper`."""
 
     def __init__(self, member: CostMember) -> None:
-        firms, clustered = member.source.group.firms, member.fit.model.cov_type == "cluster"
-        super().__init__(partial(float, firms - 1 if clustered else "inf"), Clusters(firms) if clustered else None)
-        self.member = member
+        super().__init__(member, member.dof, member.clusters, faults, remarks)
+        self.member: CostMember
         """The batched `fit`, this panel's `index` in it, and the rows that it came from."""
 
     def __repr__(self) -> str:
         return f"<Results of a cost system: {self.nobs:,} rows, {self.status}>"
-
-    @property
-    def status(self) -> Status:
-        """How the search ended."""
-        return self.member.status
-
-    @property
-    def message(self) -> str:
-        """What is wrong with the fit and what to do about it. Empty for an ordinary optimum."""
-        return " ".join(note.text for note in faults(self.member))
-
-    @property
-    def notes(self) -> list[Note]:
-        """All that a reader should know: the parts of `message`, and the other notes of the summary."""
-        return [*faults(self.member), *map(Note, remarks(self.member))]
-
-    @property
-    def nobs(self) -> int:
-        return len(self.member.source.group.rows)
 
     @property
     def loglik(self) -> float:
@@ -87,9 +65,7 @@ class CostSystemResults(ParameterTables, ScoreViews, Savable):
             zero = Restrictions(self.params.to_numpy()[own], np.eye(self.member.prices))
             with suppress(DataError):
                 null, cov = "the shadow prices are the market's", self.cov.to_numpy()[own, own]
-                clustered = self.member.fit.model.cov_type == "cluster"
-                clusters = Clusters(self.member.source.group.firms) if clustered else None
-                return {"allocative_efficiency": restriction_test(zero, cov, null, clusters)}
+                return {"allocative_efficiency": restriction_test(zero, cov, null, self.member.clusters)}
         return {}
 
     def efficiency(self) -> pd.DataFrame:
@@ -214,9 +190,7 @@ class CostSystemResults(ParameterTables, ScoreViews, Savable):
     ) -> pd.DataFrame:
         rows, (_, keys, group) = checked("at", at, At) == "rows", self.member.source
         estimate, error = self.member.measured(measure, rows=rows)
-        dof = group.firms - 1 if self.member.fit.model.cov_type == "cluster" else np.inf
-        margin = special.stdtrit(dof, (1 + checked_level(level)) / 2) * error
-        columns = {"estimate": estimate, "std_error": error, "lower": estimate - margin, "upper": estimate + margin}
+        columns = banded(estimate, error, level, self.member.dof)
         if not rows:
             return pd.DataFrame(columns, labels)
         names = {str(name): np.tile(values, self.nobs) for name, values in labels.to_frame().items()}

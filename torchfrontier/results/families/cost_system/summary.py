@@ -11,7 +11,7 @@ from torchfrontier.core.status import Status
 from torchfrontier.results.families.cost_system.member import CostMember
 from torchfrontier.results.hypotheses import HypothesisTest
 from torchfrontier.results.output.summary import Block, Summary, number
-from torchfrontier.results.summaries import pvalue_text
+from torchfrontier.results.summaries import outcome_text
 from torchfrontier.results.systems import coefficient_block
 
 _TITLE = "Translog cost system (Christensen and Greene 1976)"
@@ -89,8 +89,7 @@ def summarise(
         return Summary(_TITLE, facts, [], notes)
     facts.append(("Log-likelihood", f"{float(member.of(member.fit.optimum.loglik)):.3f}"))
     for test in tests.values():
-        outcome = f"chi2({test.df}) = {test.statistic:.2f}, p {pvalue_text(test.pvalue, '= ')}"
-        facts.append(("Wald test", f"that {test.null}: {outcome}"))
+        facts.append(("Wald test", outcome_text(test)))
     values = elasticities["estimate"].to_numpy().reshape(member.prices + 1, -1)
     rows = [[name, *map(number, row)] for name, row in zip(roles.input_prices, values, strict=True)]
     demands = Block(["Price elasticities at the mean", *roles.input_prices], rows)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import asdict
-from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
@@ -12,7 +11,6 @@ import pandas as pd
 from scipy import special
 
 from torchfrontier.core.errors import SpecificationError
-from torchfrontier.core.info import Note
 from torchfrontier.core.numerics.batching import take
 from torchfrontier.core.options import Between, checked
 from torchfrontier.core.status import Status
@@ -25,12 +23,12 @@ from torchfrontier.results.hypotheses import Clusters, HypothesisTest
 from torchfrontier.results.mapping import index_of
 from torchfrontier.results.output.summary import Summary
 from torchfrontier.results.saving.archive import Archive
-from torchfrontier.results.saving.method import Savable, archived, describe_mapping
+from torchfrontier.results.saving.method import archived, describe_mapping
 from torchfrontier.results.saving.structural import archive_structural
-from torchfrontier.results.score_views import ScoreViews, scored
+from torchfrontier.results.score_views import scored
 from torchfrontier.results.scores import ScoreTable
-from torchfrontier.results.systems import SystemBatch, report_fits, stacked
-from torchfrontier.results.tables import ParameterTables, warn_unless_converged
+from torchfrontier.results.systems import SystemBatch, SystemResults, report_fits, stacked
+from torchfrontier.results.tables import warn_unless_converged
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,32 +36,18 @@ if TYPE_CHECKING:
 Rate = Annotated[float, Between(-0.5, 1)]
 
 
-class StructuralResults(ParameterTables, ScoreViews, Savable):
+class StructuralResults(SystemResults):
     """The fit of one panel. Every table is a fresh copy."""
 
     def __init__(self, member: StructuralMember) -> None:
         clustered = member.fit.model.cov_type == "cluster"
-        super().__init__(partial(float, "inf"), Clusters(member.source.group.firms) if clustered else None)
-        self.member = member
+        clusters = Clusters(member.source.group.firms) if clustered else None
+        super().__init__(member, np.inf, clusters, faults, remarks)
+        self.member: StructuralMember
         """The batched `fit`, this panel's `index` in it, and the rows that it came from."""
 
     def __repr__(self) -> str:
         return f"<Results of the structural model: {self.nobs:,} rows, {self.status}>"
-
-    @property
-    def status(self) -> Status:
-        """How the search ended."""
-        return self.member.status
-
-    @property
-    def message(self) -> str:
-        """What is wrong with the fit and what to do about it. Empty for an ordinary optimum."""
-        return " ".join(note.text for note in faults(self.member))
-
-    @property
-    def notes(self) -> list[Note]:
-        """All that a reader should know: the parts of `message`, and the other notes of the summary."""
-        return [*faults(self.member), *map(Note, remarks(self.member))]
 
     @property
     def dimension(self) -> pd.Series[int]:
@@ -74,10 +58,6 @@ class StructuralResults(ParameterTables, ScoreViews, Savable):
     def tests(self) -> Mapping[str, HypothesisTest]:
         """The test "sargan", if the fit converged and has more moments than parameters."""
         return self.member.tests
-
-    @property
-    def nobs(self) -> int:
-        return len(self.member.source.group.rows)
 
     @property
     def params(self) -> pd.Series[float]:

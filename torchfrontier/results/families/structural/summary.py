@@ -12,7 +12,7 @@ from torchfrontier.core.status import Status
 from torchfrontier.results.families.als import GMM_ERRORS, RULES
 from torchfrontier.results.families.structural.member import StructuralMember
 from torchfrontier.results.output.summary import Block, Summary
-from torchfrontier.results.summaries import fixed, pvalue_text
+from torchfrontier.results.summaries import fixed, outcome_text
 from torchfrontier.results.systems import coefficient_block
 
 _TITLE = "Structural model of dynamic efficiency (Emvalomatis 2009)"
@@ -133,8 +133,7 @@ def summarise(member: StructuralMember, tidy: pd.DataFrame) -> Summary:
     if not member.estimated:
         return Summary(_TITLE, facts, [], [message])
     for test in member.tests.values():
-        outcome = f"chi2({test.df}) = {test.statistic:.2f}, p {pvalue_text(test.pvalue, '= ')}"
-        facts.append(("Sargan test", f"that {test.null}: {outcome}"))
+        facts.append(("Sargan test", outcome_text(test)))
     blocks = [coefficient_block(tidy), _means(member)]
     return Summary(_TITLE, facts, blocks, [*filter(None, [message]), *remarks(member)])
 
