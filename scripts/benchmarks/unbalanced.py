@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from interval_coverage import CASES, panel
+from interval_coverage import CASES, Case, panel
 
 import torchfrontier as tfr
 from benchmarks.harness import Section, draw, in_fresh_process, peak_memory, table, timed
@@ -20,6 +20,13 @@ REAL = {
     "us_states": ("log(gsp) ~ log(pcap) + log(pc) + log(emp) + unemp", "state", "year"),
 }
 MODELS = ("fe", "kalman", "sfa", "bc92", "k90", "kss", "tv", "tre", "gtre", "dynamic", "latent_class", "ife")
+SCALED = CASES | {
+    "tfe": Case("heterogeneous"),
+    "wang_ho": Case("decay"),
+    "zero_inefficiency": Case("transient"),
+    "cce": Case("constant", True),
+    "pss": Case("constant", True),
+}
 DRAWS, MOST_GROWTH, MOST_FOR_A_ROW, LEAST_SPEEDUP = 200, 12, 3, 1.7
 
 
@@ -56,7 +63,7 @@ def real(device: str) -> Iterator[Section]:
 
 def growth(model: str, device: str) -> tuple[float, float, float]:
     warnings.simplefilter("ignore")
-    case = CASES[model]
+    case = SCALED[model]
     options = {name: value for name, value in case.options.items() if name in ("mu", "weighting")}
     fit = partial(tfr.fit, "y ~ x1 + x2", entity="firm", time="year", model=model, device=device, **options)
     tables = [panel(case, np.random.default_rng(0), (firms, 10)) for firms in (100, 5_000, 50_000)]
@@ -71,7 +78,7 @@ def growth(model: str, device: str) -> tuple[float, float, float]:
 
 def scaling(device: str) -> Iterator[Section]:
     rows, met = [], True
-    for model in CASES:
+    for model in SCALED:
         tenth, whole, memory = in_fresh_process(growth, model, device)
         rows.append([f"`{model}`", shown(tenth), shown(whole), f"{whole / tenth:.1f}×", f"{memory:.1f} GB"])
         met &= whole / tenth <= MOST_GROWTH and memory < 4
